@@ -1,0 +1,35 @@
+"""Numba code that several parts share. Importing this imports Numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+# Compiled code borrows arrays that Python allocated. Without reference counting (`_nrt`) it is
+# faster to run and to compile.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def compiled(function: Callable[..., Any], *, allocates: bool = False) -> Any:
+    """Compile a function that Python calls, and cache it on disk where that is possible."""
+    options = _OPTIONS | {"_nrt": allocates}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**options)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def compressed(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.uint32], NDArray[np.float64]]:
+    """A CSR or CSC matrix in fixed types, so that it never causes a second compilation.
+
+    Unsigned indices spare Numba its test for negative ones.
+    """
+    indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    return matrix.indptr.astype(np.int64), indices, matrix.data
