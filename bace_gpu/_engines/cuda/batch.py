@@ -1,0 +1,178 @@
+"""Models that are on one device together, from the upload to the last merge."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import Merges
+from .plan import WARP, Upload, blocks_for
+from .program import Instance
+
+# These repeat constants and structures of the kernels.
+F_TABLE_SIZE = 1 << 16
+WORKSPACE_BYTES = 1280
+_N_STATES, _MAX_MERGES, _FIRST_STATE, _FIRST_SLOT, _N_MERGES, _STATUS = range(6)
+_RUNNING, _AT_THRESHOLD = 0, 2
+
+BLOCKS_PER_PROCESSOR = 4
+
+
+class Tuning(NamedTuple):
+    """Choices that affect speed and never the tree."""
+
+    block_threads: int = 256  # a multiple of 32, up to 512
+    dense: bool | None = None  # None: by size, fill and free memory
+    shared_bytes: int = 48 * 1024  # what every device gives a block without being asked
+    launch_seconds: float = 0.2  # far below a display watchdog's two seconds
+
+
+class Pace:
+    """Sizes each launch from the time that the last one took."""
+
+    def __init__(self, size: int, seconds: float) -> None:
+        self.size, self._seconds, self._last = size, seconds, time.perf_counter()
+
+    def adjust(self) -> None:
+        now = time.perf_counter()
+        factor = min(2.0, self._seconds / max(now - self._last, 1e-9))
+        self.size, self._last = max(1, min(int(self.size * factor), 1 << 30)), now
+
+
+class DeviceBatch:
+    """Allocates everything when it is made, so that running cannot run out of memory."""
+
+    def __init__(
+        self,
+        cupy: Any,
+        uploads: Sequence[Upload],
+        instance: Instance,
+        tuning: Tuning,
+        processors: int,
+    ) -> None:
+        self._tuning, self._table = tuning, _model_table(uploads, instance.dense)
+        states = sum(upload.padded_states for upload in uploads)
+        slots = sum(upload.slots(instance.dense) for upload in uploads)
+        self._largest, count = int(self._table[:, _N_STATES].max()), instance.count_type
+        row_bytes = self._largest * count.itemsize
+        self._row_is_shared = WORKSPACE_BYTES + row_bytes <= tuning.shared_bytes
+        self._shared_bytes = WORKSPACE_BYTES + (row_bytes if self._row_is_shared else 0)
+        self._slices = min(self._largest, -(-BLOCKS_PER_PROCESSOR * processors // len(uploads)))
+        if not self._row_is_shared:  # their spare rows stay small beside the matrices
+            self._slices = max(1, min(self._slices, slots // (8 * states)))
+
+        def send(array: NDArray[Any]) -> Any:
+            on_device = cupy.empty(array.shape, array.dtype)
+            on_device.set(array)
+            return on_device
+
+        lengths = np.zeros(states, np.int64)
+        for upload, first in zip(uploads, self._table[:, _FIRST_STATE], strict=True):
+            lengths[first : first + len(upload.lengths)] = upload.lengths
+        starts = np.cumsum(lengths) - lengths
+        whole_numbers = np.arange(F_TABLE_SIZE if instance.whole else 1, dtype=np.float64)
+        unused = instance.dense  # the dense layout has no chains and no column numbers
+
+        self._progress, self._evidence = send(self._table), cupy.empty(states, np.float64)
+        self._batch = (  # BATCH_PARAMETERS
+            self._progress,
+            cupy.empty(states, np.float64),  # weights
+            cupy.empty(states, np.uint64),  # best
+            cupy.empty(states // WARP, np.int32),  # leaders
+            send(np.zeros(1, np.int32) if unused else _chains(lengths, self._table)),
+            cupy.empty(slots, count),  # counts
+            cupy.empty(slots, np.uint32),  # scores
+            cupy.empty(1 if unused else slots, np.int32),  # columns
+            cupy.empty(1 if unused else slots // WARP, np.int32),  # next_blocks
+            self._evidence,
+            send(whole_numbers * np.log(np.maximum(whole_numbers, 1))),
+        )
+        targets, amounts = (cupy.empty(int(lengths.sum()), kind) for kind in (np.int32, count))
+        for upload, start in zip(
+            uploads, starts[self._table[:, _FIRST_STATE]].tolist(), strict=True
+        ):
+            targets[start : start + len(upload.targets)].set(upload.targets)
+            amounts[start : start + len(upload.targets)].set(upload.amounts)
+        self._upload = send(starts), targets, amounts
+        self._spare_rows = cupy.empty(1 if self._row_is_shared else self._slices * states, count)
+        self._pairs = cupy.empty((states, 2), np.int32)
+        self._scores = cupy.empty(states, np.float32)
+        self._joined = (
+            cupy.zeros(states, np.uint8),  # listed
+            cupy.empty(states, np.int32),  # neighbours
+            cupy.empty(states, np.uint32),  # new_scores
+        )
+
+    def run(
+        self,
+        kernels: dict[str, Any],
+        max_score: float,
+        cancelled: Callable[[], bool],
+        advance: Callable[[float], object],
+    ) -> list[Merges]:
+        n_models, block = len(self._table), (self._tuning.block_threads,)
+        grid, is_shared = (self._slices, n_models), np.int32(self._row_is_shared)
+        kernels["place_rows"](grid, block, (*self._batch, *self._upload))
+        kernels["first_evidence"]((n_models,), (WARP,), self._batch)
+
+        def wait(pace: Pace) -> None:
+            self._table = self._progress.get()  # returns once the launch has ended
+            pace.adjust()
+            if cancelled():
+                raise CancelledError
+
+        pace, row = Pace(4, self._tuning.launch_seconds), 0
+        while row < self._largest:
+            end = min(row + pace.size * self._slices, self._largest)
+            arguments = *self._upload, self._spare_rows, is_shared, np.int32(row), np.int32(end)
+            kernels["first_scores"](
+                grid, block, (*self._batch, *arguments), shared_mem=self._shared_bytes
+            )
+            wait(pace)
+            row = end
+
+        pace, done = Pace(1024, self._tuning.launch_seconds), 0.0
+        buffers = *self._batch, self._spare_rows, *self._joined, self._pairs, self._scores
+        while (self._table[:, _STATUS] == _RUNNING).any():
+            limits = is_shared, np.float64(max_score), np.int64(pace.size)
+            kernels["merge_states"](
+                (n_models,), block, (*buffers, *limits), shared_mem=self._shared_bytes
+            )
+            wait(pace)
+            shares = self._table[:, _N_MERGES] / np.maximum(self._table[:, _MAX_MERGES], 1)
+            now = float(np.where(self._table[:, _STATUS] == _RUNNING, shares, 1).sum())
+            advance(now - done)
+            done = now
+        return self._results()
+
+    def _results(self) -> list[Merges]:
+        pairs, scores, evidence = self._pairs.get(), self._scores.get(), self._evidence.get()
+        return [
+            Merges(
+                pairs[first : first + m].copy(),
+                scores[first : first + m].copy(),
+                evidence[first : first + m + 1].copy(),
+                status == _AT_THRESHOLD,
+            )
+            for first, m, status in self._table[:, [_FIRST_STATE, _N_MERGES, _STATUS]].tolist()
+        ]
+
+
+def _model_table(uploads: Sequence[Upload], dense: bool) -> NDArray[np.int64]:
+    table = np.zeros((len(uploads), 6), np.int64)
+    table[:, _N_STATES] = [len(upload.lengths) for upload in uploads]
+    table[:, _MAX_MERGES] = [upload.max_merges for upload in uploads]
+    table[1:, _FIRST_STATE] = np.cumsum([upload.padded_states for upload in uploads[:-1]])
+    table[1:, _FIRST_SLOT] = np.cumsum([upload.slots(dense) for upload in uploads[:-1]])
+    return table
+
+
+def _chains(lengths: NDArray[np.int64], table: NDArray[np.int64]) -> NDArray[np.int32]:
+    """Each row's first block, last block and length; blocks count from its model's first."""
+    blocks = blocks_for(lengths)
+    states_per_model = np.diff(table[:, _FIRST_STATE], append=len(lengths))
+    ends = np.cumsum(blocks) - np.repeat(table[:, _FIRST_SLOT] // WARP, states_per_model)
+    return np.column_stack([ends - blocks, ends - 1, lengths]).astype(np.int32, order="C")

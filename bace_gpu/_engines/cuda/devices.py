@@ -1,0 +1,204 @@
+"""Finding GPUs, testing them, and fitting work into their memory."""
+
+import functools
+import importlib.util
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._errors import BackendError, warn
+from .. import Merges, Model, Stop, reference
+from .batch import DeviceBatch, Tuning
+from .plan import Upload, choose_instance, prepare
+from .program import INSTANCES, Instance, compile_kernels
+
+_USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
+_REMEDY = (
+    "check that nvidia-smi works (in Docker, run with --gpus all) and that the extra fits the "
+    "driver (bace-gpu[cuda13] needs driver 580), or use backend='cpu'"
+)
+
+
+class Device:
+    """One GPU with its compiled kernels."""
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        self._cupy, self.index = cupy, index
+        self._turn = threading.Lock()  # callers in one process must not plan with the same memory
+        with self._selected():
+            properties = cupy.cuda.runtime.getDeviceProperties(index)
+            self.processors = int(properties["multiProcessorCount"])
+            self._kernels = {instance: compile_kernels(cupy, instance) for instance in INSTANCES}
+
+    def usable_bytes(self) -> float:
+        with self._selected():
+            self._cupy.get_default_memory_pool().free_all_blocks()
+            return float(_USABLE_SHARE * self._cupy.cuda.runtime.memGetInfo()[0])
+
+    def solve(
+        self,
+        uploads: Sequence[Upload],
+        stop: Stop,
+        tuning: Tuning,
+        cancelled: Callable[[], bool] = lambda: False,
+        advance: Callable[[float], object] = lambda _: None,
+    ) -> list[Merges]:
+        """The merges of any number of models, as many at a time as there is room for."""
+        results: dict[int, Merges] = {}
+        with self._turn, self._selected():
+            try:
+                for whole in True, False:
+                    waiting = [i for i, upload in enumerate(uploads) if upload.whole == whole]
+                    most = len(waiting)
+                    while waiting:
+                        batch, instance, most = self._fit(
+                            [uploads[i] for i in waiting[:most]], tuning
+                        )
+                        merges = batch.run(
+                            self._kernels[instance], stop.max_score, cancelled, advance
+                        )
+                        results.update(zip(waiting, merges, strict=False))
+                        del batch, waiting[: len(merges)]
+            finally:
+                self._cupy.get_default_memory_pool().free_all_blocks()
+        return [results[i] for i in range(len(uploads))]
+
+    def _fit(self, uploads: list[Upload], tuning: Tuning) -> tuple[DeviceBatch, Instance, int]:
+        """A batch of the first models, and how many the next may try."""
+        most = len(uploads)
+        while True:
+            free = self.usable_bytes()
+            instance = choose_instance(uploads[:most], free, tuning.dense)
+            sizes = np.cumsum([upload.device_bytes(instance.dense) for upload in uploads[:most]])
+            count = max(1, int(np.searchsorted(sizes, free, side="right")))
+            try:
+                batch = DeviceBatch(self._cupy, uploads[:count], instance, tuning, self.processors)
+                return batch, instance, most
+            except self._cupy.cuda.memory.OutOfMemoryError:
+                most = count // 2  # the retry is outside this block, which still holds the arrays
+            if most == 0:
+                raise BackendError(
+                    f"GPU {self.index} is out of memory: a model of {len(uploads[0].lengths):,} "
+                    f"states needs {sizes[0] / 1e6:,.0f} MB and {free / 1e6:,.0f} MB is usable; "
+                    "free the device, or use backend='cpu'"
+                )
+
+    @contextmanager
+    def _selected(self) -> Iterator[None]:
+        with _explained(f"GPU {self.index} failed"), self._cupy.cuda.Device(self.index):
+            yield
+
+
+def cupy_installed() -> bool:
+    if "cupy" in sys.modules:
+        return sys.modules["cupy"] is not None
+    return importlib.util.find_spec("cupy") is not None
+
+
+def _count_devices() -> tuple[Any, int]:
+    """CuPy, and the number of GPUs that it sees, which is at least one."""
+    if not cupy_installed():
+        raise BackendError(
+            "the cuda back end needs CuPy: install bace-gpu[cuda12], or bace-gpu[cuda13] with "
+            "driver 580 or later, or use backend='cpu'"
+        )
+    with _explained("CuPy is installed but finds no usable GPU"):
+        import cupy
+
+        if count := cupy.cuda.runtime.getDeviceCount():
+            return cupy, count
+        raise RuntimeError("no CUDA device is visible")
+
+
+def describe_devices() -> list[str]:
+    cupy, count = _count_devices()
+    with _explained("the GPUs cannot be queried"):
+        runtime = cupy.cuda.runtime
+        lines = [f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
+        for index in range(count):
+            found = runtime.getDeviceProperties(index)
+            lines.append(
+                f"GPU {index}: {found['name'].decode(errors='replace')}, "
+                f"sm_{found['major']}{found['minor']}, {found['multiProcessorCount']} "
+                f"multiprocessors, {found['totalGlobalMem'] / 1e9:.1f} GB"
+            )
+    return lines
+
+
+def open_devices(wanted: Sequence[int] | None) -> list[Device]:
+    """Those asked for, all of which must work; or else all that do."""
+    cupy, count = _count_devices()
+    if wanted is not None and max(wanted) >= count:
+        raise BackendError(
+            f"there is no GPU {max(wanted)}: the visible devices are {list(range(count))}"
+        )
+    outcomes = [_tested(cupy, index) for index in (range(count) if wanted is None else wanted)]
+    working = [outcome for outcome in outcomes if isinstance(outcome, Device)]
+    faults = "; ".join(outcome for outcome in outcomes if isinstance(outcome, str))
+    if faults and (wanted is not None or not working):
+        raise BackendError(faults)
+    if faults:
+        warn(f"going on with the other GPUs, because {faults}")
+    return working
+
+
+_verdicts: dict[tuple[Any, int], Device | str] = {}
+
+
+def _tested(cupy: Any, index: int) -> Device | str:
+    """The device, or why it gives wrong results. Either is found once per process."""
+    if (cupy, index) not in _verdicts:
+        try:
+            device = Device(cupy, index)
+            _verdicts[cupy, index] = _self_test(device) or device
+        except BackendError as error:
+            return str(error)  # not remembered: a busy or full device may recover
+    return _verdicts[cupy, index]
+
+
+def _self_test(device: Device) -> str | None:
+    for instance in INSTANCES:
+        model, expected = _known_case(instance.whole)
+        # Between them, the instances also try both homes of the spread row.
+        tuning = Tuning(dense=instance.dense)
+        if instance.dense != instance.whole:
+            tuning = tuning._replace(shared_bytes=0)
+        (found,) = device.solve([prepare(model, Stop())], Stop(), tuning)
+        if not (
+            np.array_equal(found.pairs, expected.pairs)
+            and np.allclose(found.scores, expected.scores, rtol=1e-6, atol=0)
+            and np.allclose(found.log_evidence, expected.log_evidence, rtol=1e-9, atol=0)
+        ):
+            return (
+                f"GPU {device.index} does not give the NumPy engine's tree for a "
+                f"test model ({instance}); use backend='cpu', and report the output of "
+                "`bace-gpu doctor`"
+            )
+    return None
+
+
+@functools.cache
+def _known_case(whole: bool) -> tuple[Model, Merges]:
+    """A model with rows longer than a warp, ties, one-way links, a dead end and large counts."""
+    n, generator = 48, np.random.default_rng(0)
+    counts = generator.integers(1, 4, (n, n)) * (generator.random((n, n)) < 0.45)
+    counts[0, 0], counts[1] = 100_000, 0
+    model = Model(sparse.csr_array(counts / (1 if whole else 7)), n)
+    return model, reference.solve(model, Stop(), np.zeros(1, np.bool_))
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (BackendError, CancelledError):
+        raise
+    except Exception as error:  # CuPy, the driver and the library loader share no base class
+        cause = " ".join(str(error).split())
+        raise BackendError(f"{what} ({type(error).__name__}: {cause}); {_REMEDY}") from error

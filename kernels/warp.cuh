@@ -1,0 +1,69 @@
+// Warp-wide reductions, and the keys by which pairs are ranked.
+//
+// The host joins the files of this folder into one string (see `SOURCES` in program.py), so they
+// include nothing. NVRTC has no standard headers either.
+
+typedef long long i64;
+typedef unsigned long long u64;
+
+constexpr int WARP = 32;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+
+__device__ inline int lane_index() { return threadIdx.x % WARP; }
+__device__ inline int warp_index() { return threadIdx.x / WARP; }
+__device__ inline int warp_count() { return blockDim.x / WARP; }
+
+// Every lane gets the same bits, so branches on the result are uniform.
+__device__ inline double warp_sum(double value) {
+    for (int distance = WARP / 2; distance > 0; distance /= 2)
+        value += __shfl_xor_sync(ALL_LANES, value, distance);
+    return value;
+}
+
+__device__ inline u64 lower(u64 a, u64 b) { return b < a ? b : a; }
+
+__device__ inline u64 warp_min(u64 value) {
+    for (int distance = WARP / 2; distance > 0; distance /= 2)
+        value = lower(value, __shfl_xor_sync(ALL_LANES, value, distance));
+    return value;
+}
+
+// A score is kept as the bits of a float that is not negative, which order as the floats do.
+typedef unsigned Score;
+constexpr Score NOT_MINE = 0x7f800000u;  // linked, but the other row holds the pair's score
+constexpr Score UNLINKED = 0xffffffffu;  // dense layout only
+
+// A row's best pair. Within one row, the lowest partner is also the lowest pair (i, j).
+constexpr u64 NO_PAIR = ~0ull;
+__device__ inline u64 row_key(Score score, int partner) {
+    return score < NOT_MINE ? (u64)score << 32 | (unsigned)partner : NO_PAIR;
+}
+__device__ inline int partner_of(u64 key) { return (int)(unsigned)key; }
+
+// A pair of the whole model: by score, then first state, then second.
+struct Pair {
+    u64 score_and_first;
+    u64 second;
+
+    __device__ bool exists() const { return score_and_first != NO_PAIR; }
+    __device__ float score() const { return __uint_as_float((unsigned)(score_and_first >> 32)); }
+    __device__ int first() const { return (int)(unsigned)score_and_first; }
+    __device__ bool beats(const Pair& other) const {
+        return score_and_first < other.score_and_first ||
+               (score_and_first == other.score_and_first && second < other.second);
+    }
+};
+
+__device__ inline Pair no_pair() { return Pair{NO_PAIR, NO_PAIR}; }
+
+__device__ inline Pair pair_of(int row, u64 key) {
+    if (key == NO_PAIR) return no_pair();
+    const int partner = partner_of(key);
+    const int first = row < partner ? row : partner;
+    return Pair{key >> 32 << 32 | (unsigned)first, (u64)(row + partner - first)};
+}
+
+__device__ inline Pair warp_best(Pair mine) {
+    const u64 lowest = warp_min(mine.score_and_first);
+    return Pair{lowest, warp_min(mine.score_and_first == lowest ? mine.second : NO_PAIR)};
+}
