@@ -1,0 +1,111 @@
+"""How a text table writes its cells and its numbers."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable
+
+from .._errors import InputError
+
+WHITESPACE = " "
+
+_SPACERS = " '\u00a0\u202f\u2019"  # which group thousands in various countries
+_MISSING = re.compile(r"#?(n/?a|nv|null|none|<na>|value!|div/0!|ref!|num!|name\?)", re.IGNORECASE)
+_DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
+_ONE_DECIMAL_COMMA = re.compile(r"-?[0-9]+,(0+|[0-9]{2,}[eE][+-][0-9]+)")
+_DOUBTS_TO_READ = 10_000
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}([{grouping}{_SPACERS}][0-9]{{3}})+"
+    finite = rf"(({whole})([{decimal}][0-9]*)?|[{decimal}][0-9]+)([ed][+-]?[0-9]+)?"
+    return re.compile(rf"[+\u2212-]?({finite}|nan|inf|infinity)", re.IGNORECASE)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_CANONICAL = {
+    decimal: str.maketrans(f"{decimal}dD\u2212", ".ee-", grouping + _SPACERS)
+    for decimal, grouping in (".,", ",.")
+}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    return float(cell.translate(_CANONICAL[decimal])) if _NUMBER[decimal].fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_word(cell: str) -> bool:
+    """Text that is neither a number, a mistyped one nor a mark for a missing one."""
+    return bool(
+        re.match(r"[^\w+.-]*[^\W\d]", cell) and not is_number(cell) and not _MISSING.fullmatch(cell)
+    )
+
+
+def without_comment(line: str) -> str:
+    """A spreadsheet's `#N/A` is a missing value, and must not pass for a comment."""
+    if re.match(r'\s*"?[%@]|\s*sep=.\s*$|\s*\x1a', line):
+        return ""
+    start = line.find("#")
+    if start < 0 or (
+        (error := _MISSING.match(line, start)) and not line[error.end() :][:1].isalpha()
+    ):
+        return line.rstrip()
+    return "" if line[:start].strip() == '"' else line[:start].rstrip()
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without empty ones at its end."""
+    if delimiter == WHITESPACE:
+        cells = re.findall(r'"[^"]*"|[^ \t]+', line)
+    elif '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(delimiter)
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return [cell.strip().strip("\"'\ufeff").strip() for cell in cells]
+
+
+def find_delimiter(lines: list[str], decimal: str | None) -> str:
+    """From the lines of bare numbers if there are any, since titles may hold anything."""
+    bare = [
+        line for line in lines if re.search("[0-9]", line) and not re.search(r"[^\W\deEdD]", line)
+    ]
+    sample = [re.sub('"[^"]*"', "0", line).strip(" ") for line in bare or lines[-1:]]
+    text = "\n".join(sample)
+    for delimiter in ";\t|":
+        if delimiter in text:
+            return delimiter
+    # Commas beside spaces are decimal ones, unless the spaces may belong to a row's name.
+    spaced = bare and re.search(r"[^,\s] +[^,\s]", text) and ", " not in text
+    one_column = all(map(_ONE_DECIMAL_COMMA.fullmatch, sample))
+    return WHITESPACE if "," not in text or decimal == "," or spaced or one_column else ","
+
+
+def find_decimal(
+    rows: Iterable[tuple[int, list[str]]], may_group_by_dots: bool, plain: bool
+) -> str:
+    """The decimal mark, from the first cell that allows only one.
+
+    `plain` tells whether the table has numbers without any mark.
+    """
+    doubts = []
+    marked = ((line, cell) for line, cells in rows for cell in cells if "." in cell or "," in cell)
+    for line, cell in itertools.islice(marked, _DOUBTS_TO_READ):
+        if _DOUBTFUL.fullmatch(cell):
+            doubts.append((line, cell))
+        elif fitting := [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]:
+            return fitting[0]
+    for line, cell in doubts:
+        if "," in cell or (may_group_by_dots and plain):
+            raise InputError(
+                f"line {line} has {cell!r}, where the mark may be a decimal one or may group "
+                "thousands; name the decimal mark with decimal='.' or ',' (--decimal)"
+            )
+    return "."
