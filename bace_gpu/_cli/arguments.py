@@ -1,0 +1,122 @@
+"""The command line. Nothing heavy is imported here, so `--help` is instant."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from .._settings import BACKENDS, TRIMS, VARIANTS
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: object) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)  # type: ignore[arg-type]
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bace-gpu: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="bace-gpu", description="Coarse-grain Markov state models with BACE.")
+    parser.add_argument("--version", action="version", version=f"bace-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    about = "coarse-grain trajectories or count matrices"
+    run = commands.add_parser("run", help=about, description=about)
+    run.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files or folders: trajectories with --lag, else count matrices (several are a batch)",
+    )
+    run.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
+    run.add_argument("--lag", type=_at_least(1), metavar="L", help="in frames")
+    _add_job_options(run, bootstrap=None, seed=None)
+    _add_reading_options(run)
+
+    about = "simulate a landscape and coarse-grain it"
+    demo = commands.add_parser("demo", help=about, description=about)
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path("bace-demo"), metavar="DIR", help="%(default)s"
+    )
+    _add_job_options(demo, bootstrap=200, seed=0)
+
+    about = "show what is installed, and test and time each back end"
+    commands.add_parser("doctor", help=about, description=about)
+    return parser.parse_args(argv)
+
+
+def _add_job_options(
+    parser: argparse.ArgumentParser, bootstrap: int | None, seed: int | None
+) -> None:
+    add = parser.add_argument
+    add(
+        "--bootstrap",
+        type=_at_least(0),
+        default=bootstrap,
+        metavar="B",
+        help="number of replicates. From a count matrix they treat transitions as independent, "
+        "so for sliding-window counts the error bars are too narrow: prefer trajectories",
+    )
+    add(
+        "--seed",
+        type=_at_least(0),
+        default=seed,
+        metavar="S",
+        help="drawn and recorded if not given" if seed is None else "of the bootstrap",
+    )
+    add(
+        "--block-length", type=_at_least(1), metavar="FRAMES", help="resample blocks of this length"
+    )
+    add(
+        "--states",
+        type=_at_least(1),
+        nargs="+",
+        metavar="K",
+        help="numbers of macrostates to write (default: the suggested ones)",
+    )
+    add(
+        "--refine",
+        action="store_true",
+        help="move states between macrostates to raise the evidence",
+    )
+    add("--force", action="store_true", help="replace another run's results or checkpoint in DIR")
+
+    add = parser.add_argument_group("rules").add_argument
+    add("--variant", choices=VARIANTS, default="paper", help="classic: as MSMBuilder 2 and enspara")
+    add("--trim", choices=TRIMS, default="connected", help="which piece to keep (%(default)s)")
+    add("--min-states", type=_at_least(1), default=1, metavar="K", help="stop at K states")
+    add("--max-bayes-factor", type=float, metavar="F", help="stop at this factor (not its log)")
+
+    add = parser.add_argument_group("where to run").add_argument
+    add("--backend", choices=BACKENDS, default="auto", help="all give the same tree (%(default)s)")
+    add("--threads", type=_at_least(1), metavar="N", help="default: all usable cores")
+    add("--devices", type=_at_least(0), nargs="+", metavar="GPU", help="default: all visible GPUs")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, on a trusted network")
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading, where an error asks for it").add_argument
+    add("--dataset", metavar="NAME", help="which array of a .npz, .mat or HDF5 file")
+    add("--layout", choices=("rows", "columns"), help="where a table has its trajectories")
+    add("--column", type=_at_least(0), metavar="C", help="the trajectory is this column, from 0")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a square table's first row and column are state numbers",
+    )
+    add("--allow-pickle", action="store_true", help="open object .npy files, which can run code")
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number from {minimum}, not {text!r}"
+            )
+        return int(text)
+
+    return convert
