@@ -5,7 +5,7 @@
 
 // A warp to a row: lay it out, and leave its terms of the evidence in evidence[row].
 template <class Layout>
-__global__ void __launch_bounds__(MAX_THREADS)
+__global__ void __launch_bounds__(MAX_THREADS, 1)
     place_rows(BATCH_PARAMETERS(typename Layout::Count), const i64* starts, const int* targets,
                const typename Layout::Count* amounts) {
     const Layout model(blockIdx.y, BATCH_ARGUMENTS);
@@ -47,7 +47,7 @@ __global__ void first_evidence(BATCH_PARAMETERS(typename Layout::Count)) {
 // neighbours. A block writes only its own row's scores and reads no other row's, so blocks need
 // no order. Without shared memory for it, each spreads its row in its own part of `spare_rows`.
 template <class Layout>
-__global__ void __launch_bounds__(MAX_THREADS)
+__global__ void __launch_bounds__(MAX_THREADS, 1)
     first_scores(BATCH_PARAMETERS(typename Layout::Count), const i64* starts, const int* targets,
                  const typename Layout::Count* amounts, typename Layout::Count* spare_rows,
                  int row_is_shared, int first_row, int end_row) {

@@ -156,7 +156,7 @@ __device__ inline void store_row(const Layout& model, const Joined<typename Layo
 
 // Merge until the model is finished, or about `budget` spans have been read.
 template <class Layout>
-__global__ void __launch_bounds__(MAX_THREADS)
+__global__ void __launch_bounds__(MAX_THREADS, 1)
     merge_states(BATCH_PARAMETERS(typename Layout::Count), typename Layout::Count* spare_rows,
                  unsigned char* listed, int* neighbours, Score* new_scores, int* pairs,
                  float* pair_scores, int row_is_shared, double max_score, i64 budget) {

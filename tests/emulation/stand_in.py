@@ -1,0 +1,174 @@
+"""The few parts of CuPy that the engine uses, as strict as a device and in places stricter."""
+
+import threading
+import weakref
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+
+from .build import Program
+
+MAX_THREADS = 512  # the kernels' launch bound
+MAX_SHARED_BYTES = 48 * 1024
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@dataclass
+class Card:
+    """An emulated GPU, with what tests want to know of its use."""
+
+    memory: int = 2**31
+    hidden: int = 0  # memory that is reported free, but that another program takes first
+    processors: int = 2
+    used: int = 0
+    peak: int = 0
+    refusals: int = 0
+    transfers: int = 0  # from the device to the host
+    launches: list = field(default_factory=list)  # kernel, grid, block and shared bytes
+    before_launch: object = None
+
+    def release(self, size):
+        self.used -= size
+
+
+class DeviceArray:
+    def __init__(self, cupy, card, memory, owner=None):
+        self._cupy, self._card, self._memory, self._owner = cupy, card, memory, owner
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("a device array does not convert to NumPy implicitly; use .get()")
+
+    def __getitem__(self, index):
+        assert isinstance(index, slice)
+        assert index.step is None
+        assert 0 <= index.start <= index.stop <= len(self._memory)
+        return DeviceArray(self._cupy, self._card, self._memory[index], self)
+
+    def get(self):
+        self._card.transfers += 1
+        return self.on_current_device().copy()
+
+    def set(self, arr):
+        if type(arr) is not np.ndarray or arr.dtype != self._memory.dtype:
+            raise TypeError(f"cannot set a {self._memory.dtype} array from {arr!r}")
+        if arr.shape != self._memory.shape:
+            raise ValueError("shape mismatch")
+        self.on_current_device()[...] = arr
+
+    def on_current_device(self):
+        assert self._card is self._cupy.card(), "this array is on another device"
+        return self._memory
+
+
+class Kernel:
+    def __init__(self, cupy, program, index, name):
+        self._cupy, self._card = cupy, cupy.card()
+        self._program, self._index, self._name = program, index, name
+
+    def __call__(self, grid, block, args, *, shared_mem=0):
+        assert self._card is self._cupy.card(), "this kernel was loaded for another device"
+        assert all(type(part) is tuple for part in (grid, block, args))
+        assert all(type(size) is int for size in (*grid, *block, shared_mem))
+        (x, y), (threads,) = (*grid, 1)[:2], block
+        assert 1 <= x < 2**31
+        assert 1 <= y < 2**16
+        assert threads in range(32, MAX_THREADS + 1, 32)
+        assert 0 <= shared_mem <= MAX_SHARED_BYTES
+        given = [self._type_name(argument) for argument in args]
+        if given != self._program.signature(self._index):
+            raise TypeError(f"{self._name} takes {self._program.signature(self._index)}, not {given}")
+        self._card.launches.append((self._name, grid, block, shared_mem))
+        if self._card.before_launch:
+            self._card.before_launch(self._name)
+        values = [a.on_current_device() if isinstance(a, DeviceArray) else a for a in args]
+        self._program.launch(self._index, (x, y, threads, shared_mem), values)
+
+    @staticmethod
+    def _type_name(argument):
+        if isinstance(argument, DeviceArray):
+            return argument._memory.dtype.str[1:] + "*"
+        return argument.dtype.str[1:] if isinstance(argument, np.generic) else type(argument).__name__
+
+
+class Module:
+    def __init__(self, cupy, code, names):
+        self._cupy, self._names = cupy, list(names)
+        self._program = Program(cupy.edit(code), self._names, cupy.sanitizer)
+
+    def get_function(self, name):
+        return Kernel(self._cupy, self._program, self._names.index(name), name)
+
+
+class Selection:
+    def __init__(self, current, index):
+        self._current, self._index = current, index
+
+    def __enter__(self):
+        self._previous, self._current.index = getattr(self._current, "index", None), self._index
+
+    def __exit__(self, *_):
+        self._current.index = self._previous
+
+
+class StandIn:
+    """Goes into `sys.modules` as "cupy". `edit` may damage the kernel text on purpose."""
+
+    __version__ = "stand-in"
+
+    def __init__(self, *cards, sanitizer=None, edit=lambda code: code):
+        self.cards, self.sanitizer, self.edit = cards, sanitizer, edit
+        self._current = threading.local()
+        self.cuda = SimpleNamespace(
+            Device=lambda device: Selection(self._current, range(len(cards))[device]),
+            memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+            runtime=SimpleNamespace(
+                getDeviceCount=lambda: len(cards),
+                getDeviceProperties=self._properties,
+                memGetInfo=lambda: (self.card().memory - self.card().used, self.card().memory),
+                driverGetVersion=lambda: 0,
+                runtimeGetVersion=lambda: 0,
+            ),
+        )
+
+    def card(self):
+        """There is no default, so a thread that forgets to select its device fails."""
+        return self.cards[self._current.index]
+
+    def empty(self, shape, dtype):
+        memory, card = np.empty(shape, dtype), self.card()
+        memory.view(np.uint8)[...] = 0xA5
+        size = -(-memory.nbytes // 512) * 512  # as CuPy's pool rounds
+        if card.used + size > card.memory - card.hidden:
+            card.refusals += 1
+            raise OutOfMemoryError(f"out of memory allocating {size} bytes")
+        card.used += size
+        card.peak = max(card.peak, card.used)
+        array = DeviceArray(self, card, memory)
+        weakref.finalize(array, card.release, size)
+        return array
+
+    def zeros(self, shape, dtype):
+        array = self.empty(shape, dtype)
+        array._memory[...] = 0
+        return array
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_all_blocks=lambda: self.card())
+
+    def RawModule(self, *, code, options, name_expressions):
+        assert type(options) is tuple
+        return Module(self, code, name_expressions)
+
+    def _properties(self, device):
+        card = self.cards[device]
+        return {
+            "name": b"Emulated GPU",
+            "major": 0,
+            "minor": 0,
+            "multiProcessorCount": card.processors,
+            "totalGlobalMem": card.memory,
+        }
