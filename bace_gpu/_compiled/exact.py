@@ -1,6 +1,6 @@
 """Sums of logarithms in double precision, eight at a time.
 
-The arrays must be contiguous and reach `PADDING` elements past the length that is summed.
+They take pointers, to arrays that reach `PADDING` elements past the length that is summed.
 """
 
 import math
@@ -40,11 +40,10 @@ def sum_xlogx(typing: Any, values: Any, length: Any) -> Any:
     """The sum of x ln x over values[:length]."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(values)(context, builder, arguments[0]).data
         loop = Loop(builder, arguments[1], _WIDTH)
 
         def step(total: Lanes) -> list[Lanes]:
-            x = loop.load(data, F64, 0.0)
+            x = loop.load(arguments[0], F64, 0.0)
             return [total + x * _log(x)]
 
         return loop.run([F64(0)], step)[0].reduce(Lanes.__add__)
@@ -60,7 +59,7 @@ def divergence(typing: Any, first: Any, second: Any, length: Any, u: Any, v: Any
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = [context.make_array(first)(context, builder, row).data for row in arguments[:2]]
+        rows = arguments[:2]
         loop = Loop(builder, arguments[2], _WIDTH)
         u, v = (Lanes.spread(builder, weight, _WIDTH) for weight in arguments[3:])
         per_u, per_v = u.like(1.0) / u, v.like(1.0) / v

@@ -26,14 +26,14 @@ class Lanes:
     def spread(cls, builder: ir.IRBuilder, scalar: ir.Value, width: int) -> "Lanes":
         blank = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
         first = builder.insert_element(blank, scalar, I32(0))
-        return cls(builder, builder.shuffle_vector(first, blank, _constant(I32, [0] * width)))
+        return cls(builder, builder.shuffle_vector(first, blank, constant(I32, [0] * width)))
 
     def _operand(self, other: Any) -> ir.Value:
         if isinstance(other, Lanes):
             return other.value
         if isinstance(other, ir.Value):
             return Lanes.spread(self.builder, other, self.width).value
-        return _constant(self.element, [other] * self.width)
+        return constant(self.element, [other] * self.width)
 
     def like(self, other: Any) -> "Lanes":
         return Lanes(self.builder, self._operand(other))
@@ -101,20 +101,19 @@ class Lanes:
         return self.builder.extract_element(lanes.value, I32(0))
 
     def _slice(self, start: int, width: int) -> "Lanes":
-        picks = _constant(I32, list(range(start, start + width)))
+        picks = constant(I32, list(range(start, start + width)))
         return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, picks))
 
-    def gather(self, floats: ir.Value) -> "Lanes":
-        """floats[self], for a pointer to float32."""
-        builder, width = self.builder, self.width
-        offsets = self.cast("sext", I64) << 2
-        pointers = (offsets + builder.ptrtoint(floats, I64)).cast("inttoptr", floats.type)
-        result, everywhere = ir.VectorType(F32, width), _constant(ir.IntType(1), [1] * width)
-        arguments = [pointers.value, I32(4), everywhere, ir.Constant(result, ir.Undefined)]
-        signature = ir.FunctionType(result, [argument.type for argument in arguments])
-        name = f"llvm.masked.gather.v{width}f32.v{width}p0"
-        function = cgutils.get_or_insert_function(builder.module, signature, name)
-        return Lanes(builder, builder.call(function, arguments))
+    def gather(self, pointer: ir.Value) -> "Lanes":
+        """pointer[self], by single loads: microcode makes gather instructions slow on many CPUs."""
+        builder, values = self.builder, []
+        for lane in range(self.width):
+            index = builder.zext(builder.extract_element(self.value, I32(lane)), I64)
+            values.append(builder.load(builder.gep(pointer, [index])))
+        result = ir.Constant(ir.VectorType(values[0].type, self.width), ir.Undefined)
+        for lane, value in enumerate(values):
+            result = builder.insert_element(result, value, I32(lane))
+        return Lanes(builder, result)
 
 
 class Loop:
@@ -133,7 +132,7 @@ class Loop:
         """Carry vectors that start at `initial` through `step`, and return their last values."""
         builder, width = self.builder, self.width
         starts = [Lanes.spread(builder, value, width).value for value in initial]
-        starts.append(_constant(I32, list(range(width))))
+        starts.append(constant(I32, list(range(width))))
         slots = [cgutils.alloca_once_value(builder, value) for value in starts]
         with cgutils.for_range_slice(builder, I32(0), self._length, I32(width), I32) as (at, _):
             *carried, self.index = (Lanes(builder, builder.load(slot)) for slot in slots)
@@ -142,14 +141,16 @@ class Loop:
                 builder.store(lanes.value, slot)
         return [Lanes(builder, builder.load(slot)) for slot in slots[:-1]]
 
-    def load(self, pointer: ir.Value, element: ir.Type, padding: Any) -> Lanes:
-        """This step's elements, with `padding` in the lanes beyond the end."""
+    def load(self, pointer: ir.Value, element: ir.Type, padding: Any = None) -> Lanes:
+        """This step's elements, with `padding`, if given, in the lanes beyond the end."""
         builder = self.builder
         vector = ir.VectorType(element, self.width).as_pointer()
-        address = builder.bitcast(builder.gep(pointer, [self._at]), vector)
-        lanes = Lanes(builder, builder.load(address, align=4))
+        target = builder.bitcast(builder.gep(pointer, [self._at]), vector)
+        lanes = Lanes(builder, builder.load(target, align=4))
+        if padding is None:
+            return lanes
         return lanes.where(self.index.compare("<", self._length), padding)
 
 
-def _constant(element: ir.Type, values: list[Any]) -> ir.Constant:
+def constant(element: ir.Type, values: list[Any]) -> ir.Constant:
     return ir.Constant(ir.VectorType(element, len(values)), values)

@@ -8,202 +8,236 @@ time between. So a merge writes one list, and an old score can still be evaluate
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._compiled import compiled, compressed, inner
 from ..._compiled.exact import PADDING, sum_xlogx, xlogx
+from ..._compiled.pointers import as_pointers, move, prefetch
 
 NEVER = np.iinfo(np.int32).max
+_PATCH = 128  # states that are numbered in one breadth-first search
+SPARE = 15  # places after each list, so that loops over its sketch need no remainder
 
-LINK = np.dtype([("state", "u4"), ("score", "f4"), ("out", "f8"), ("into", "f8")], align=True)
+LINK = np.dtype([("state", "i4"), ("score", "f4")], align=True)
+FLOW = np.dtype([("out", "f8"), ("into", "f8")], align=True)
 STATE = np.dtype(
     [
         ("start", "i8"),  # of its links, the first of which leads to itself
         ("weight", "f8"),
         ("n_links", "i4"),
-        ("n_words", "i4"),  # the length of its sketch, for the engine that keeps one
         ("name", "i4"),  # its lowest microstate
-        ("size", "i4"),  # its number of microstates
+        ("n_words", "i4"),  # the length of its sketch, for the engine that keeps one
+        ("n_large", "i4"),  # and of the sketch's first part
     ],
     align=True,
 )
-PAST = np.dtype([("merged_at", "i4"), ("merged_into", "u4"), ("next_member", "u4")], align=True)
-CLOCK = np.dtype([("time", "i8"), ("pool_end", "i8"), ("log_evidence", "f8")], align=True)
+PAST = np.dtype([("merged_at", "i4"), ("merged_into", "i4")], align=True)
+RING = np.dtype([("next_member", "i4"), ("size", "i4")], align=True)
+CLOCK = np.dtype([("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True)
 
 
 class Graph(NamedTuple):
-    states: NDArray[Any]
-    links: NDArray[Any]  # a pool: new lists go to its end, and it is compacted when full
-    born: NDArray[np.int32]  # the time of a state's last merge; NEVER once it is absorbed
-    current: NDArray[np.uint32]
-    past: NDArray[Any]
-    survivors: NDArray[np.uint32]  # of each merge, which gives the order of the lists in the pool
-    clock: NDArray[Any]  # one record; time is the number of merges so far
-    place: NDArray[np.uint32]  # scratch: a state's place in the list at hand, else 0
-    folded: NDArray[np.float64]  # scratch: zeros between calls
-    summed: NDArray[np.float64]  # scratch
+    """Arrays, which compiled code sees as pointers."""
+
+    n: int
+    states: Any
+    links: Any  # a pool: new lists go to its end, and it is compacted when full
+    flows: Any  # the counts of each link
+    born: Any  # the time of a state's last merge; NEVER once it is absorbed
+    current: Any
+    past: Any
+    members: Any  # a ring through the microstates of each state
+    survivors: Any  # of each merge, which gives the order of the lists in the pool
+    clock: Any  # one record; time is the number of merges so far
+    place: Any  # scratch: a state's place in the list at hand, else 0
+    folded: Any  # scratch: zeros between calls
+    summed: Any  # scratch
+    moved: Any  # scratch; after a merge, whether each neighbour led to the absorbed state
 
 
 def build_graph(counts: sparse.csr_array) -> Graph:
-    n = counts.shape[0]
-    rows, columns = compressed(counts), compressed(counts.tocsc())
-    # Merges never add links, so this leaves room for any one list. Untouched pages cost nothing.
-    capacity = 2 * counts.nnz + 2 * n + counts.nnz // 2
+    """States are numbered anew, patch by patch, so that neighbours lie close together in memory."""
+    n, nnz = counts.shape[0], counts.nnz
+    capacity = _with_headroom(2 * nnz + (1 + SPARE) * n, n)  # pages that stay untouched are free
     graph = Graph(
+        n,
         states=np.empty(n, STATE),
         links=np.empty(capacity, LINK),
+        flows=np.empty(capacity, FLOW),
         born=np.zeros(n, np.int32),
-        current=np.arange(n, dtype=np.uint32),
+        current=np.arange(n, dtype=np.int32),
         past=np.empty(n, PAST),
-        survivors=np.empty(n, np.uint32),
+        members=np.empty(n, RING),
+        survivors=np.empty(n, np.int32),
         clock=np.zeros(1, CLOCK),
-        place=np.zeros(n, np.uint32),
+        place=np.zeros(n, np.int32),
         folded=np.zeros(4 * (n + 2) + PADDING),
         summed=np.zeros(2 * (n + 2) + PADDING),
+        moved=np.zeros(n + 1, np.uint8),
     )
-    _fill(graph, *rows, *columns)
+    inward = np.zeros(n + 2, np.int64), np.empty(nnz, np.int32), np.empty(nnz)
+    _fill(graph, compressed(counts), np.full(n, -1, np.int32), inward)
+    graph.clock["pool_limit"] = _with_headroom(int(graph.clock[0]["pool_end"]), n)
     return graph
 
 
+def _with_headroom(n_links: int, n: int) -> int:
+    """Merges never add links, so little is needed; compacting is cheaper than fresh pages."""
+    return n_links + n_links // 8 + 2 * (n + 1 + SPARE)
+
+
 @compiled
-def _fill(
-    graph: Graph,
-    row_starts: Any,
-    targets: Any,
-    outs: Any,
-    column_starts: Any,
-    sources: Any,
-    ins: Any,
-) -> None:
-    """Join each state's row and column into one list."""
-    links, clock, n = graph.links, graph.clock[0], len(graph.states)
-    end = 0
-    for i in range(n):
-        start, weight = end, 0.0
-        own = links[start]
-        own.state, own.score, own.out, own.into = i, np.inf, 0.0, 0.0
-        end += 1
-        p, q = row_starts[i], column_starts[i]
-        while p < row_starts[i + 1] or q < column_starts[i + 1]:
-            target = np.int64(targets[p]) if p < row_starts[i + 1] else n
-            source = np.int64(sources[q]) if q < column_starts[i + 1] else n
-            j = min(target, source)
-            link = links[start if j == i else end]
-            link.state, link.score = j, np.inf
-            link.out = outs[p] if target == j else 0.0
-            link.into = ins[q] if source == j else 0.0
-            graph.summed[p - row_starts[i]] = link.out
-            weight += link.out
-            p, q, end = p + (target == j), q + (source == j), end + (j != i)
-        state, past = graph.states[i], graph.past[i]
-        state.start, state.weight, state.n_links = start, weight, end - start
-        state.name, state.size = i, 1
-        past.merged_at, past.next_member = NEVER, i
-        clock.log_evidence += sum_xlogx(graph.summed, p - row_starts[i]) - xlogx(weight)
-    clock.pool_end = end
+def _fill(graph: Graph, rows: Any, numbers: Any, inward: Any) -> None:
+    g, number = as_pointers(graph), as_pointers(numbers)
+    (starts, targets, outs), (ends, sources, ins) = as_pointers(rows), as_pointers(inward)
+    found = 0
+    for seed in range(g.n):
+        if number[seed] < 0:
+            i, full = found, found + _PATCH
+            number[seed], g.states[found].name, found = found, seed, found + 1
+            while i < found < full:
+                for p in range(starts[g.states[i].name], starts[g.states[i].name + 1]):
+                    if number[targets[p]] < 0:
+                        number[targets[p]], g.states[found].name = found, targets[p]
+                        found += 1
+                i += 1
+    for p in range(starts[g.n]):
+        ends[number[targets[p]] + 2] += 1
+    for i in range(g.n):
+        ends[i + 2] += ends[i + 1]
+    for i in range(g.n):  # the columns, after which column j runs from ends[j] to ends[j + 1]
+        for p in range(starts[g.states[i].name], starts[g.states[i].name + 1]):
+            j = number[targets[p]]
+            q = ends[j + 1]
+            sources[q], ins[q], ends[j + 1] = i, outs[p], q + 1
+
+    clock = g.clock[0]
+    for i in range(g.n):
+        state, links, flows = g.states[i], g.links + clock.pool_end, g.flows + clock.pool_end
+        first, last, length, weight = starts[state.name], starts[state.name + 1], 1, 0.0
+        links[0].state, flows[0].out, flows[0].into, g.place[i] = i, 0.0, 0.0, 1
+        for p in range(first, last):
+            j, out = number[targets[p]], outs[p]
+            k = length if j != i else 0
+            links[k].state, flows[k].out, flows[k].into, g.place[j] = j, out, 0.0, k + 1
+            g.summed[p - first], weight, length = out, weight + out, length + (j != i)
+        for q in range(ends[i], ends[i + 1]):
+            known = g.place[sources[q]]
+            links[length].state, flows[length].out = sources[q], 0.0
+            flows[known - 1 if known else length].into = ins[q]
+            length += known == 0
+        for k in range(length):
+            g.place[links[k].state], links[k].score = 0, np.inf
+        state.start, state.weight, state.n_links = clock.pool_end, weight, length
+        g.past[i].merged_at, g.past[i].merged_into = NEVER, i
+        g.members[i].next_member, g.members[i].size = i, 1
+        clock.log_evidence += sum_xlogx(g.summed, last - first) - xlogx(weight)
+        clock.pool_end += length + SPARE
 
 
 @inner
-def state_at(past: Any, state: int, time: int) -> int:
-    """The state that held `state` at `time`."""
-    while past[state].merged_at <= time:
-        state = past[state].merged_into
-    return state
+def fetch_list(graph: Graph, state: Any) -> None:
+    """Ask for the start of a state's list, which in a large model has left the cache."""
+    for k in range(0, 64, 8):
+        prefetch(graph.links + (state.start + k))
+        prefetch(graph.flows + (state.start + k))
+        prefetch(graph.flows + (state.start + k + 4))
 
 
 @inner
-def merge(graph: Graph, first: int, second: int, words: Any) -> int:
+def merge(graph: Graph, first: int, second: int) -> int:
     """Merge two states, update the evidence, and return the one that goes on.
 
-    `words`, if not empty, runs parallel to the pool and is moved with it.
+    The pool must have room: see `make_room`.
     """
-    states, links, clock = graph.states, graph.links, graph.clock[0]
-    # The larger goes on, which keeps `state_at` short and `current` cheap to update.
-    kept, gone = (first, second) if states[first].size >= states[second].size else (second, first)
-    if clock.pool_end + min(states[kept].n_links + states[gone].n_links, len(states)) > len(links):
-        _compact(graph, words)
-    start = clock.pool_end
-    length = _fold(graph, kept, gone, start)
+    clock, folded, summed = graph.clock[0], graph.folded, graph.summed
+    # The larger goes on, which keeps the way through `past` short and `current` cheap to update.
+    kept = first if graph.members[first].size >= graph.members[second].size else second
+    gone = first + second - kept
+    links, flows = graph.links + clock.pool_end, graph.flows + clock.pool_end
+    fetch_list(graph, graph.states[gone])
+    length = _fold(graph, kept, gone, links)
 
-    folded, summed = graph.folded, graph.summed
     # Within the pair, each count is both an `out` and an `into`. Keep it once.
     folded[1] = folded[3] = folded[5] = folded[7] = 0.0
     within = (folded[0] + folded[2]) + (folded[4] + folded[6])
     change = xlogx(within) - sum_xlogx(folded, 4 * length + 4)
-    own = links[start]
-    own.state, own.score, own.out, own.into = kept, np.inf, within, within
+    links[0].state, links[0].score, flows[0].out, flows[0].into = kept, np.inf, within, within
     for k in range(1, length):
-        link, at = links[start + k], 4 * k + 4
-        link.out = summed[2 * k - 2] = folded[at] + folded[at + 2]
-        link.into = summed[2 * k - 1] = folded[at + 1] + folded[at + 3]
-        graph.place[link.state] = 0
+        parts = folded + (4 * k + 4)
+        flows[k].out = summed[2 * k - 2] = parts[0] + parts[2]
+        flows[k].into = summed[2 * k - 1] = parts[1] + parts[3]
+        graph.moved[k], graph.place[links[k].state] = parts[3] > 0.0, 0
     change += sum_xlogx(summed, 2 * length - 2)
     for k in range(4 * length + 4):
         folded[k] = 0.0
 
-    a, b = states[kept], states[gone]
+    a, b = graph.states[kept], graph.states[gone]
     change -= 2.0 * (xlogx(a.weight + b.weight) - xlogx(a.weight) - xlogx(b.weight))
-    a.start, a.n_links, a.n_words = start, length, 0
-    a.weight, a.size, a.name = a.weight + b.weight, a.size + b.size, min(a.name, b.name)
-    clock.pool_end, clock.log_evidence = start + length, clock.log_evidence + change
+    a.start, a.n_links = clock.pool_end, length
+    a.weight, a.name = a.weight + b.weight, a.name if a.name < b.name else b.name
+    clock.pool_end += length + SPARE
+    clock.log_evidence += change
     _record(graph, kept, gone)
     return kept
 
 
 @inner
-def _fold(graph: Graph, kept: int, gone: int, start: int) -> int:
-    """List the pair's present neighbours from `start` on, and return the new list's length.
+def _fold(graph: Graph, kept: int, gone: int, joined: Any) -> int:
+    """List the pair's present neighbours from joined[1] on, and return the new list's length.
 
     `folded` gets four counts per neighbour: out and into for each of the two. The pair itself
     takes its first two places, so neighbour k of the new list has place k + 1.
     """
-    links, place, folded = graph.links, graph.place, graph.folded
+    place, count = graph.place, 2
     place[kept], place[gone] = 1, 2  # stored plus one, as 0 means absent
-    count = 2
     for side in range(2):
         state = graph.states[gone if side else kept]
-        for k in range(state.start, state.start + state.n_links):
-            link = links[k]
-            neighbour = graph.current[link.state]
-            known = np.int64(place[neighbour])
+        links, flows = graph.links + state.start, graph.flows + state.start
+        for k in range(state.n_links):
+            neighbour = graph.current[links[k].state]
+            known = place[neighbour]
             at = known - 1 if known else count  # without a branch, which could not be predicted
-            links[start + count - 1].state = neighbour
-            place[neighbour] = at + 1
+            joined[count - 1].state, place[neighbour] = neighbour, at + 1
             count += known == 0
-            folded[4 * at + 2 * side] += link.out
-            folded[4 * at + 2 * side + 1] += link.into
+            parts = graph.folded + (4 * at + 2 * side)
+            parts[0], parts[1] = parts[0] + flows[k].out, parts[1] + flows[k].into
     place[kept] = place[gone] = 0
     return count - 1
 
 
 @inner
 def _record(graph: Graph, kept: int, gone: int) -> None:
-    clock, past = graph.clock[0], graph.past
+    clock, ring, other = graph.clock[0], graph.members[kept], graph.members[gone]
     graph.survivors[clock.time] = kept
     clock.time += 1
     graph.born[kept], graph.born[gone] = clock.time, NEVER
-    past[gone].merged_at, past[gone].merged_into = clock.time, kept
+    graph.past[gone].merged_at, graph.past[gone].merged_into = clock.time, kept
     member = gone
-    for _ in range(graph.states[gone].size):
+    for _ in range(other.size):
         graph.current[member] = kept
-        member = past[member].next_member
-    # Members form a ring, and swapping two successors joins two rings.
-    past[kept].next_member, past[gone].next_member = past[gone].next_member, past[kept].next_member
+        member = graph.members[member].next_member
+    # Swapping two successors joins two rings.
+    ring.next_member, other.next_member = other.next_member, ring.next_member
+    ring.size += other.size
 
 
 @inner
-def _compact(graph: Graph, words: Any) -> None:
-    """Slide the living lists to the front of the pool, oldest first."""
-    n, clock, end = len(graph.states), graph.clock[0], 0
-    for age in range(n + clock.time):
-        i = age if age < n else np.int64(graph.survivors[age - n])
-        if graph.born[i] == max(0, age - n + 1):
+def make_room(graph: Graph, words: Any) -> None:
+    """If the longest list might not fit, slide the living ones to the front, oldest first.
+
+    `words` runs parallel to the pool and is moved with it.
+    """
+    clock, end = graph.clock[0], 0
+    if clock.pool_end + graph.n + 1 + SPARE <= clock.pool_limit:
+        return
+    for age in range(graph.n + clock.time):
+        i = age if age < graph.n else graph.survivors[age - graph.n]
+        if graph.born[i] == (0 if age < graph.n else age - graph.n + 1):
             state = graph.states[i]
-            for k in range(state.n_links):
-                graph.links[end + k] = graph.links[state.start + k]
-            for k in range(state.n_words if len(words) else 0):
-                words[end + k] = words[state.start + k]
+            move(graph.links + end, graph.links + state.start, state.n_links)
+            move(graph.flows + end, graph.flows + state.start, state.n_links)
+            move(words + end, words + state.start, state.n_links + SPARE)
             state.start = end
-            end += state.n_links
+            end += state.n_links + SPARE
     clock.pool_end = end

@@ -7,73 +7,42 @@ that time, once its bound leads the ranking, and only an exact score can be merg
 A pair is stored in the links of the state that was made later, and lapses when either merges.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._compiled import compiled, inner
-from ..._compiled.exact import PADDING, divergence
-from ..._compiled.sketch import (
-    RELATIVE_ERROR,
-    Packing,
-    choose_packing,
-    overlap_bound,
-    pack,
-    prefetch,
-    rough_g,
-    scaled,
-)
-from .. import SMALLEST_SCORE, ZERO_SCORE, Merges, Model, Stop
+from ..._compiled.exact import divergence
+from ..._compiled.pointers import as_pointers
+from .. import Merges, Model, Stop
 from ..threads import Flag
-from .graph import Graph, build_graph, merge, state_at
+from .bounds import Sketches, bound_pairs, draw_sketch, empty_sketches, mend_sketches, rounded
+from .graph import Graph, build_graph, fetch_list, make_room
+from .history import History, empty_history, merges_of, write_merge
 from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, replay
 
-
-class Sketches(NamedTuple):
-    words: NDArray[np.uint32]  # parallel to the pool of links, but kept up to date
-    dense: NDArray[np.float32]  # scratch: one row spread out, else zeros
-    packing: Packing
+_LAPSED = np.float32(np.inf)
 
 
 def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
-    n, limit = model.counts.shape[0], stop.max_merges(model)
-    graph, ranking = build_graph(model.counts), empty_ranking(n)
-    sketches = Sketches(
-        np.empty(len(graph.links) + PADDING, np.uint32),
-        np.zeros(n + 1, np.float32),
-        choose_packing(n, float(graph.states["weight"].sum())),
-    )
-    pairs, scores = np.empty((limit, 2), np.int32), np.empty(limit, np.float32)
-    evidence = np.empty(limit + 1)
-    at_threshold = _run(
-        graph, sketches, ranking, stop.max_score, cancelled, pairs, scores, evidence
-    )
-    done = graph.clock[0]["time"]
-    return Merges(pairs[:done], scores[:done], evidence[: done + 1], at_threshold)
+    graph = build_graph(model.counts)
+    sketches = empty_sketches(graph, float(model.counts.data.min()))
+    history = empty_history(graph, stop.max_merges(model))
+    at_threshold = _run((graph, sketches, empty_ranking(graph.n), history, cancelled), stop.max_score)
+    return merges_of(graph, history, at_threshold)
 
 
 @compiled
-def _run(
-    graph: Graph,
-    sketches: Sketches,
-    ranking: Ranking,
-    max_score: float,
-    cancelled: Flag,
-    pairs: Any,
-    scores: Any,
-    evidence: Any,
-) -> bool:
-    clock, n = graph.clock[0], len(graph.states)
-    for state in range(n):
-        _sketch(graph, sketches, state)
-    for state in range(n):
+def _run(parts: tuple[Graph, Sketches, Ranking, History, Flag], max_score: float) -> bool:
+    graph, sketches, ranking, history, cancelled = as_pointers(parts)
+    for state in range(graph.n):
+        draw_sketch(graph, sketches, state)
+    for state in range(graph.n):
         if not cancelled[0]:
-            _bound_pairs(graph, sketches, state, np.int64(n))
+            bound_pairs(graph, sketches, state)
             _find_best(graph, ranking, state)
 
-    evidence[0] = clock.log_evidence
-    while clock.time < len(scores) and not cancelled[0]:
+    while graph.clock[0].time < history.limit and not cancelled[0]:
         owner = champion(ranking)
         best = ranking.best[owner]
         partner = np.int64(best.partner)
@@ -86,124 +55,83 @@ def _run(
         elif best.score >= max_score:
             return True
         else:
-            pairs[clock.time, 0], pairs[clock.time, 1] = best.pair >> 32, best.pair & 0xFFFFFFFF
-            scores[clock.time] = best.score
-            kept = merge(graph, owner, partner, sketches.words)
+            make_room(graph, sketches.words)
+            kept = write_merge(graph, history, owner, partner, best.score)
             gone = owner + partner - kept
-            evidence[clock.time] = clock.log_evidence
             ranking.best[gone].score = NO_SCORE
             replay(ranking, gone)
-            _sketch(graph, sketches, kept)
-            _bound_pairs(graph, sketches, kept, gone)
+            draw_sketch(graph, sketches, kept)
+            mend_sketches(graph, sketches, kept, gone)
+            bound_pairs(graph, sketches, kept)
             _find_best(graph, ranking, kept)
     return False
 
 
 @inner
-def _sketch(graph: Graph, sketches: Sketches, i: int) -> None:
-    state, length = graph.states[i], 0
-    for k in range(state.start, state.start + state.n_links):
-        link = graph.links[k]
-        sketches.words[state.start + length] = pack(sketches.packing, link.out, link.state)
-        length += link.out > 0.0
-    state.n_words = length
-
-
-@inner
-def _bound_pairs(graph: Graph, sketches: Sketches, i: int, gone: int) -> None:
-    """Bound the scores of state i, which has just absorbed `gone`, and tell its neighbours.
-
-    At the start `gone` is no state. Each pair is then bounded once, over the shorter sketch.
-    """
-    states, links = graph.states, graph.links
-    words, dense, packing = sketches
-    state, at_start = states[i], gone == len(states)
-    first, end = state.start + 1, state.start + state.n_links
-    for k in range(first, end):  # column i stays 0 here, and is added pair by pair
-        dense[links[k].state] = scaled(packing, links[k].out)
-    within = links[state.start].out
-
-    for k in range(first, end):
-        link, other = links[k], states[links[k].state]
-        if at_start and (other.n_words, np.int64(link.state)) > (state.n_words, i):
-            continue
-        prefetch(states, links[min(k + 4, end - 1)].state)
-        ahead = states[links[min(k + 2, end - 1)].state]
-        for line in range(4):
-            prefetch(words, ahead.start + 16 * line)
-
-        overlap, at_i, at_gone = overlap_bound(
-            words, other.start, other.n_words, dense, packing, i, gone
-        )
-        apart = rough_g(state.weight, other.weight) * (1.0 - RELATIVE_ERROR)
-        bound = apart - overlap - rough_g(within, link.into) * (1.0 + RELATIVE_ERROR)
-        link.score = _rounded(bound, state.weight + other.weight)
-
-        if not at_start and link.into > 0.0:
-            earlier, later = min(at_i, at_gone), max(at_i, at_gone)
-            words[other.start + later] = words[other.start + other.n_words - 1]
-            words[other.start + (earlier if earlier >= 0 else later)] = pack(packing, link.into, i)
-            other.n_words -= earlier >= 0
-
-    for k in range(first, end):
-        dense[links[k].state] = 0.0
-
-
-@inner
-def _rounded(score: float, weight: float) -> np.float32:
-    return np.float32(score if score > max(ZERO_SCORE * weight, SMALLEST_SCORE) else 0.0)
-
-
-@inner
-def _pair(states: Any, i: int, j: int) -> int:
-    a, b = np.int64(states[i].name), np.int64(states[j].name)
-    return int(min(a, b) << 32 | max(a, b))
+def _pair(states: Any, i: int, link: Any) -> Any:
+    a, b = states[i].name, states[link.state].name
+    return a << 32 | b if a < b else b << 32 | a
 
 
 @inner
 def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
     """Enter the lowest of a state's pairs that have not lapsed."""
-    state, best = graph.states[i], ranking.best[i]
+    best, links, time = ranking.best[i], graph.links + graph.states[i].start, graph.born[i]
+    lowest = NO_SCORE
+    for k in range(1, graph.states[i].n_links):  # without a branch, which could not be predicted
+        score = links[k].score
+        links[k].score = score = score if graph.born[links[k].state] <= time else _LAPSED
+        lowest = score if score < lowest else lowest
     best.score, best.exact = NO_SCORE, False
-    for k in range(state.start + 1, state.start + state.n_links):
-        link = graph.links[k]
-        if link.score <= best.score and graph.born[link.state] <= graph.born[i]:
-            pair = _pair(graph.states, i, link.state)
-            if beats(link.score, pair, best):
-                best.score, best.pair, best.partner = link.score, pair, link.state
+    for k in range(1, graph.states[i].n_links):
+        if links[k].score == lowest:
+            pair = _pair(graph.states, i, links[k])
+            if beats(lowest, pair, best):
+                best.score, best.pair, best.partner = lowest, pair, links[k].state
     replay(ranking, i)
 
 
 @inner
 def _score_contenders(graph: Graph, ranking: Ranking, i: int) -> None:
     """Score a state's leading pair exactly, and then every pair that could still beat it."""
-    states, links, place = graph.states, graph.links, graph.place
-    state, best, time = states[i], ranking.best[i], graph.born[i]
-    mine, theirs = graph.summed, graph.folded
-    mine[0] = 0.0  # place 0 collects the columns that this row lacks
+    state, best, time, place = graph.states[i], ranking.best[i], graph.born[i], graph.place
+    links, flows = graph.links + state.start, graph.flows + state.start
+    fetch_list(graph, graph.states[best.partner])
+    graph.summed[0] = 0.0  # place 0 collects the columns that this row lacks
     for k in range(state.n_links):
-        place[links[state.start + k].state] = k + 1
-        mine[k + 1] = links[state.start + k].out
+        place[links[k].state], graph.summed[k + 1] = k + 1, flows[k].out
 
-    leader = np.int64(place[best.partner]) - 1
+    leader = place[best.partner] - 1
     best.score, best.exact = NO_SCORE, True
     for turn in range(state.n_links):  # the leader takes the turn of the link to i itself
-        link = links[state.start + (turn or leader)]
-        if turn == leader or link.score > best.score or graph.born[link.state] > time:
-            continue
-        other, pair, score = states[link.state], _pair(states, i, link.state), 0.0
-        if not beats(link.score, pair, best):
-            continue
-        if state.weight > 0.0 and other.weight > 0.0:
-            for k in range(other.start, other.start + other.n_links):
-                theirs[place[state_at(graph.past, links[k].state, time)]] += links[k].out
-            score = divergence(mine, theirs, state.n_links + 1, state.weight, other.weight)
-            for k in range(state.n_links + 1):
-                theirs[k] = 0.0
-        link.score = _rounded(score, state.weight + other.weight)
-        if beats(link.score, pair, best):
-            best.score, best.pair, best.partner = link.score, pair, link.state
+        link = links[turn if turn else leader]
+        if link.score <= best.score and turn != leader and graph.born[link.state] <= time:
+            pair = _pair(graph.states, i, link)
+            if beats(link.score, pair, best):
+                link.score = _exact_score(graph, state, graph.states[link.state], time)
+                if beats(link.score, pair, best):
+                    best.score, best.pair, best.partner = link.score, pair, link.state
 
-    for k in range(state.start, state.start + state.n_links):
+    for k in range(state.n_links):
         place[links[k].state] = 0
     replay(ranking, i)
+
+
+@inner
+def _exact_score(graph: Graph, state: Any, other: Any, time: int) -> Any:
+    """With the columns at `time`, when `state` was made. Its row is in `place` and `summed`."""
+    if state.weight == 0.0 or other.weight == 0.0:
+        return np.float32(0.0)
+    links, flows, past = graph.links + other.start, graph.flows + other.start, graph.past
+    for k in range(other.n_links):
+        column = links[k].state
+        for _ in range(2):  # the usual few steps, without a branch
+            later = past[column].merged_into
+            column = later if past[column].merged_at <= time else column
+        while past[column].merged_at <= time:
+            column = past[column].merged_into
+        graph.folded[graph.place[column]] += flows[k].out
+    score = divergence(graph.summed, graph.folded, state.n_links + 1, state.weight, other.weight)
+    for k in range(state.n_links + 1):
+        graph.folded[k] = 0.0
+    return rounded(score, state.weight + other.weight)

@@ -3,37 +3,37 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._compiled import inner
 
 NO_SCORE = np.finfo(np.float32).max  # above every score, below the infinity of an unused link
 
-BEST = np.dtype([("pair", "i8"), ("score", "f4"), ("partner", "u4"), ("exact", "i8")], align=True)
+BEST = np.dtype([("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("exact", "i8")], align=True)
 
 
 class Ranking(NamedTuple):
-    best: NDArray[Any]  # per state; `pair` breaks ties, lowest first
-    winners: NDArray[np.uint32]  # node k plays nodes 2k and 2k + 1; node 1 is the champion
+    n: int
+    best: Any  # per state; `pair` breaks ties, lowest first
+    winners: Any  # node k plays nodes 2k and 2k + 1; node 1 is the champion
 
 
 def empty_ranking(n: int) -> Ranking:
     best = np.zeros(n, BEST)
     best["score"] = NO_SCORE
     # All are level, so any leaf below a node is its winner. Take the leftmost.
-    winners = np.empty(2 * n, np.uint32)
+    winners = np.empty(2 * n, np.int32)
     winners[n:] = np.arange(n)
     high = n
     while high > 1:
         low = (high + 1) // 2
         winners[low:high] = winners[2 * low : 2 * high : 2]
         high = low
-    return Ranking(best, winners)
+    return Ranking(n, best, winners)
 
 
 @inner
-def beats(score: float, pair: int, other: Any) -> bool:
-    return bool(score < other.score or (score == other.score and pair < other.pair))
+def beats(score: float, pair: int, other: Any) -> Any:
+    return (score < other.score) | ((score == other.score) & (pair < other.pair))
 
 
 @inner
@@ -44,8 +44,8 @@ def champion(ranking: Ranking) -> Any:
 @inner
 def replay(ranking: Ranking, state: int) -> None:
     """Play a state's matches again, after its entry in `best` has changed."""
-    best, winners = ranking
-    node, winner = len(best) + state, np.uint32(state)
+    n, best, winners = ranking
+    node, winner = n + state, state
     while node > 1:
         rival = winners[node ^ 1]
         if beats(best[rival].score, best[rival].pair, best[winner]):
