@@ -13,7 +13,15 @@ import numpy as np
 from ._compiled import compiled, inner
 from ._compiled.exact import PADDING, sum_xlogx, xlogx
 from ._compiled.pointers import as_pointers
-from ._compiled.sketch import RELATIVE_ERROR, Packing, pack, rough_g, rough_overlap, scaled, upper_bound
+from ._compiled.sketch import (
+    RELATIVE_ERROR,
+    Packing,
+    pack,
+    rough_g,
+    rough_overlap,
+    scaled,
+    upper_bound,
+)
 
 RIVALS = 3  # remembered for each unit between full sweeps
 # A rival is remembered if it trails by less than this many nats per square root of a count, the
@@ -59,7 +67,7 @@ def empty_profile(k: int) -> Profile:
 
 @compiled
 def sweep(parts: Any, n_units: int, full: bool, tolerance: float) -> float:
-    """Offer each unit every connected macrostate, or only its remembered rivals. Returns the gain."""
+    """Offer each unit every connected macrostate, or only its rivals. Returns the gain."""
     lumped, profile, links, homes, all_rivals = as_pointers(parts)
     gain = 0.0
     for index in range(n_units):

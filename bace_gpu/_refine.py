@@ -9,18 +9,26 @@ from scipy import sparse
 from ._compiled import compressed
 from ._compiled.sketch import FLOOR, choose_packing
 from ._counts import as_counts, entry_rows, row_sums
+from ._engines import Model, Stop
+from ._engines.cpu import paper
 from ._errors import InputError
+from ._evidence import evidence_of
 from ._hierarchy import Hierarchy
 from ._lumping import Labels, lump, renumber, restrict
 from ._machine import require_memory
 from ._moves import RIVALS, Lumped, empty_profile, sweep
+
+_SPARE_MACROSTATES = 2
+_MOST_FOR_DETOUR = 64  # among more macrostates, two spare ones gain little and triple the time
+_LITTLE_LEFT = 0.3  # a round that adds no more than this share ends a level of subtrees
 
 
 def refine(counts: Any, tree: Hierarchy, k: int) -> Labels:
     """Labels for exactly k macrostates, whose evidence is at least that of `tree.labels(k)`.
 
     Subtrees (the tree's levels at 2k, 4k, 8k ... states) and then single microstates move to a
-    connected macrostate whenever that raises the approximate evidence.
+    connected macrostate whenever that raises the approximate evidence. In the result, no
+    single microstate can gain by moving.
     """
     return refine_with_gain(counts, tree, k)[0]
 
@@ -34,19 +42,45 @@ def refine_with_gain(counts: Any, tree: Hierarchy, k: int) -> tuple[Labels, floa
     k, matrix = int(k), restrict(matrix, tree.kept)
     require_memory(24 * k * k, f"refining {k:,} macrostates", "lower k")
 
-    # From the microstates up to k, as each level is cheapest to lump from the one below.
-    levels = [(np.arange(matrix.shape[0]), matrix)]
-    for doublings in reversed(range(((matrix.shape[0] - 1) // k).bit_length())):
-        unit_of, (finer_of, finer) = tree.labels(k << doublings)[tree.kept], levels[-1]
-        levels.append((unit_of, lump(finer, _by_unit(unit_of, finer_of))))
-    macrostate_of, macro_counts = levels.pop()
-    lumped, gain = _lumped(macro_counts), 0.0
-    for unit_of, unit_counts in reversed(levels):
-        homes = _by_unit(macrostate_of, unit_of)
-        gain += _settle(lumped, unit_counts, homes)
-        macrostate_of = homes[unit_of]
-    labels[tree.kept] = macrostate_of
+    start = labels[tree.kept]
+    best, gain = _descend(matrix, tree, start)
+    if k <= _MOST_FOR_DETOUR and tree._has_level(k + _SPARE_MACROSTATES):
+        other = _detour(matrix, tree, k)
+        if other.max() == k - 1:
+            other_gain = evidence_of(matrix, other) - evidence_of(matrix, start)
+            if other_gain > gain + _tolerance(matrix):
+                best, gain = other, other_gain
+    labels[tree.kept] = best
     return renumber(labels), gain
+
+
+def _detour(counts: sparse.csr_array, tree: Hierarchy, k: int) -> Labels:
+    """No single move can split one macrostate and join two others. So refine a level with a few
+    more, merge those down by BACE, and refine again."""
+    finer = _descend(counts, tree, tree.labels(k + _SPARE_MACROSTATES)[tree.kept])[0]
+    lumped, coarse = lump(counts, finer), np.arange(k + _SPARE_MACROSTATES)
+    if lumped.nnz:
+        merges = paper.solve(Model(lumped, len(coarse)), Stop(k), np.zeros(1, np.bool_))
+        for first, second in merges.pairs:
+            coarse[coarse == second] = first
+    return _descend(counts, tree, renumber(coarse[finer]))[0]
+
+
+def _descend(counts: sparse.csr_array, tree: Hierarchy, labels: Labels) -> tuple[Labels, float]:
+    """Move ever smaller subtrees, or their parts within one macrostate; at last, microstates."""
+    n, k = counts.shape[0], int(labels.max()) + 1
+    # From the microstates up, as each level is cheapest to lump from the one below.
+    levels = [(np.arange(n), counts)]
+    for doublings in reversed(range(1, ((n - 1) // k).bit_length())):
+        unit_of = renumber(tree.labels(k << doublings)[tree.kept] * k + labels)
+        finer_of, finer = levels[-1]
+        levels.append((unit_of, lump(finer, _by_unit(unit_of, finer_of))))
+    lumped, gain = _lumped(lump(levels[-1][1], _by_unit(labels, levels[-1][0]))), 0.0
+    for unit_of, unit_counts in reversed(levels):
+        homes = _by_unit(labels, unit_of)
+        gain += _settle(lumped, unit_counts, homes, to_the_end=unit_counts is counts)
+        labels = homes[unit_of]
+    return labels, gain
 
 
 def _by_unit(labels: Labels, unit_of: Labels) -> Labels:
@@ -63,19 +97,27 @@ def _lumped(counts: sparse.csr_array) -> Lumped:
     for place in (rows[apart], columns[apart]), (columns[apart], k + rows[apart]):
         flows[place] = counts.data[apart]
         rough[place] = np.maximum(counts.data[apart] * packing.scale, FLOOR)
-    return Lumped(k, flows, rough, counts.diagonal(), row_sums(counts), np.ones(k, np.int64), packing)
+    return Lumped(
+        k, flows, rough, counts.diagonal(), row_sums(counts), np.ones(k, np.int64), packing
+    )
 
 
-def _settle(lumped: Lumped, counts: sparse.csr_array, homes: Labels) -> float:
-    """Move units until none gains by it. Updates `homes`, and returns the gain."""
-    lumped.sizes[:], total = np.bincount(homes), float(lumped.weights.sum())
+def _settle(lumped: Lumped, counts: sparse.csr_array, homes: Labels, to_the_end: bool) -> float:
+    """Move units until none gains, or until few do. Updates `homes`, and returns the gain."""
+    lumped.sizes[:], tolerance, gain = np.bincount(homes), _tolerance(counts), 0.0
     links = compressed(counts), compressed(counts.tocsc())
     parts = lumped, empty_profile(lumped.k), links, homes, np.full(RIVALS * len(homes), -1)
-    # Far above rounding, so that the moves cannot cycle.
-    tolerance = 1e-13 * total * (1 + abs(math.log(total))) if total else 0.0
-    gain = 0.0
-    while gained := sweep(parts, len(homes), True, tolerance):
+    while True:
+        this_round = gained = sweep(parts, len(homes), True, tolerance)
         while gained:
-            gain += gained
             gained = sweep(parts, len(homes), False, tolerance)
-    return gain
+            this_round += gained
+        gain += this_round
+        if this_round <= (0 if to_the_end else _LITTLE_LEFT * gain):
+            return gain
+
+
+def _tolerance(counts: sparse.csr_array) -> float:
+    """A gain far above rounding, so that moves cannot cycle."""
+    total = float(counts.data.sum())
+    return 1e-13 * total * (1 + abs(math.log(total))) if total else 0.0

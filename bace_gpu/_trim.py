@@ -1,5 +1,6 @@
 """Choosing the states that take part."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,11 @@ def heaviest_piece(
 
 
 def _pieces(counts: sparse.csr_array, strong: bool) -> NDArray[Any]:
+    if not strong:
+        with suppress(ImportError):  # the numpy back end must work where Numba does not
+            from ._compiled.pieces import connected_pieces
+
+            return connected_pieces(counts)
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(counts, connection="strong" if strong else "weak")[1]

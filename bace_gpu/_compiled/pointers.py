@@ -48,7 +48,9 @@ def as_pointers(typing: Any, value: Any) -> Any:
             return context.make_array(kind)(context, builder, item).data
         return item
 
-    return converted(value)(value), lambda context, builder, _, items: convert(context, builder, value, items[0])
+    return converted(value)(value), lambda context, builder, _, items: convert(
+        context, builder, value, items[0]
+    )
 
 
 @intrinsic
@@ -99,10 +101,14 @@ def _offset(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
 
 @lower_builtin(operator.getitem, Pointer, types.Integer)
 def _load(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    return context.unpack_value(builder, call.return_type, _offset(context, builder, call, arguments))
+    return context.unpack_value(
+        builder, call.return_type, _offset(context, builder, call, arguments)
+    )
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _store(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    context.pack_value(builder, call.args[2], arguments[2], _offset(context, builder, call, arguments))
+    context.pack_value(
+        builder, call.args[2], arguments[2], _offset(context, builder, call, arguments)
+    )
     return context.get_dummy_value()

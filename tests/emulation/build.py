@@ -42,7 +42,16 @@ def compile_text(code, names, scheduler, *flags):
     target = BUILD / hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]
     with FileLock(f"{target}.lock"):
         if not target.exists():
-            command = ["g++", "-std=c++17", "-Wall", "-Werror=return-type", *flags, "-x", "c++", "-"]
+            command = [
+                "g++",
+                "-std=c++17",
+                "-Wall",
+                "-Werror=return-type",
+                *flags,
+                "-x",
+                "c++",
+                "-",
+            ]
             done = subprocess.run(
                 [*command, "-o", f"{target}.new"], input=text, text=True, capture_output=True
             )
@@ -58,7 +67,14 @@ class Program:
         self._library = ctypes.CDLL(str(compile_text(code, names, *FIBERS)))
         self._library.signature.restype = ctypes.c_char_p
         self._executable = sanitizer and compile_text(
-            code, names, "threads.h", "-O1", "-g", "-pthread", "-DAS_PROGRAM", *SANITIZERS[sanitizer]
+            code,
+            names,
+            "threads.h",
+            "-O1",
+            "-g",
+            "-pthread",
+            "-DAS_PROGRAM",
+            *SANITIZERS[sanitizer],
         )
 
     def signature(self, kernel):

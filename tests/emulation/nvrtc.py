@@ -30,12 +30,16 @@ def compile_for(arch, expressions, *extra):
         options = [*OPTIONS, "-ftz=true", f"-arch=sm_{arch}", "--ptxas-options=-v", *extra]
         try:
             # NVRTC's own cache would skip ptxas, and with it the report.
-            nvrtc.compileProgram(program, [*options, *["--no-cache"] * (nvrtc.getVersion() >= (12, 9))])
+            nvrtc.compileProgram(
+                program, [*options, *["--no-cache"] * (nvrtc.getVersion() >= (12, 9))]
+            )
         except nvrtc.NVRTCError as error:
             raise AssertionError(nvrtc.getProgramLog(program)) from error
         log = nvrtc.getProgramLog(program)
         assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
-        names = {expression: nvrtc.getLoweredName(program, expression) for expression in expressions}
+        names = {
+            expression: nvrtc.getLoweredName(program, expression) for expression in expressions
+        }
     finally:
         nvrtc.destroyProgram(program)
     return {expression: _usage(log, name) for expression, name in names.items()}, log

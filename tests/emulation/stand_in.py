@@ -80,7 +80,9 @@ class Kernel:
         assert 0 <= shared_mem <= MAX_SHARED_BYTES
         given = [self._type_name(argument) for argument in args]
         if given != self._program.signature(self._index):
-            raise TypeError(f"{self._name} takes {self._program.signature(self._index)}, not {given}")
+            raise TypeError(
+                f"{self._name} takes {self._program.signature(self._index)}, not {given}"
+            )
         self._card.launches.append((self._name, grid, block, shared_mem))
         if self._card.before_launch:
             self._card.before_launch(self._name)
@@ -91,7 +93,9 @@ class Kernel:
     def _type_name(argument):
         if isinstance(argument, DeviceArray):
             return argument._memory.dtype.str[1:] + "*"
-        return argument.dtype.str[1:] if isinstance(argument, np.generic) else type(argument).__name__
+        return (
+            argument.dtype.str[1:] if isinstance(argument, np.generic) else type(argument).__name__
+        )
 
 
 class Module:

@@ -76,14 +76,21 @@ def _word(sketches: Sketches, count: float, column: int) -> tuple[Any, Any]:
     multiple = count * sketches.per_unit
     whole = np.int64(multiple + 0.25 if multiple < _SMALL else _SMALL)
     small = abs(multiple - whole) < 1e-9
-    tabulated, packed = (whole - 1) << (32 - _SMALL_BITS) | column, pack(sketches.packing, count, column)
+    tabulated, packed = (
+        (whole - 1) << (32 - _SMALL_BITS) | column,
+        pack(sketches.packing, count, column),
+    )
     return tabulated if small else packed, small
 
 
 @inner
 def draw_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
     state, smalls, n_large, n_small = graph.states[i], sketches.queue, 0, 0
-    links, flows, words = graph.links + state.start, graph.flows + state.start, sketches.words + state.start
+    links, flows, words = (
+        graph.links + state.start,
+        graph.flows + state.start,
+        sketches.words + state.start,
+    )
     for k in range(state.n_links):
         word, small = _word(sketches, flows[k].out, links[k].state)
         words[n_large] = smalls[n_small] = word
@@ -117,7 +124,7 @@ def mend_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int) -> Non
     links, flows = graph.links + state.start, graph.flows + state.start
     for k in range(1, state.n_links):
         queue[count] = k
-        count += np.int64(graph.moved[k])
+        count += graph.moved[k] != 0
     _close_queue(queue, count)
     for turn in range(count):
         _fetch_ahead(graph, sketches.words, links, queue + turn)

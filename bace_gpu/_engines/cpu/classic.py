@@ -73,7 +73,10 @@ def _run(parts: Any, forced: Any, scratch: Any, max_score: float) -> bool:
     while clock.time < history.limit and 2 * clock.time < len(forced):
         if max_score <= 0.0:
             return True
-        first, second = graph.current[forced[2 * clock.time]], graph.current[forced[2 * clock.time + 1]]
+        first, second = (
+            graph.current[forced[2 * clock.time]],
+            graph.current[forced[2 * clock.time + 1]],
+        )
         make_room(graph, no_sketches)
         _merge(graph, prior, history, np.int64(first), np.int64(second), np.float32(0.0))
 
@@ -90,7 +93,10 @@ def _run(parts: Any, forced: Any, scratch: Any, max_score: float) -> bool:
         if ranking.best[state].score == NO_SCORE:
             break
         own = candidates[state]
-        partner, score = own[ranking.best[state].partner].state, own[ranking.best[state].partner].score
+        partner, score = (
+            own[ranking.best[state].partner].state,
+            own[ranking.best[state].partner].score,
+        )
         if graph.born[partner] > max(graph.born[state], start):
             _enter_best(graph, prior, ranking, as_pointers(own), len(own), state, start)
         elif score >= max_score:
@@ -108,7 +114,9 @@ def _run(parts: Any, forced: Any, scratch: Any, max_score: float) -> bool:
 
 
 @inner
-def _merge(graph: Graph, prior: Prior, history: History, first: int, second: int, score: float) -> Any:
+def _merge(
+    graph: Graph, prior: Prior, history: History, first: int, second: int, score: float
+) -> Any:
     kept = write_merge(graph, history, first, second, score)
     prior.sizes[kept] = prior.sizes[first] + prior.sizes[second]
     prior.weights[kept] = prior.weights[first] + prior.weights[second]
@@ -118,7 +126,13 @@ def _merge(graph: Graph, prior: Prior, history: History, first: int, second: int
 
 @inner
 def _enter_best(
-    graph: Graph, prior: Prior, ranking: Ranking, candidates: Any, count: int, state: int, start: int
+    graph: Graph,
+    prior: Prior,
+    ranking: Ranking,
+    candidates: Any,
+    count: int,
+    state: int,
+    start: int,
 ) -> None:
     """Enter a state's best live candidate, with `partner` as its place in the list."""
     best, scored_at = ranking.best[state], max(graph.born[state], start)
@@ -133,7 +147,9 @@ def _enter_best(
 
 
 @inner
-def _find_candidates(graph: Graph, prior: Prior, rows: Rows, found: Any, state: int, largest: float) -> int:
+def _find_candidates(
+    graph: Graph, prior: Prior, rows: Rows, found: Any, state: int, largest: float
+) -> int:
     """Fill `found`. `largest` is the size of the largest state, or 0 before any merge."""
     width, count = _add_row(graph, prior, rows, rows.first, state, 1), 0
     share = prior.sizes[state] / prior.n
@@ -152,9 +168,7 @@ def _find_candidates(graph: Graph, prior: Prior, rows: Rows, found: Any, state: 
             if unlinked and prior.sizes[state] * prior.sizes[other] > prior.n:
                 found[count].state, count = other, count + 1
     for k in range(count):
-        found[k].score = _score(
-            graph, prior, rows, state, np.int64(found[k].state), width
-        )
+        found[k].score = _score(graph, prior, rows, state, np.int64(found[k].state), width)
     _forget(graph, rows, rows.first, 1, width)
     return count
 

@@ -33,7 +33,9 @@ STATE = np.dtype(
 )
 PAST = np.dtype([("merged_at", "i4"), ("merged_into", "i4")], align=True)
 RING = np.dtype([("next_member", "i4"), ("size", "i4")], align=True)
-CLOCK = np.dtype([("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True)
+CLOCK = np.dtype(
+    [("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True
+)
 
 
 class Graph(NamedTuple):

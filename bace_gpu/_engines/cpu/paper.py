@@ -28,7 +28,9 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     graph = build_graph(model.counts)
     sketches = empty_sketches(graph, float(model.counts.data.min()))
     history = empty_history(graph, stop.max_merges(model))
-    at_threshold = _run((graph, sketches, empty_ranking(graph.n), history, cancelled), stop.max_score)
+    at_threshold = _run(
+        (graph, sketches, empty_ranking(graph.n), history, cancelled), stop.max_score
+    )
     return merges_of(graph, history, at_threshold)
 
 
