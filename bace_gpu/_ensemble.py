@@ -15,6 +15,7 @@ from ._engines.threads import map_ahead
 from ._errors import InputError, naming, warn, whole_number
 from ._hierarchy import Hierarchy, best_levels
 from ._machine import require_memory, usable_cores
+from ._progress import progress_bar
 
 _BLOCK = 1 << 18  # entries of the coassignment matrix counted at once, to stay in cache
 
@@ -155,7 +156,9 @@ class Ensemble(Sequence[Hierarchy]):
 
         gains = np.empty(len(voters))
         threads = usable_cores() if threads is None else whole_number("threads", threads)
-        with closing(map_ahead(improve, voters, threads)) as results:
+        results = map_ahead(improve, voters, threads)
+        with closing(results), progress_bar(f"refining at {k}", len(voters)) as advance:
             for row, result in enumerate(results):
                 lumpings[row], gains[row] = result
+                advance(1)
         return gains

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from .._charts import macrostate_colour
 from . import landscape
 from .findings import Findings
 from .inputs import from_trajectories
@@ -26,6 +27,7 @@ def main(arguments: Namespace) -> int:
 
 def _picture(findings: Findings) -> bytes:
     """The macrostates on the landscape, beside the figure that suggests their number."""
+    from matplotlib.colors import to_rgba
     from matplotlib.figure import Figure
 
     from .. import plot
@@ -34,7 +36,7 @@ def _picture(findings: Findings) -> bytes:
     pixels = np.ones((side * side, 4))
     for state in np.flatnonzero(level.labels >= 0):
         sure = 1 if level.consensus is None else level.consensus.confidence[state] ** 3
-        pixels[state] = *plot._colour(level.labels[state])[:3], sure
+        pixels[state] = to_rgba(macrostate_colour(level.labels[state]), sure)
     canvas, png = Figure(figsize=(10.5, 3.9), layout="constrained"), io.BytesIO()
     left, right = canvas.subplots(1, 2, width_ratios=(1, 1.5))
     left.imshow(pixels.reshape(side, side, 4), origin="lower")

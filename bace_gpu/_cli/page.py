@@ -1,10 +1,10 @@
 """Pieces of a self-contained HTML page. Plain strings are always escaped."""
 
-import base64
 import html
-import io
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+
+from .._charts import Chart
+from .svg import svg
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff;
@@ -12,7 +12,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff;
 h1 { font-size: 1.7rem; margin-bottom: .2rem } h2 { font-size: 1.25rem; margin-top: 2.2rem }
 header p, figcaption, .note { color: #545d68; font-size: .92rem } header p { margin-top: 0 }
 .answer { background: #eef5fb; border-left: 4px solid #0b61a4; padding: .3rem 1.1rem }
-figure { margin: 1rem 0 } img { width: 100% }
+figure { margin: 1rem 0 } svg { width: 100% }
 .table { overflow: auto; max-height: 38rem; margin: 1rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #dde2e7 }
@@ -40,17 +40,8 @@ def table(columns: dict[str, Sequence[object]], kind: str = "") -> Markup:
     )
 
 
-def figure(draw: Callable[[Any], object], title: str, caption: str) -> Markup:
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "bace", "text.usetex": False}):
-        canvas, svg = Figure(figsize=(9, 4.3)), io.BytesIO()
-        draw(canvas.add_axes((0.11, 0.17, 0.76, 0.8)))  # fitting the margins would draw it twice
-        canvas.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
-    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-    image = Markup(f'<img alt="{html.escape(title)}" src="{source}">')
-    return tag("figure", image, tag("figcaption", caption))
+def figure(chart: Chart, title: str, caption: str) -> Markup:
+    return tag("figure", Markup(svg(chart, title)), tag("figcaption", caption))
 
 
 def document(title: str, body: Iterable[Markup]) -> str:

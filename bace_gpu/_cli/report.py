@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _charts
 from .._errors import plural
 from .findings import SURE, Findings, Level
 from .page import Markup, document, figure, table, tag
@@ -51,12 +52,14 @@ def _describe(summary: Facts) -> str:
             f"{plural(model['n_kept'], 'microstate')}, {_number(model['total_counts'])} counts"
         )
         if model["n_frames"]:
-            parts.append(f"from {model['n_frames']:,} frames at lag {summary['settings']['lag']}")
+            parts[0] += f" from {model['n_frames']:,} frames at lag {summary['settings']['lag']}"
     if ensemble and ensemble["resampling"]:
-        parts.append(f"with {plural(ensemble['size'], 'replicate')} of {ensemble['resampling']}")
+        parts.append(
+            f"Bootstrap: {plural(ensemble['size'], 'replicate')} of {ensemble['resampling']}"
+        )
     elif ensemble:
         parts.append(f"A batch of {plural(ensemble['size'], 'model')}, here called replicates")
-    return " ".join(parts) + "."
+    return ". ".join(parts) + "."
 
 
 def _answer(findings: Findings, summary: Facts) -> Iterator[Markup]:
@@ -121,14 +124,12 @@ def _gains(facts: Facts) -> str:
 
 
 def _figures(findings: Findings) -> Iterator[Markup]:
-    from .. import plot
-
     tree, ensemble, ks = findings.tree, findings.ensemble, [level.k for level in findings.levels]
     result = tree or ensemble
     assert result is not None
     yield tag("h2", title := "How many macrostates")
     yield figure(
-        lambda ax: plot.levels(result, ensemble, mark=ks, ax=ax),
+        _charts.levels(result, ensemble, ks),
         title,
         "Merging goes from right to left. A level is worth a look where the next merge costs much "
         "more than the earlier ones, and the evidence then drops. Dotted lines mark the levels "
@@ -137,12 +138,12 @@ def _figures(findings: Findings) -> Iterator[Markup]:
     if tree is not None and len(tree.merges):
         yield tag("h2", title := "The tree of the data")
         yield figure(
-            lambda ax: plot.dendrogram(tree, ks[0], ax=ax),
+            _charts.dendrogram(tree, ks[0]),
             title,
             "The last merges; the higher a crossbar, the more its two branches differ. Colours "
             f"group the branches as in map{ks[0]}.dat."
             + (
-                " The macrostates below may be drawn and numbered differently."
+                " The macrostates below can differ from these, also in their numbers."
                 if ensemble or findings.arguments.refine
                 else ""
             ),
@@ -150,8 +151,6 @@ def _figures(findings: Findings) -> Iterator[Markup]:
 
 
 def _macrostates(level: Level, facts: Facts, heading: str) -> list[Markup]:
-    from .. import plot
-
     parts, consensus = [], level.consensus
     columns: dict[str, Sequence[object]] = {
         "macrostate": range(level.k),
@@ -170,20 +169,21 @@ def _macrostates(level: Level, facts: Facts, heading: str) -> list[Markup]:
     if consensus is not None:
         columns["stability"] = [f"{stability:.2f}" for stability in facts["stability"]]
         note += (
-            "Stability is the mean overlap (Jaccard index) with the matching macrostate of a "
+            " Stability is the mean overlap (Jaccard index) with the matching macrostate of a "
             "replicate: 1 if it is always found the same."
         )
         parts.append(tag(heading, title := "Which microstates are sure"))
         caption = (
-            "A dark block is a macrostate whose members every replicate agrees on. A microstate "
+            "Each column is one microstate, whatever its population. A dark block is a "
+            "macrostate whose members every replicate agrees on. A microstate "
             "whose votes are split shows in more than one row."
         )
-        parts.append(figure(lambda ax: plot.membership(consensus, ax=ax), title, caption))
+        parts.append(figure(_charts.membership(consensus), title, caption))
     parts += tag(heading, f"The {plural(level.k, 'macrostate')}"), table(columns)
     if facts["timescales"]:
         parts.append(table(times))
         note += (
-            "Lumping can only lose slow motion, so timescales tend to fall short of the "
+            " Lumping can only lose slow motion, so timescales tend to fall short of the "
             "microstate model's."
         )
     return [*parts, tag("p", note, kind="note")]
@@ -199,7 +199,8 @@ def _omissions(summary: Facts) -> list[str]:
     if model and model["left_out"]:
         pruning = " or the classic pruning" if summary["settings"]["variant"] == "classic" else ""
         notes.append(
-            f"{plural(len(model['left_out']), 'state')} with {model['left_out_share']:.2%} of the "
+            f"{plural(len(model['left_out']), 'state')} with {100 * model['left_out_share']:.3g}% "
+            "of the "
             f"counts, by trim={trim}{pruning}, labelled -1: {_some(model['left_out'])}."
         )
     if model and model["n_without_counts"]:
@@ -211,8 +212,8 @@ def _omissions(summary: Facts) -> list[str]:
         notes.append(f"Trajectories no longer than the lag: {model['n_too_short']:,}.")
     if ensemble and ensemble["trimmed_members"]:
         notes.append(
-            f"In {ensemble['trimmed_members']:,} of the replicates, states with up to "
-            f"{ensemble['largest_dropped_share']:.2%} of the counts, by trim={trim}."
+            f"From {ensemble['trimmed_members']:,} of the replicates: states with up to "
+            f"{100 * ensemble['largest_dropped_share']:.3g}% of the counts, by trim={trim}."
         )
     notes += (
         f"From the consensus at {facts['k']:,}: {ensemble['size'] - facts['replicates_used']:,} "
