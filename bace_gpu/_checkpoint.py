@@ -34,6 +34,7 @@ class Checkpoint:
         self.settings: dict[str, Any] = {}  # a caller may add what it wants named in a refusal
         self._waiting: list[tuple[int, str, Hierarchy]] = []
         self._digests: dict[int | None, str] = {}
+        self._unverified: dict[int, str] = {}  # fingerprints of stored members not yet met
         self._failure: OSError | None = None
 
     def __enter__(self) -> Self:
@@ -73,6 +74,7 @@ class Checkpoint:
         self, jobs: Iterator[Job], total: int | None, replicates: Replicates | None, rules: Rules
     ) -> tuple[dict[int, Hierarchy], Iterator[Job]]:
         """The trees that are already there, and the jobs that are not."""
+        self._waiting, self._unverified = [], {}
         self.settings |= dataclasses.asdict(rules)
         if replicates is None:
             self.settings["number of models"] = total
@@ -100,7 +102,8 @@ class Checkpoint:
                 finished[index], digests[index] = tree, fingerprint
         if replicates is not None:
             return finished, (job for job in jobs if job.index not in finished)
-        return finished, self._unfinished(jobs, digests)
+        self._unverified = digests
+        return finished, self._unfinished(jobs)
 
     def add(self, job: Job, tree: Hierarchy) -> None:
         assert job.index is not None
@@ -133,26 +136,31 @@ class Checkpoint:
             raise self._failure
 
     def _write(self) -> None:
-        if count := len(self._waiting):
+        # Until every stored member has been met, this may yet turn out to be another run.
+        if not self._unverified and (count := len(self._waiting)):
             indices, digests, trees = zip(*self._waiting[:count], strict=True)
             path = self.folder / _PARTS.replace("*", f"{indices[0]:08}")
             settings = json.dumps(self.settings)
             _storage.save(path, "part", trees, indices=indices, digests=digests, settings=settings)
             del self._waiting[:count]
 
-    def _unfinished(self, jobs: Iterator[Job], digests: dict[int, str]) -> Iterator[Job]:
+    def _unfinished(self, jobs: Iterator[Job]) -> Iterator[Job]:
         """Matrices from elsewhere are recognised one by one, as they come."""
         for job in jobs:
             with naming(job.name):
                 counts = job.counts()
             fingerprint = digest(counts.indptr, counts.indices, counts.data)
-            if job.index not in digests:
+            if job.index not in self._unverified:
                 self._digests[job.index] = fingerprint
                 yield held_job(counts, job.index)
-            elif digests.pop(job.index) != fingerprint:
+            elif self._unverified[job.index] == fingerprint:
+                del self._unverified[job.index]
+            else:
                 raise self.refusal(f"the input data of {job.name} differ")
-        if digests:
-            raise self.refusal(f"it holds batch member {max(digests)}, which this input lacks")
+        if self._unverified:
+            raise self.refusal(
+                f"it holds batch member {max(self._unverified)}, which this input lacks"
+            )
 
     def _check_same(self, stored: dict[str, Any]) -> None:
         differences = [

@@ -15,9 +15,14 @@ __device__ inline double f(unsigned x, const double* table) {
     return x < F_TABLE_SIZE ? table[x] : f((double)x, table);
 }
 
-template <class Count>
-__device__ inline double g(Count a, Count b, const double* table) {
+__device__ inline double g(double a, double b, const double* table) {
     return a > 0 && b > 0 ? f(a + b, table) - f(a, table) - f(b, table) : 0.0;
+}
+__device__ inline double g(unsigned a, unsigned b, const double* table) {
+    if (a == 0 || b == 0) return 0;
+    // One test for all three, so that their loads overlap.
+    if (a + b < F_TABLE_SIZE) return table[a + b] - table[a] - table[b];
+    return f(a + b, table) - f(a, table) - f(b, table);
 }
 
 // One column's share of u D(p || m) + v D(q || m), for counts a and b of rows with weights u, v.
@@ -61,7 +66,7 @@ struct Subject {
 template <class Layout, class Visit>
 __device__ inline void walk(const Layout& model, const Subject<typename Layout::Count>& subject,
                             int row, Crossing<typename Layout::Count>& at, Visit visit) {
-    const int lane = lane_index();
+    const int lane = lane_index(), stays = subject.stays, goes = subject.goes;
     __syncwarp();  // the last reader of `at` is done
     if (lane < 2) {
         at.slot[lane] = -1;
@@ -74,9 +79,9 @@ __device__ inline void walk(const Layout& model, const Subject<typename Layout::
         const int column = model.column(span, lane);
         const auto count = model.counts[slot];
         if (lane == span.remaining - 1) at.last_slot = slot;
-        if (column == subject.stays || column == subject.goes) {
-            at.slot[column == subject.goes] = slot;
-            at.count[column == subject.goes] = count;
+        if (column == stays || column == goes) {
+            at.slot[column == goes] = slot;
+            at.count[column == goes] = count;
         } else {
             visit(column, count);
         }
@@ -122,9 +127,10 @@ template <class Layout>
 __device__ inline Score score_pair(const Layout& model, const Subject<unsigned>& subject, int other,
                                    Crossing<unsigned>& at) {
     const double* table = model.f_table;
+    const unsigned* row = subject.row;
     double overlap = 0;
     walk(model, subject, other, at, [&](int column, unsigned count) {
-        overlap += g(subject.row[column], count, table);
+        overlap += g(row[column], count, table);
     });
     overlap = warp_sum(overlap) + g(subject.within, at.count[0] + at.count[1], table);
     const unsigned u = (unsigned)subject.weight, v = (unsigned)model.weights[other];

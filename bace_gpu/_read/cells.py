@@ -72,7 +72,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("\"'\ufeff").strip() for cell in cells]
 
 
-def find_delimiter(lines: list[str], decimal: str | None) -> str:
+def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
     """From the lines of bare numbers if there are any, since titles may hold anything."""
     bare = [
         line for line in lines if re.search("[0-9]", line) and not re.search(r"[^\W\deEdD]", line)
@@ -84,7 +84,7 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
             return delimiter
     # Commas beside spaces are decimal ones, unless the spaces may belong to a row's name.
     spaced = bare and re.search(r"[^,\s] +[^,\s]", text) and ", " not in text
-    one_column = all(map(_ONE_DECIMAL_COMMA.fullmatch, sample))
+    one_column = not square and all(map(_ONE_DECIMAL_COMMA.fullmatch, sample))
     return WHITESPACE if "," not in text or decimal == "," or spaced or one_column else ","
 
 

@@ -47,7 +47,7 @@ def read_counts(
         if kind == "mtx":
             return as_counts(read_matrix_market(stream))
         if kind == "text":
-            return as_counts(_square(read_table(stream, decimal), header))
+            return as_counts(_square(read_table(stream, decimal, square=True), header))
         with contents(kind, stream, allow_pickle) as arrays:
             stored = _only_matrix(arrays) if dataset is None else named(arrays, dataset)
             if len(stored.shape) == 3 and stored.shape[0] == stored.shape[1] != stored.shape[2]:

@@ -51,10 +51,11 @@ class _Dialect(NamedTuple):
     spacing: int  # 2 if every row is followed by a blank line
 
 
-def read_table(stream: IO[bytes], decimal: str | None) -> Table:
+def read_table(stream: IO[bytes], decimal: str | None, square: bool = False) -> Table:
+    """With `square`, "3,0" is two cells; otherwise it may be one number with a decimal comma."""
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
-    dialect, header = _sniff(stream, decimal)
+    dialect, header = _sniff(stream, decimal, square)
     blocks, lines, names = [], [], []
     interruption, expected = None, dialect.first_line
     for line, block, row_names in _blocks(stream, dialect):
@@ -83,11 +84,11 @@ def _content(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def _sniff(stream: IO[bytes], decimal: str | None) -> tuple[_Dialect, list[str]]:
+def _sniff(stream: IO[bytes], decimal: str | None, square: bool) -> tuple[_Dialect, list[str]]:
     with closing(_chunks(stream)) as chunks:  # type: ignore[type-var]
         content = itertools.chain.from_iterable(itertools.starmap(_content, chunks))
         sample = list(itertools.islice(content, _SAMPLE))
-    delimiter = cells.find_delimiter([line for _, line in sample], decimal)
+    delimiter = cells.find_delimiter([line for _, line in sample], decimal, square)
     rows = [(number, cells.split(line, delimiter)) for number, line in sample]
     typical = next((row for _, row in reversed(rows) if any(map(cells.is_number, row))), None)
     if typical is None:

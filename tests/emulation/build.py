@@ -71,7 +71,7 @@ class Program:
             names,
             "threads.h",
             "-O1",
-            "-g",
+            "-g1",
             "-pthread",
             "-DAS_PROGRAM",
             *SANITIZERS[sanitizer],

@@ -17,7 +17,7 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
-@dataclass
+@dataclass(eq=False)
 class Card:
     """An emulated GPU, with what tests want to know of its use."""
 
@@ -25,14 +25,22 @@ class Card:
     hidden: int = 0  # memory that is reported free, but that another program takes first
     processors: int = 2
     used: int = 0
+    pooled: int = 0  # released by the program, but not given back to the driver
     peak: int = 0
     refusals: int = 0
     transfers: int = 0  # from the device to the host
     launches: list = field(default_factory=list)  # kernel, grid, block and shared bytes
     before_launch: object = None
 
+    def free(self):
+        return max(0, self.memory - self.used - self.pooled)
+
     def release(self, size):
         self.used -= size
+        self.pooled += size
+
+    def empty_pool(self):
+        self.pooled = 0
 
 
 class DeviceArray:
@@ -111,11 +119,8 @@ class Selection:
     def __init__(self, current, index):
         self._current, self._index = current, index
 
-    def __enter__(self):
-        self._previous, self._current.index = getattr(self._current, "index", None), self._index
-
-    def __exit__(self, *_):
-        self._current.index = self._previous
+    def use(self):
+        self._current.index = self._index
 
 
 class StandIn:
@@ -132,7 +137,7 @@ class StandIn:
             runtime=SimpleNamespace(
                 getDeviceCount=lambda: len(cards),
                 getDeviceProperties=self._properties,
-                memGetInfo=lambda: (self.card().memory - self.card().used, self.card().memory),
+                memGetInfo=lambda: (self.card().free(), self.card().memory),
                 driverGetVersion=lambda: 0,
                 runtimeGetVersion=lambda: 0,
             ),
@@ -161,7 +166,7 @@ class StandIn:
         return array
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_all_blocks=lambda: self.card())
+        return SimpleNamespace(free_all_blocks=lambda: self.card().empty_pool())
 
     def RawModule(self, *, code, options, name_expressions):
         assert type(options) is tuple

@@ -18,7 +18,7 @@ WORKSPACE_BYTES = 1280
 _N_STATES, _MAX_MERGES, _FIRST_STATE, _FIRST_SLOT, _N_MERGES, _STATUS = range(6)
 _RUNNING, _AT_THRESHOLD = 0, 2
 
-BLOCKS_PER_PROCESSOR = 4
+BLOCKS_PER_PROCESSOR = 4  # two run at once; the others fill in as those end
 
 
 class Tuning(NamedTuple):
@@ -118,20 +118,14 @@ class DeviceBatch:
         kernels["place_rows"](grid, block, (*self._batch, *self._upload))
         kernels["first_evidence"]((n_models,), (WARP,), self._batch)
 
-        def wait(pace: Pace) -> None:
-            self._table = self._progress.get()  # returns once the launch has ended
-            pace.adjust()
-            if cancelled():
-                raise CancelledError
-
-        pace, row = Pace(4, self._tuning.launch_seconds), 0
+        pace, row = Pace(1, self._tuning.launch_seconds), 0
         while row < self._largest:
             end = min(row + pace.size * self._slices, self._largest)
             arguments = *self._upload, self._spare_rows, is_shared, np.int32(row), np.int32(end)
             kernels["first_scores"](
                 grid, block, (*self._batch, *arguments), shared_mem=self._shared_bytes
             )
-            wait(pace)
+            self._wait(pace, cancelled)
             row = end
 
         pace, done = Pace(1024, self._tuning.launch_seconds), 0.0
@@ -141,12 +135,18 @@ class DeviceBatch:
             kernels["merge_states"](
                 (n_models,), block, (*buffers, *limits), shared_mem=self._shared_bytes
             )
-            wait(pace)
+            self._wait(pace, cancelled)
             shares = self._table[:, _N_MERGES] / np.maximum(self._table[:, _MAX_MERGES], 1)
             now = float(np.where(self._table[:, _STATUS] == _RUNNING, shares, 1).sum())
             advance(now - done)
             done = now
         return self._results()
+
+    def _wait(self, pace: Pace, cancelled: Callable[[], bool]) -> None:
+        self._table = self._progress.get()  # returns once the launch has ended
+        pace.adjust()
+        if cancelled():
+            raise CancelledError
 
     def _results(self) -> list[Merges]:
         pairs, scores, evidence = self._pairs.get(), self._scores.get(), self._evidence.get()

@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -14,11 +15,12 @@ from scipy import sparse
 
 from ..._errors import BackendError, warn
 from .. import Merges, Model, Stop, reference
-from .batch import DeviceBatch, Tuning
+from ..threads import map_ahead
+from .batch import F_TABLE_SIZE, DeviceBatch, Tuning
 from .plan import Upload, choose_instance, prepare
 from .program import INSTANCES, Instance, compile_kernels
 
-_USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
+USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
 _REMEDY = (
     "check that nvidia-smi works (in Docker, run with --gpus all) and that the extra fits the "
     "driver (bace-gpu[cuda13] needs driver 580), or use backend='cpu'"
@@ -26,7 +28,7 @@ _REMEDY = (
 
 
 class Device:
-    """One GPU with its compiled kernels."""
+    """One GPU with its compiled kernels. It is used from the engine's own threads only."""
 
     def __init__(self, cupy: Any, index: int) -> None:
         self._cupy, self.index = cupy, index
@@ -34,12 +36,13 @@ class Device:
         with self._selected():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.processors = int(properties["multiProcessorCount"])
+            self.memory = int(properties["totalGlobalMem"])
             self._kernels = {instance: compile_kernels(cupy, instance) for instance in INSTANCES}
 
-    def usable_bytes(self) -> float:
-        with self._selected():
-            self._cupy.get_default_memory_pool().free_all_blocks()
-            return float(_USABLE_SHARE * self._cupy.cuda.runtime.memGetInfo()[0])
+    def _usable_bytes(self) -> float:
+        self._cupy.get_default_memory_pool().free_all_blocks()
+        free = self._cupy.cuda.runtime.memGetInfo()[0]
+        return max(0.0, USABLE_SHARE * float(free - 8 * F_TABLE_SIZE))
 
     def solve(
         self,
@@ -50,30 +53,33 @@ class Device:
         advance: Callable[[float], object] = lambda _: None,
     ) -> list[Merges]:
         """The merges of any number of models, as many at a time as there is room for."""
-        results: dict[int, Merges] = {}
+
+        def in_parts() -> dict[int, Merges]:
+            results: dict[int, Merges] = {}
+            for whole in True, False:
+                waiting = [i for i, upload in enumerate(uploads) if upload.whole == whole]
+                most = len(waiting)
+                while waiting:
+                    batch, instance, most = self._fit([uploads[i] for i in waiting[:most]], tuning)
+                    merges = batch.run(self._kernels[instance], stop.max_score, cancelled, advance)
+                    results.update(zip(waiting, merges, strict=False))
+                    del batch, waiting[: len(merges)]
+            return results
+
         with self._turn, self._selected():
             try:
-                for whole in True, False:
-                    waiting = [i for i, upload in enumerate(uploads) if upload.whole == whole]
-                    most = len(waiting)
-                    while waiting:
-                        batch, instance, most = self._fit(
-                            [uploads[i] for i in waiting[:most]], tuning
-                        )
-                        merges = batch.run(
-                            self._kernels[instance], stop.max_score, cancelled, advance
-                        )
-                        results.update(zip(waiting, merges, strict=False))
-                        del batch, waiting[: len(merges)]
+                return [merges for _, merges in sorted(in_parts().items())]
+            except Exception as error:
+                traceback.clear_frames(error.__traceback__)  # which would keep the device's arrays
+                raise
             finally:
                 self._cupy.get_default_memory_pool().free_all_blocks()
-        return [results[i] for i in range(len(uploads))]
 
     def _fit(self, uploads: list[Upload], tuning: Tuning) -> tuple[DeviceBatch, Instance, int]:
         """A batch of the first models, and how many the next may try."""
         most = len(uploads)
         while True:
-            free = self.usable_bytes()
+            free = self._usable_bytes()
             instance = choose_instance(uploads[:most], free, tuning.dense)
             sizes = np.cumsum([upload.device_bytes(instance.dense) for upload in uploads[:most]])
             count = max(1, int(np.searchsorted(sizes, free, side="right")))
@@ -91,7 +97,9 @@ class Device:
 
     @contextmanager
     def _selected(self) -> Iterator[None]:
-        with _explained(f"GPU {self.index} failed"), self._cupy.cuda.Device(self.index):
+        with _explained(f"GPU {self.index} failed"):
+            # Leaving `with Device` would go back to GPU 0 and open it, though it may be taken.
+            self._cupy.cuda.Device(self.index).use()
             yield
 
 
@@ -108,9 +116,12 @@ def _count_devices() -> tuple[Any, int]:
             "the cuda back end needs CuPy: install bace-gpu[cuda12], or bace-gpu[cuda13] with "
             "driver 580 or later, or use backend='cpu'"
         )
-    with _explained("CuPy is installed but finds no usable GPU"):
+    advice = (
+        "if it cannot write its cache, set CUPY_CACHE_DIR to a writable folder; else reinstall it"
+    )
+    with _explained("CuPy is installed but cannot be imported", advice):
         import cupy
-
+    with _explained("CuPy is installed but finds no usable GPU"):
         if count := cupy.cuda.runtime.getDeviceCount():
             return cupy, count
         raise RuntimeError("no CUDA device is visible")
@@ -138,7 +149,8 @@ def open_devices(wanted: Sequence[int] | None) -> list[Device]:
         raise BackendError(
             f"there is no GPU {max(wanted)}: the visible devices are {list(range(count))}"
         )
-    outcomes = [_tested(cupy, index) for index in (range(count) if wanted is None else wanted)]
+    indices = range(count) if wanted is None else wanted
+    outcomes = list(map_ahead(functools.partial(_tested, cupy), indices, threads=1))
     working = [outcome for outcome in outcomes if isinstance(outcome, Device)]
     faults = "; ".join(outcome for outcome in outcomes if isinstance(outcome, str))
     if faults and (wanted is not None or not working):
@@ -149,17 +161,19 @@ def open_devices(wanted: Sequence[int] | None) -> list[Device]:
 
 
 _verdicts: dict[tuple[Any, int], Device | str] = {}
+_testing = threading.Lock()
 
 
 def _tested(cupy: Any, index: int) -> Device | str:
     """The device, or why it gives wrong results. Either is found once per process."""
-    if (cupy, index) not in _verdicts:
-        try:
-            device = Device(cupy, index)
-            _verdicts[cupy, index] = _self_test(device) or device
-        except BackendError as error:
-            return str(error)  # not remembered: a busy or full device may recover
-    return _verdicts[cupy, index]
+    with _testing:
+        if (cupy, index) not in _verdicts:
+            try:
+                device = Device(cupy, index)
+                _verdicts[cupy, index] = _self_test(device) or device
+            except BackendError as error:
+                return str(error)  # not remembered: a busy or full device may recover
+        return _verdicts[cupy, index]
 
 
 def _self_test(device: Device) -> str | None:
@@ -194,11 +208,11 @@ def _known_case(whole: bool) -> tuple[Model, Merges]:
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _explained(what: str, remedy: str = _REMEDY) -> Iterator[None]:
     try:
         yield
     except (BackendError, CancelledError):
         raise
     except Exception as error:  # CuPy, the driver and the library loader share no base class
         cause = " ".join(str(error).split())
-        raise BackendError(f"{what} ({type(error).__name__}: {cause}); {_REMEDY}") from error
+        raise BackendError(f"{what} ({type(error).__name__}: {cause}); {remedy}") from error

@@ -10,7 +10,7 @@ from ..._machine import free_memory
 from .. import Advance, Engine, Loader, Merges, Stop
 from ..threads import map_ahead
 from .batch import BLOCKS_PER_PROCESSOR, Tuning
-from .devices import Device, open_devices
+from .devices import USABLE_SHARE, Device, open_devices
 from .plan import Upload, prepare
 
 
@@ -56,7 +56,9 @@ def _parts(
     if n_models:  # parts of equal size, and as many for each device
         rounds = math.ceil(n_models / (most * len(devices)))
         most = math.ceil(n_models / (rounds * len(devices)))
-    device_room = max(device.usable_bytes() for device in devices)
+    device_room = USABLE_SHARE * max(
+        device.memory for device in devices
+    )  # each cuts to what is free
     host_room = free_memory() / (2 * (len(devices) + 2))
     part: list[Upload] = []
     on_device = on_host = 0

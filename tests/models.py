@@ -1,0 +1,68 @@
+"""Count matrices for tests."""
+
+import numpy as np
+from scipy import io, sparse
+
+GROUPS = [0, 0, 0, 1, 1, 1, 2, 2, 2]
+PCCA = [0, 0, 0, 0, 0, 1, 2, 2, 2]
+KINDS = ("plain", "ties", "one_way", "dead_ends", "fractions", "huge", "alike", "wide_range", "hub")
+REAL = {"ala2": "tCounts.mtx", "hp35": "counts_lag50.npz", "trpcage": "counts.npz"}
+
+
+def simple():
+    """The nine states of the paper's first figure."""
+    counts = np.kron(np.eye(3), np.full((3, 3), 100)) + 900 * np.eye(9)
+    for i, j, count in (0, 3, 10), (3, 6, 10), (2, 4, 1), (5, 7, 1):
+        counts[i, j] = counts[j, i] = count
+    return counts
+
+
+def random_model(kind, seed, n=None):
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    n = n or int(rng.integers(5, 45))
+    linked = rng.random((n, n)) < rng.choice([0.15, 0.4, 0.9])
+    counts = rng.geometric(0.1, (n, n)) * linked + np.diag(rng.integers(1, 200, n))
+    counts[np.arange(n), np.roll(np.arange(n), 1)] += 1  # a ring keeps it in one piece
+    if kind == "ties":
+        steps = np.arange(n)
+        counts = rng.integers(0, 3, n)[(steps[:, None] - steps) % n] + np.roll(np.eye(n), 1, 0)
+        return counts + counts.T
+    if kind == "one_way":
+        return np.triu(counts) + np.eye(n, k=1)
+    if kind == "dead_ends":
+        counts[0] += 1
+        counts[1 + rng.choice(n - 1, n // 4, replace=False)] = 0
+    if kind == "fractions":
+        return counts * rng.lognormal(0, 1, (n, n)) / 7
+    if kind == "huge":
+        return counts * 2**33 + rng.integers(0, 1000, (n, n)) * (counts > 0)
+    if kind == "alike":  # scores far below the counts, where a difference of sums loses them
+        depth = rng.choice([1e6, 3e9])
+        return rng.poisson(depth * np.outer(rng.uniform(0.5, 1, n), rng.dirichlet(np.ones(n))))
+    if kind == "wide_range":
+        return counts * 10.0 ** rng.uniform(-9, 12, (n, 1)) * 10.0 ** rng.uniform(-6, 0, (n, n))
+    if kind == "hub":
+        counts = np.diag(rng.integers(1, 3, n))
+        counts[n // 2] += 1
+        counts[:, n // 2] += 1
+    return counts
+
+
+def real(data, name):
+    path = data / name / REAL[name]
+    return sparse.csr_array(io.mmread(path) if path.suffix == ".mtx" else sparse.load_npz(path))
+
+
+def walk(transition_matrix, n_walkers, n_frames, seed):
+    """Trajectories of a Markov chain, one a row, from uniform starts."""
+    rng, cumulative = np.random.default_rng(seed), np.cumsum(transition_matrix, axis=1)
+    frames = np.empty((n_walkers, n_frames), np.int64)
+    frames[:, 0] = rng.integers(len(cumulative), size=n_walkers)
+    for t in range(1, n_frames):
+        frames[:, t] = (cumulative[frames[:, t - 1], :-1] < rng.random((n_walkers, 1))).sum(axis=1)
+    return frames
+
+
+def simple_walk(n_walkers=24, n_frames=400, seed=0):
+    counts = simple()
+    return walk(counts / counts.sum(axis=1, keepdims=True), n_walkers, n_frames, seed)
