@@ -98,6 +98,8 @@ MTX = "%%MatrixMarket matrix coordinate {} {}\n2 2 3\n1 1 4\n2 1 1\n{}"
         ("1 2\n3 x\n", "line 2, column 2: 'x' is not a number"),
         ("1,2,3\n4,,6\n7,8,9\n", "line 2, column 2: the cell is empty"),
         ("1 2 3\n4 5 6\n7 8", "line 3 has 2 values.*truncated"),
+        (",a,b\na,n/a,2\nb,3,4\n", "line 2, column 2: 'n/a'"),
+        (",2,0\n4,12,1\n0,3,9\n", "line 1, column 1: the cell is empty"),
         ("1 2\n3 nan\n", r"\[1, 1\].*NaN"),
         ("1\n2\n1\n", "square.*--lag"),
         ("1.200;3\n4;5\n", "line 1 has '1.200'.*decimal"),
@@ -176,6 +178,8 @@ TRAJECTORY_FILES = {
     "one row": "3, 1, 1, 12, 2, 3",
     "time and state": "0.0 3\n0.2 1\n0.4 1\n0.6 12\n0.8 2\n1.0 3\n",
     "German": "Zeit;Zustand\r\n0,0;3\r\n0,2;1\r\n0,4;1\r\n0,6;12\r\n0,8;2\r\n1,0;3\r\n",
+    "quoted": '"0","3"\n"1","1"\n"2","1"\n"3","12"\n"4","2"\n"5","3"\n',
+    "title over an empty cell": 'Results\n""\nstate\n3\n1\n1\n12\n2\n3\n',
     "decimal commas": "3,0\n1,0\n1,0\n12,0\n2,0\n3,0\n",
     "pandas": ",0\n0,3\n1,1\n2,1\n3,12\n4,2\n5,3\n",
     "pandas with time": ",t,state\n0,5,3\n1,10,1\n2,15,1\n3,20,12\n4,25,2\n5,30,3\n",
@@ -220,6 +224,7 @@ def test_natural_order(file, tmp_path):
         ("4 1\n2 2\n0 3\n", "ambiguous.*layout="),
         ("0 1\n1 2\n2 2\n7 0\n8 1\n", "from 2 to 7 at frame 3"),
         ("1\n#N/A\n2\n", "line 2, column 1: '#N/A'"),
+        ("t,s\n,3\n1,4\n2,4\n", "line 2, column 1: the cell is empty"),
         ("NA\n1\n2\n", "line 1, column 1: 'NA'"),
         ('1\n""\n2\n', "line 2, column 1: the cell is empty"),
         ("5\n1,234\n7\n", "line 2 has 2 values"),
@@ -238,6 +243,11 @@ def test_bad_trajectory_files(file, content, message):
 def test_joining_frames_around_a_blank_line_is_not_silent(file):
     with pytest.warns(UserWarning, match="line 3 is blank"):
         assert lists(bg.read_trajectories(file("1\n2\n\n3\n"))) == [[1, 2, 3]]
+
+
+def test_a_title_that_might_be_a_frame_is_not_skipped_silently(file):
+    with pytest.warns(UserWarning, match="line 1, 'about 3', was read as a title"):
+        assert lists(bg.read_trajectories(file("about 3\n1\n2\n"))) == [[1, 2]]
 
 
 def test_hdf5(need, tmp_path, monkeypatch):

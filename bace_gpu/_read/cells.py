@@ -77,7 +77,7 @@ def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
     bare = [
         line for line in lines if re.search("[0-9]", line) and not re.search(r"[^\W\deEdD]", line)
     ]
-    sample = [re.sub('"[^"]*"', "0", line).strip(" ") for line in bare or lines[-1:]]
+    sample = [re.sub('"[^"]*"', "1", line).strip(" ") for line in bare or lines[-1:]]
     text = "\n".join(sample)
     for delimiter in ";\t|":
         if delimiter in text:

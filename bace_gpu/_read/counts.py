@@ -95,6 +95,8 @@ def _only_matrix(arrays: dict[str, Stored]) -> Stored:
 def _square(table: Table, header: bool | None) -> NDArray[Any]:
     """The numbers without the row of column numbers and the column of row numbers."""
     columns, rows = table.header, table.names
+    if rows and rows[-1].lower() in ("all", "total", "totals", "sum"):
+        raise InputError(f"the last row, {rows[-1]!r}, holds totals; remove them from the table")
     top, *rest = table.blocks
     if rest and len(top) == 1 and top.shape[1] == rest[0].shape[1] - 1 and _counts_up(top[0]):
         columns, table = _texts(top[0]), table._replace(blocks=rest, lines=table.lines[1:])
@@ -128,8 +130,6 @@ def _square(table: Table, header: bool | None) -> NDArray[Any]:
 
 
 def _check_names(rows: list[str], columns: list[str]) -> None:
-    if rows[-1].lower() in ("all", "total", "totals", "sum"):
-        raise InputError(f"the last row, {rows[-1]!r}, holds totals; remove them from the table")
     if (
         rows != columns
         and set(rows) & set(columns)

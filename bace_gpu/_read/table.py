@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError, one_of
+from .._errors import InputError, one_of, warn
 from . import cells
 from .files import decoded
 
@@ -101,13 +101,7 @@ def _sniff(stream: IO[bytes], decimal: str | None, square: bool) -> tuple[_Diale
         _is_named(row[margin:]) for _, row in rows
     ) >= sum(all(map(cells.is_number, row[margin:])) for _, row in rows)
     width = len(typical) - margin if has_names else None
-    start = next(
-        (i for i, (_, row) in enumerate(rows) if not _is_heading(row[margin:], width)), None
-    )
-    if start is None:
-        raise InputError(
-            f"the file holds no rows of numbers: line {sample[-1][0]} is {sample[-1][1][:40]!r}"
-        )
+    start = _first_of_data(rows, margin, width)
     header, body = rows[start - 1][1][margin:] if start else [], rows[start:]
     steps = set(np.diff([number for number, _ in body]).tolist())
 
@@ -129,14 +123,42 @@ def _is_named(row: list[str]) -> bool:
 
 def _is_heading(row: list[str], named_width: int | None) -> bool:
     """A title or header, as opposed to a row of data, which may be a faulty one."""
-    if not row or (len(row) == named_width and _is_named(row)):
+    numeric, words = (sum(map(test, row)) for test in (cells.is_number, cells.is_word))
+    if not row or (len(row) == named_width and row[0] and numeric):
         return False
-    numeric = sum(map(cells.is_number, row))
-    if len(row) > 1 and numeric == len(row) - 1 and (row[0] == "" or cells.is_word(row[0])):
-        # A corner before the columns' numbers, or a short title such as "Lag 50".
-        return len(row) == 2 or (all(c.isdigit() for c in row[1:]) and len(set(row[1:])) == numeric)
-    words = sum(map(cells.is_word, row))
+    if len(row) > 1 and numeric == len(row) - 1 and not cells.is_number(row[0]):
+        if len(row) == 2:  # pandas' header of a series, or a title such as "Lag 50"
+            return row == ["", "0"] or words > 0
+        numbers = [int(cell) for cell in row[1:] if cell.isdecimal()]
+        return (
+            len(set(numbers)) == numeric
+            and numbers == sorted(numbers)
+            and (words > 0 or not row[0])
+        )
     return words > 0 and (cells.is_word(row[0]) or words > numeric)
+
+
+def _first_of_data(rows: list[Row], margin: int, named_width: int | None) -> int:
+    headings = [_is_heading(row[margin:], named_width) for _, row in rows]
+    for start, (_, row) in enumerate(rows):
+        if not headings[start] and (any(row) or not any(headings[start:])):
+            break
+    else:
+        raise InputError(
+            f"there are no rows of numbers: line {rows[-1][0]} has the cells {rows[-1][1][:9]}"
+        )
+    if start and rows[start - 1][0] + 1 == rows[start][0]:
+        above = " ".join(rows[start - 1][1]).split()
+        if (
+            len(above) == len(rows[start][1]) + 1
+            and all(map(cells.is_number, above[1:]))
+            and not named_width
+        ):
+            warn(
+                f"line {rows[start - 1][0]}, {' '.join(above)[:40]!r}, was read as a title and "
+                "not as data"
+            )
+    return start
 
 
 def _marked_rows(stream: IO[bytes], first_line: int, delimiter: str) -> Iterator[Row]:
