@@ -22,6 +22,14 @@ def trpcage():
     return sparse.csr_array(sparse.load_npz(data_path("trpcage/counts.npz")))
 
 
+def hub(n_leaves):
+    """Every leaf ties, so each merge needs all scores exactly: the time should be quadratic."""
+    spokes = sparse.coo_array(
+        (np.ones(n_leaves), ([0] * n_leaves, range(1, n_leaves + 1))), shape=(n_leaves + 1,) * 2
+    )
+    return spokes + spokes.T + 2 * sparse.eye_array(n_leaves + 1)
+
+
 def synthetic(n_states, per_row=60, seed=0):
     """Poisson counts between near points of a periodic cube, with log-normal populations.
 

@@ -50,6 +50,11 @@ def main():
     beside_enspara(f"synthetic, {synthetic.nnz / 2000:.0f} a row", synthetic, rounds=2, repeats=10)
     for name, counts, rounds in ("HP35", hp35, 41), ("Trp-cage", trpcage, 5):
         ratio(f"{name} / 50", partial(ours, counts / 50), partial(ours, counts), rounds)
+    ratio(
+        "a hub of 4,000 tied leaves against 2,000",
+        *(partial(ours, models.hub(n)) for n in (4000, 2000)),
+        rounds=1,
+    )
     sizes = (partial(ours, models.synthetic(n)) for n in (100_000, 10_000))
     ratio("100,000 states against 10,000", *sizes, rounds=7)
     refine = partial(bg.refine, trpcage, ours(trpcage), 500)

@@ -28,8 +28,8 @@ from ..._compiled.sketch import (
     scaled,
     upper_bound,
 )
-from .. import SMALLEST_SCORE, ZERO_SCORE
 from .graph import SPARE, Graph
+from .scoring import rounded
 
 _SMALL_BITS = 3
 _SMALL = 1 << _SMALL_BITS  # a small count is the unit times 1 to this
@@ -63,11 +63,6 @@ def _aligned_zeros(size: int) -> Any:
     """Starting on a cache line, so that no column of the table lies across two."""
     zeros = np.zeros(size + 16, np.float32)
     return zeros[-zeros.ctypes.data % 64 // 4 :]
-
-
-@inner
-def rounded(score: float, weight: float) -> np.float32:
-    return np.float32(score if (score > ZERO_SCORE * weight) & (score > SMALLEST_SCORE) else 0.0)
 
 
 @inner

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..._compiled import compiled, inner
-from ..._compiled.exact import divergence
 from ..._compiled.pointers import as_pointers
 from .. import Merges, Model, Stop
 from ..threads import Flag
-from .bounds import Sketches, bound_pairs, draw_sketch, empty_sketches, mend_sketches, rounded
+from .bounds import Sketches, bound_pairs, draw_sketch, empty_sketches, mend_sketches
 from .graph import Graph, build_graph, fetch_list, make_room
 from .history import History, empty_history, merges_of, write_merge
 from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, replay
+from .scoring import Columns, empty_columns, exact_score, spread_row
 
 _LAPSED = np.float32(np.inf)
 
@@ -29,14 +29,15 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     sketches = empty_sketches(graph, float(model.counts.data.min()))
     history = empty_history(graph, stop.max_merges(model))
     at_threshold = _run(
-        (graph, sketches, empty_ranking(graph.n), history, cancelled), stop.max_score
+        (graph, sketches, empty_columns(graph.n), empty_ranking(graph.n), history, cancelled),
+        stop.max_score,
     )
     return merges_of(graph, history, at_threshold)
 
 
 @compiled
-def _run(parts: tuple[Graph, Sketches, Ranking, History, Flag], max_score: float) -> bool:
-    graph, sketches, ranking, history, cancelled = as_pointers(parts)
+def _run(parts: tuple[Graph, Sketches, Columns, Ranking, History, Flag], max_score: float) -> bool:
+    graph, sketches, columns, ranking, history, cancelled = as_pointers(parts)
     for state in range(graph.n):
         draw_sketch(graph, sketches, state)
     for state in range(graph.n):
@@ -53,7 +54,7 @@ def _run(parts: tuple[Graph, Sketches, Ranking, History, Flag], max_score: float
         if graph.born[partner] > graph.born[owner]:
             _find_best(graph, ranking, owner)
         elif not best.exact:
-            _score_contenders(graph, ranking, owner)
+            _score_contenders(graph, columns, ranking, owner)
         elif best.score >= max_score:
             return True
         else:
@@ -94,14 +95,12 @@ def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
 
 
 @inner
-def _score_contenders(graph: Graph, ranking: Ranking, i: int) -> None:
+def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) -> None:
     """Score a state's leading pair exactly, and then every pair that could still beat it."""
     state, best, time, place = graph.states[i], ranking.best[i], graph.born[i], graph.place
-    links, flows = graph.links + state.start, graph.flows + state.start
+    links = graph.links + state.start
     fetch_list(graph, graph.states[best.partner])
-    graph.summed[0] = 0.0  # place 0 collects the columns that this row lacks
-    for k in range(state.n_links):
-        place[links[k].state], graph.summed[k + 1] = k + 1, flows[k].out
+    total = spread_row(graph, state)
 
     leader = place[best.partner] - 1
     best.score, best.exact = NO_SCORE, True
@@ -110,30 +109,11 @@ def _score_contenders(graph: Graph, ranking: Ranking, i: int) -> None:
         if link.score <= best.score and turn != leader and graph.born[link.state] <= time:
             pair = _pair(graph.states, i, link)
             if beats(link.score, pair, best):
-                link.score = _exact_score(graph, state, graph.states[link.state], time)
+                other = graph.states[link.state]
+                link.score = exact_score(graph, columns, state.weight, total, other, time)
                 if beats(link.score, pair, best):
                     best.score, best.pair, best.partner = link.score, pair, link.state
 
     for k in range(state.n_links):
         place[links[k].state] = 0
     replay(ranking, i)
-
-
-@inner
-def _exact_score(graph: Graph, state: Any, other: Any, time: int) -> Any:
-    """With the columns at `time`, when `state` was made. Its row is in `place` and `summed`."""
-    if state.weight == 0.0 or other.weight == 0.0:
-        return np.float32(0.0)
-    links, flows, past = graph.links + other.start, graph.flows + other.start, graph.past
-    for k in range(other.n_links):
-        column = links[k].state
-        for _ in range(2):  # the usual few steps, without a branch
-            later = past[column].merged_into
-            column = later if past[column].merged_at <= time else column
-        while past[column].merged_at <= time:
-            column = past[column].merged_into
-        graph.folded[graph.place[column]] += flows[k].out
-    score = divergence(graph.summed, graph.folded, state.n_links + 1, state.weight, other.weight)
-    for k in range(state.n_links + 1):
-        graph.folded[k] = 0.0
-    return rounded(score, state.weight + other.weight)
