@@ -36,7 +36,7 @@ def main():
         run("HP35, 1,000 replicates", data / "hp35/microstates.txt", "--lag", 50, *bootstrap, 1000)
         run("Trp-cage", trpcage)
         make = (
-            f"import models; models.sparse.save_npz('{folder}/large', models.synthetic(10**5, 73))"
+            f"import models; models.sparse.save_npz('{folder}/large', models.synthetic(10**5, 80))"
         )
         run_process(sys.executable, "-c", make, cwd=Path(__file__).parent)
         run("100,000 states, 80 non-zeros a row", f"{folder}/large.npz")

@@ -37,7 +37,7 @@ def synthetic(n_states, per_row=60, seed=0):
     """
     generator = np.random.default_rng(seed)
     points, population = generator.random((n_states, 3)), generator.lognormal(0, 1, n_states)
-    reach = round(1.29 * per_row)  # some of the far neighbours get no count
+    reach = round(1.17 * per_row)  # some of the far neighbours get no count
     distances, neighbours = spatial.KDTree(points, boxsize=1).query(points, reach)
     rates = 40 * np.exp(-4 * (distances / distances[:, -1:]) ** 2)
     rates *= np.sqrt(population[:, None] * population[neighbours])

@@ -151,6 +151,12 @@ class Loop:
             return lanes
         return lanes.where(self.index.compare("<", self._length), padding)
 
+    def store(self, pointer: ir.Value, lanes: Lanes) -> None:
+        """This step's elements, also those beyond the end."""
+        target = self.builder.gep(pointer, [self._at])
+        target = self.builder.bitcast(target, lanes.value.type.as_pointer())
+        self.builder.store(lanes.value, target, align=4)
+
 
 def constant(element: ir.Type, values: list[Any]) -> ir.Constant:
     return ir.Constant(ir.VectorType(element, len(values)), values)

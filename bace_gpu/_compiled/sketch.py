@@ -31,14 +31,14 @@ RELATIVE_ERROR = 4.5e-4
 
 class Packing(NamedTuple):
     scale: float  # a power of two that takes the total count below 2^-64
-    column_mask: int
+    column_mask: int  # at least two bits
     blank_column: int  # one past the real columns; its entry in a dense row must be 0
     unscale: float
 
 
 def choose_packing(n_columns: int, total: float) -> Packing:
     scale = 2.0 ** (-65 - math.frexp(total)[1])
-    return Packing(scale, (1 << n_columns.bit_length()) - 1, n_columns, 1 / scale)
+    return Packing(scale, (1 << n_columns.bit_length()) - 1 | 3, n_columns, 1 / scale)
 
 
 @inner
@@ -48,12 +48,23 @@ def scaled(packing: Packing, count: float) -> np.float32:
     return np.float32(FLOOR if 0.0 < value < FLOOR else value)
 
 
-@inner
-def pack(packing: Packing, count: float, column: int) -> int:
+def lanes_pack(count: Lanes, packing: Any) -> Lanes:
+    """Positive counts as a sketch holds them, without their columns."""
+    scale, mask = cgutils.unpack_tuple(count.builder, packing)[:2]
+    bits = (count * scale).maximum(FLOOR).cast("fptrunc", F32).cast("bitcast", I32)
+    low = bits.like(count.builder.trunc(mask, I32))
+    return (((bits << _SPARE_BITS) + low) | low) - low
+
+
+@intrinsic
+def pack(typing: Any, packing: Any, count: Any, column: Any) -> Any:
     """A positive count and its column as a sketch holds them."""
-    bits = np.int64(np.float32(scaled(packing, count)).view(np.uint32))
-    mask = packing.column_mask
-    return int(((bits << _SPARE_BITS) + mask) & ~mask) | column
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = lanes_pack(Lanes.spread(builder, arguments[1], 1), arguments[0]) | arguments[2]
+        return word.reduce(Lanes.__or__)
+
+    return types.uint32(packing, types.float64, types.uint32), emit
 
 
 def lanes_g(a: Lanes, b: Lanes) -> Lanes:
@@ -64,8 +75,9 @@ def lanes_g(a: Lanes, b: Lanes) -> Lanes:
     mantissa = ((bits & 0x7FFFFF) | 0x3F800000).cast("bitcast", F32)
     # A float's bits, read as an integer, are its logarithm to within the correction.
     correction = [*_LOG_CORRECTION[:-1], _LOG_CORRECTION[-1] + _SMOOTH_PART[-1] + 127 * math.log(2)]
-    factor = bits.cast("sitofp", F32) * (-math.log(2) / 2**23) + mantissa.polynomial(correction)
-    factor = ratio * ratio.polynomial(_SMOOTH_PART[:-1]) + factor
+    linear = bits.cast("sitofp", F32) * (-math.log(2) / 2**23) + correction[-1]
+    smooth = ratio * ratio.polynomial(_SMOOTH_PART[:-1]) + linear
+    factor = mantissa * mantissa.polynomial(correction[:-1]) + smooth
     return smaller * factor.cast("fpext", a.element)
 
 

@@ -15,24 +15,24 @@ from numba.extending import intrinsic
 
 from ..._compiled import inner
 from ..._compiled.exact import PADDING
-from ..._compiled.lanes import F32, I32, I64, Lanes, Loop, constant
-from ..._compiled.pointers import prefetch
+from ..._compiled.lanes import F32, F64, I32, I64, Lanes, Loop, constant
+from ..._compiled.pointers import move, prefetch
 from ..._compiled.sketch import (
     RELATIVE_ERROR,
     Packing,
     choose_packing,
     lanes_g,
-    pack,
-    rough_g,
+    lanes_pack,
     rough_overlap,
     scaled,
     upper_bound,
 )
+from .. import SMALLEST_SCORE, ZERO_SCORE
 from .graph import SPARE, Graph
-from .scoring import rounded
 
 _SMALL_BITS = 3
 _SMALL = 1 << _SMALL_BITS  # a small count is the unit times 1 to this
+_LARGE = 1
 _AHEAD = 3  # sketches that are fetched before their turn
 
 
@@ -43,6 +43,9 @@ class Sketches(NamedTuple):
     dense: Any  # scratch: one row spread out, else zeros
     table: Any  # scratch: g of that row's counts and each small count, else zeros
     queue: Any  # scratch: the links to work through
+    codes: Any  # scratch: two for each link
+    weights: Any  # scratch: in the order of the queue
+    bounds: Any  # scratch: likewise
     packing: Packing
     per_unit: float  # the unit is the smallest count, so that counts over a lag are small too
 
@@ -54,6 +57,9 @@ def empty_sketches(graph: Graph, smallest_count: float) -> Sketches:
         np.zeros(graph.n + 1, np.float32),
         _aligned_zeros((graph.n + 1) * _SMALL),
         np.zeros(graph.n + PADDING, np.uint32),
+        np.zeros(2 * graph.n + PADDING, np.uint32),
+        np.zeros(graph.n + PADDING),
+        np.zeros(graph.n + PADDING, np.float32),
         packing,
         1 / smallest_count,
     )
@@ -66,33 +72,22 @@ def _aligned_zeros(size: int) -> Any:
 
 
 @inner
-def _word(sketches: Sketches, count: float, column: int) -> tuple[Any, Any]:
-    """An entry's word, and whether it is a small one."""
-    multiple = count * sketches.per_unit
-    whole = np.int64(multiple + 0.25 if multiple < _SMALL else _SMALL)
-    small = abs(multiple - whole) < 1e-9
-    tabulated, packed = (
-        (whole - 1) << (32 - _SMALL_BITS) | column,
-        pack(sketches.packing, count, column),
-    )
-    return tabulated if small else packed, small
-
-
-@inner
 def draw_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
+    """Also leaves the codes of the state's counts, out and into, for `mend_sketches`."""
     state, smalls, n_large, n_small = graph.states[i], sketches.queue, 0, 0
-    links, flows, words = (
-        graph.links + state.start,
+    links, words = graph.links + state.start, sketches.words + state.start
+    _encode(
+        sketches.codes,
         graph.flows + state.start,
-        sketches.words + state.start,
+        2 * state.n_links,
+        sketches.packing,
+        sketches.per_unit,
     )
     for k in range(state.n_links):
-        word, small = _word(sketches, flows[k].out, links[k].state)
-        words[n_large] = smalls[n_small] = word
-        n_large += not small
-        n_small += small & (flows[k].out > 0.0)
-    for k in range(n_small):
-        words[n_large + k] = smalls[k]
+        code = sketches.codes[2 * k]
+        words[n_large] = smalls[n_small] = code & ~3 | links[k].state
+        n_large, n_small = n_large + (code & _LARGE), n_small + (code >> 1 & 1)
+    move(words + n_large, smalls, n_small)
     state.n_large, state.n_words = n_large, n_large + n_small
     for k in range(SPARE):
         words[n_large + n_small + k] = sketches.packing.blank_column
@@ -116,7 +111,7 @@ def _close_queue(queue: Any, count: int) -> None:
 def mend_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int) -> None:
     """After a merge, join the two columns in the sketches that had the absorbed one."""
     state, queue, packing, count = graph.states[kept], sketches.queue, sketches.packing, 0
-    links, flows = graph.links + state.start, graph.flows + state.start
+    links = graph.links + state.start
     for k in range(1, state.n_links):
         queue[count] = k
         count += graph.moved[k] != 0
@@ -132,18 +127,18 @@ def mend_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int) -> Non
                 hole = n_large if large else at
                 words[at] = words[hole]
                 words[hole], words[end] = words[end], packing.blank_column
-        word, small = _word(sketches, flows[queue[turn]].into, kept)
-        at = end if small else n_large
+        code = sketches.codes[2 * queue[turn] + 1]
+        at = n_large if code & _LARGE else end
         words[end] = words[at]
-        words[at] = word
-        other.n_large, other.n_words = n_large + (not small), end + 1
+        words[at] = code & ~3 | kept
+        other.n_large, other.n_words = n_large + (code & _LARGE), end + 1
 
 
 @inner
 def bound_pairs(graph: Graph, sketches: Sketches, i: int) -> None:
     """Give the pairs of state i their bounds. Before any merge, the longer row takes the pair."""
-    words, dense, table, queue, packing, per_unit = sketches
-    state, count = graph.states[i], 0
+    words, dense, table, queue, _, weights, bounds, packing, per_unit = sketches
+    state, count, longest = graph.states[i], 0, 0
     links, flows = graph.links + state.start, graph.flows + state.start
     unit, rank = scaled(packing, 1.0 / per_unit), state.n_words << 32 | i
     for k in range(state.n_links):
@@ -156,17 +151,14 @@ def bound_pairs(graph: Graph, sketches: Sketches, i: int) -> None:
 
     for turn in range(count):
         _fetch_ahead(graph, words, links, queue + turn)
-        link = links[queue[turn]]
-        other = graph.states[link.state]
+        other = graph.states[links[queue[turn]].state]
         sketch, n_large = words + other.start, other.n_large
         overlap = rough_overlap(sketch, n_large, dense, packing)
-        link.score = overlap + _look_up(table, sketch + n_large, other.n_words - n_large)
-    for turn in range(count):  # apart from the loop above, whose branches would stall this one
-        link = links[queue[turn]]
-        other = graph.states[link.state]
-        apart = rough_g(state.weight, other.weight) * (1.0 - RELATIVE_ERROR)
-        bound = apart - upper_bound(packing, link.score, other.n_words)
-        link.score = rounded(bound, state.weight + other.weight)
+        bounds[turn] = overlap + _look_up(table, sketch + n_large, other.n_words - n_large)
+        weights[turn], longest = other.weight, longest | other.n_words
+    _finish(bounds, weights, count, state.weight, upper_bound(packing, 1.0, longest))
+    for turn in range(count):
+        links[queue[turn]].score = bounds[turn]
 
     for k in range(state.n_links):
         j = links[k].state
@@ -195,6 +187,54 @@ def _look_up(typing: Any, table: Any, words: Any, length: Any) -> Any:
         return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
 
     return types.float32(table, words, types.int64), emit
+
+
+@intrinsic
+def _encode(typing: Any, codes: Any, flows: Any, length: Any, packing: Any, per_unit: Any) -> Any:
+    """Each count's word without its column. The lowest bits tell large (1), small (2) or zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loop, counts = (
+            Loop(builder, arguments[2], 8),
+            builder.bitcast(arguments[1], F64.as_pointer()),
+        )
+
+        def step() -> list[Lanes]:
+            count = loop.load(counts, F64, 0.0)
+            multiple = (count * arguments[4]).minimum(_SMALL + 0.5)
+            whole = (multiple + 0.25).cast("fptosi", I32)
+            miss = multiple - whole.cast("sitofp", F64)
+            small = ((whole - 1) << (32 - _SMALL_BITS) | 2).where(whole.compare(">", 0), 0)
+            large = lanes_pack(count, arguments[3]) | _LARGE
+            loop.store(arguments[0], small.where((miss * miss).compare("<", 1e-18), large))
+            return []
+
+        loop.run([], step)
+        return context.get_dummy_value()
+
+    return types.void(codes, flows, types.int64, packing, types.float64), emit
+
+
+@intrinsic
+def _finish(typing: Any, bounds: Any, weights: Any, length: Any, weight: Any, factor: Any) -> Any:
+    """From rough overlaps, which `factor` makes upper bounds, to lower bounds on rounded scores."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, others, count, mine, inflation = arguments
+        loop = Loop(builder, count, 8)
+
+        def step() -> list[Lanes]:
+            theirs, overlap = loop.load(others, F64, 0.0), loop.load(values, F32, 0.0)
+            apart = lanes_g(theirs.minimum(mine), theirs.maximum(mine).maximum(1e-300))
+            bound = apart * (1.0 - RELATIVE_ERROR) - overlap.cast("fpext", F64) * inflation
+            zero = ((theirs + mine) * ZERO_SCORE).maximum(SMALLEST_SCORE)
+            loop.store(values, bound.where(bound.compare(">", zero), 0.0).cast("fptrunc", F32))
+            return []
+
+        loop.run([], step)
+        return context.get_dummy_value()
+
+    return types.void(bounds, weights, types.int64, types.float64, types.float64), emit
 
 
 @intrinsic

@@ -18,10 +18,8 @@ from ..threads import Flag
 from .bounds import Sketches, bound_pairs, draw_sketch, empty_sketches, mend_sketches
 from .graph import Graph, build_graph, fetch_list, make_room
 from .history import History, empty_history, merges_of, write_merge
-from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, replay
+from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, lowest_links, replay
 from .scoring import Columns, empty_columns, exact_score, spread_row
-
-_LAPSED = np.float32(np.inf)
 
 
 def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
@@ -80,17 +78,19 @@ def _pair(states: Any, i: int, link: Any) -> Any:
 def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
     """Enter the lowest of a state's pairs that have not lapsed."""
     best, links, time = ranking.best[i], graph.links + graph.states[i].start, graph.born[i]
-    lowest = NO_SCORE
-    for k in range(1, graph.states[i].n_links):  # without a branch, which could not be predicted
-        score = links[k].score
-        links[k].score = score = score if graph.born[links[k].state] <= time else _LAPSED
-        lowest = score if score < lowest else lowest
     best.score, best.exact = NO_SCORE, False
-    for k in range(1, graph.states[i].n_links):
-        if links[k].score == lowest:
-            pair = _pair(graph.states, i, links[k])
-            if beats(lowest, pair, best):
-                best.score, best.pair, best.partner = lowest, pair, links[k].state
+    while best.score == NO_SCORE:
+        first, last = lowest_links(links, graph.states[i].n_links)
+        lowest = links[first].score
+        if lowest == np.inf:
+            break
+        for k in range(first, last + 1):
+            if graph.born[links[k].state] > time:
+                links[k].score = np.inf
+            elif links[k].score == lowest:
+                pair = _pair(graph.states, i, links[k])
+                if beats(lowest, pair, best):
+                    best.score, best.pair, best.partner = lowest, pair, links[k].state
     replay(ranking, i)
 
 

@@ -3,8 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from ..._compiled import inner
+from ..._compiled.lanes import I64, Lanes, Loop
 
 NO_SCORE = np.finfo(np.float32).max  # above every score, below the infinity of an unused link
 
@@ -52,3 +55,23 @@ def replay(ranking: Ranking, state: int) -> None:
             winner = rival
         node >>= 1
         winners[node] = winner
+
+
+@intrinsic
+def lowest_links(typing: Any, links: Any, length: Any) -> Any:
+    """The first and the last place of the lowest score in a list of links."""
+    low_half, beyond = 2**32 - 1, 2**63 - 1
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Read as one integer, a link has its score in the high half, and orders by it.
+        loop, row = Loop(builder, arguments[1], 8), builder.bitcast(arguments[0], I64.as_pointer())
+
+        def step(first: Lanes, last: Lanes) -> list[Lanes]:
+            link, place = loop.load(row, I64, beyond) | low_half, loop.index.cast("zext", I64)
+            return [first.minimum(link - low_half + place), last.minimum(link - place)]
+
+        first, last = (keys.reduce(Lanes.minimum) for keys in loop.run([I64(beyond)] * 2, step))
+        places = [builder.and_(key, I64(low_half)) for key in (first, builder.not_(last))]
+        return context.make_tuple(builder, signature.return_type, places)
+
+    return types.UniTuple(types.int64, 2)(links, types.int64), emit
