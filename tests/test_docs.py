@@ -1,0 +1,55 @@
+"""The manual's examples run, and it names all that is public."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bace_gpu as bg
+from bace_gpu._cli import arguments
+
+TOP = Path(__file__).parents[1]
+PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
+NEEDS = {"switching.md": ["deeptime"], "long-batches.md": ["distributed"]}
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text(p)], ids=lambda p: p.name)
+def test_examples_run(page, need, tmp_path):
+    need(*NEEDS.get(page.name, []))
+    (tmp_path / "page.py").write_text(
+        "\n".join(re.findall(r"```python\n(.*?)```", text(page), re.S))
+    )
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_commands_parse_and_links_lead_somewhere():
+    commands = [c for page in PAGES for c in re.findall(r"bace-gpu (run \S+ -[^`\n]+)", text(page))]
+    assert len(commands) > 5
+    for command in commands:
+        assert arguments.parse(shlex.split(command)).output
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", text(page)):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_reference_is_complete(capsys):
+    with pytest.raises(SystemExit):
+        arguments.parse(["run", "--help"])
+    flags = set(re.findall(r"--[a-z][a-z-]+[a-z]\b", capsys.readouterr().out)) - {
+        "--help",
+        "--output",
+    }
+    members = [
+        name for kind in (bg.Hierarchy, bg.Ensemble) for name in vars(kind) if name[0] != "_"
+    ]
+    reference = text(TOP / "docs/reference.md")
+    for name in *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__):
+        assert f"`{name}" in reference, name
