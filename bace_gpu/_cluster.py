@@ -71,7 +71,9 @@ def grow_trees_on(
                 work = [
                     (job.index, job.counts() if replicates is None else None) for job in members
                 ]
-                future = client.submit(_grow, _Parcel(work), name, rules, hardware, pure=False)
+                future = client.submit(
+                    _grow, _Parcel(work), name, rules, hardware, on_gpu, pure=False
+                )
                 running[future] = members
                 completed.add(future)
             if not running:
@@ -123,7 +125,9 @@ def _has_gpu(hardware: Hardware, variant: str, n_jobs: int | None) -> bool:
     return choose_engine(hardware, variant, n_jobs)[0] == "cuda"
 
 
-def _grow(parcel: _Parcel, source: str, rules: Rules, hardware: Hardware) -> list[Hierarchy]:
+def _grow(
+    parcel: _Parcel, source: str, rules: Rules, hardware: Hardware, on_gpu: bool
+) -> list[Hierarchy]:
     plugin = distributed.get_worker().plugins.get(source)
     jobs = [
         Job(partial(plugin.replicates._draw, index), index)
@@ -131,4 +135,5 @@ def _grow(parcel: _Parcel, source: str, rules: Rules, hardware: Hardware) -> lis
         else held_job(counts, index)
         for index, counts in parcel.members
     ]
-    return [tree for _, tree in grow_trees(jobs, len(jobs), rules, hardware)]
+    # Whether a GPU pays was decided for the whole batch, so this task's size must not undo that.
+    return [tree for _, tree in grow_trees(jobs, None if on_gpu else len(jobs), rules, hardware)]

@@ -26,7 +26,9 @@ def test_examples_run(page, need, tmp_path):
     (tmp_path / "page.py").write_text(
         "\n".join(re.findall(r"```python\n(.*?)```", text(page), re.S))
     )
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -34,7 +36,7 @@ def test_commands_parse_and_links_lead_somewhere():
     commands = [c for page in PAGES for c in re.findall(r"bace-gpu (run \S+ -[^`\n]+)", text(page))]
     assert len(commands) > 5
     for command in commands:
-        assert arguments.parse(shlex.split(command)).output
+        assert arguments.parse(shlex.split(command.removesuffix("[options]"))).output
     for page in PAGES:
         for target in re.findall(r"\]\(([\w./-]+)[#)]", text(page)):
             assert (page.parent / target).exists(), (page, target)

@@ -250,6 +250,12 @@ def test_a_title_that_might_be_a_frame_is_not_skipped_silently(file):
         assert lists(bg.read_trajectories(file("about 3\n1\n2\n"))) == [[1, 2]]
 
 
+def test_a_row_of_frame_numbers_is_no_trajectory(file):
+    with pytest.warns(UserWarning, match="read as a header"):
+        found = bg.read_trajectories(file("0,1,2,3,4,5\n3,1,1,12,2,3\n3,1,1,12,2,3\n"))
+    assert lists(found) == [FRAMES, FRAMES]
+
+
 def test_hdf5(need, tmp_path, monkeypatch):
     need("h5py")
     import h5py

@@ -1,6 +1,8 @@
 """Numba code that several parts share. Importing this imports Numba."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,8 +14,20 @@ from numpy.typing import NDArray
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+def _fingerprint() -> str:
+    package = Path(__file__).parents[1]
+    patterns = "_compiled/*.py", "_engines/__init__.py", "_engines/cpu/*.py"
+    sources = sorted(path for pattern in patterns for path in package.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+_SOURCES = _fingerprint()
+
+
 def compiled(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
+    # Numba's cache watches only a function's own file. Its name makes it watch what it calls too.
+    function.__qualname__ += f"_{_SOURCES}"
     options = _OPTIONS | {"_nrt": allocates}
     try:
         return numba.njit(cache=True, **options)(function)

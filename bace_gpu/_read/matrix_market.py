@@ -24,8 +24,8 @@ def read_matrix_market(stream: IO[bytes]) -> Any:
     imaginary = rf"[ \t]+{value}" if "complex" in words else ""
     entry = rf"[ \t]*(?:{place}{value}{imaginary}[ \t]*)?\n"
     sizes = re.match(r"\s*[0-9][0-9 \t]*\n", body)
-    fault = re.compile(rf"(?:{entry})*+").match(body, sizes.end()) if sizes else None
-    if fault is None or fault.end() < len(body):
+    fault = re.compile(rf"(?m)^(?!{entry}|\Z)").search(body, sizes.end()) if sizes else None
+    if fault or not sizes:
         at = fault.end() if fault else len(body) - len(body.lstrip())
         line = body[at:].partition("\n")[0]
         number = 2 + body.count("\n", 0, at)

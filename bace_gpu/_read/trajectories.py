@@ -97,6 +97,16 @@ def _chosen(arrays: dict[str, Stored], dataset: str | None) -> list[Any]:
 
 
 def _from_table(table: Table, layout: str | None, column: int | None) -> list[Any]:
+    top = table.blocks[0]
+    several = len(top) > 1 or len(table.blocks) > 1
+    if (
+        several
+        and not table.header
+        and top.shape[1] > 5
+        and (top[0] == np.arange(top.shape[1])).all()
+    ):
+        warn("the first row counts up from 0, and was read as a header and not as a trajectory")
+        table = table._replace(blocks=[top[1:], *table.blocks[1:]])
     if len(table.widths()) > 1 and layout != "columns" and column is None:
         widths = np.repeat([b.shape[1] for b in table.blocks], [len(b) for b in table.blocks])
         if layout == "rows" or np.median(widths) > 3:
