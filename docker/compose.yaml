@@ -3,7 +3,7 @@
 x-common: &common
   user: ${BACE_USER:-1000:1000}
   volumes:
-    - ${BACE_DATA:-${PWD}}:/data
+    - ${PWD}:/data
     - cache:/cache
 
 services:
