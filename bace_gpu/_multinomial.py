@@ -1,6 +1,6 @@
 """Redrawing every row of a count matrix as a multinomial.
 
-A binomial draw costs as much as some twenty single transitions, and most entries hold fewer. So
+A binomial draw costs as much as some sixty single transitions, and most entries hold fewer. So
 each row's small entries are first drawn as one lump beside its large ones, and the lump is then
 dealt out a transition at a time, from Walker's alias tables.
 """
@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ._compiled import compiled
+from ._compiled import compiled, inner
+from ._compiled.pointers import as_pointers
 from ._counts import entry_rows, row_sums
 from ._errors import InputError
 
-_LARGE = 32
+_LARGE = 64
 _SLOT = np.dtype([("threshold", "u4"), ("own", "u4"), ("alias", "u4")])  # entries within a row
 
 
@@ -61,7 +62,12 @@ class RowSampler:
             drawn = generator.multinomial(self._totals[members], table)
             values[entries], lumps[members] = drawn[place], drawn[:, 0]
         seed = generator.integers(2**64, dtype=np.uint64)
-        _deal(self._slots, self._slot_starts, self._row_starts, lumps, seed, values)
+        hits = np.zeros(2 * len(lumps), np.int64)
+        _deal(
+            (self._slots, self._slot_starts, self._row_starts, lumps, hits, values),
+            len(lumps),
+            seed,
+        )
         return values
 
 
@@ -88,19 +94,28 @@ def _build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
 
 
 @compiled
-def _deal(
-    slots: Any, slot_starts: Any, row_starts: Any, lumps: Any, state: Any, values: Any
-) -> None:
+def _deal(arrays: Any, n_rows: int, state: Any) -> None:
     """Deal out each row's lump. The random bits are SplitMix64's (Steele, Lea and Flood 2014)."""
+    all_slots, slot_starts, row_starts, lumps, hits, values = as_pointers(arrays)
     u64 = np.uint64
-    for row in range(len(lumps)):
-        first, width = u64(slot_starts[row]), u64(slot_starts[row + 1] - slot_starts[row])
-        base = u64(row_starts[row])
-        for _ in range(lumps[row]):
+    for row in range(n_rows):
+        slots, width = all_slots + slot_starts[row], slot_starts[row + 1] - slot_starts[row]
+        for left in range(lumps[row], 0, -2):  # 32 bits are enough for one transition
             state += u64(0x9E3779B97F4A7C15)
             bits = (state ^ (state >> u64(30))) * u64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
             bits ^= bits >> u64(31)
-            slot = slots[first + ((bits >> u64(32)) * width >> u64(32))]
-            own, alias = slot.own, slot.alias
-            values[base + (own if np.uint32(bits) < slot.threshold else alias)] += 1.0
+            hits[_hit(slots, width, np.int64(bits >> u64(32)))] += 1
+            hits[_hit(slots, width, np.int64(bits & u64(0xFFFFFFFF)))] += left > 1
+        entries = values + row_starts[row]
+        for k in range(width):
+            entries[slots[k].alias] += hits[2 * k]
+            entries[slots[k].own] += hits[2 * k + 1]
+            hits[2 * k] = hits[2 * k + 1] = 0
+
+
+@inner
+def _hit(slots: Any, width: int, bits: int) -> Any:
+    """Twice a random slot's number, plus 1 for its own entry or 0 for its alias."""
+    slot, fraction = bits * width >> 32, bits * width & 0xFFFFFFFF
+    return 2 * slot + (fraction < slots[slot].threshold)

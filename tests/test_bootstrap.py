@@ -71,7 +71,13 @@ def test_too_little_data_to_resample():
 
 def test_rows_are_multinomial():
     counts = np.array(
-        [[1, 2, 3, 30, 0], [500, 40, 3, 1, 33], [0, 0, 0, 0, 0], [90, 0, 0, 0, 70], [0, 4, 0, 0, 0]]
+        [
+            [1, 2, 3, 30, 0],
+            [500, 140, 3, 1, 33],
+            [0, 0, 0, 0, 0],
+            [190, 0, 0, 0, 170],
+            [0, 4, 0, 0, 0],
+        ]
     )
     drawn = np.array([c.toarray() for c in bg.bootstrap_counts(counts, 3000, seed=0)])
     weights = counts.sum(axis=1)

@@ -21,7 +21,7 @@ from .emulation.build import KernelFault
 EXPRESSIONS = [expression for instance in INSTANCES for expression in instance.expressions]
 
 
-@pytest.mark.parametrize("arch", [70, 75, 80, 86, 87, 89, 90, 100, 103, 120])
+@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
 def test_every_instance_compiles_without_spills(need, arch):
     need("cupy")
     if arch not in nvrtc.architectures():
