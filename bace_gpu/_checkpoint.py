@@ -11,10 +11,10 @@ from typing import Any, Self
 
 from . import _storage
 from ._bootstrap import Replicates
-from ._errors import InputError, naming, warn
+from ._errors import InputError, warn
 from ._files import UNFINISHED
 from ._hierarchy import Hierarchy
-from ._jobs import Job, digest, held_job
+from ._jobs import Job, digest
 from ._settings import Rules
 
 _PARTS = "bace-part-*.npz"
@@ -146,13 +146,12 @@ class Checkpoint:
 
     def _unfinished(self, jobs: Iterator[Job]) -> Iterator[Job]:
         """Matrices from elsewhere are recognised one by one, as they come."""
-        for job in jobs:
-            with naming(job.name):
-                counts = job.counts()
+        for job in map(Job.held, jobs):
+            counts = job.counts()
             fingerprint = digest(counts.indptr, counts.indices, counts.data)
             if job.index not in self._unverified:
                 self._digests[job.index] = fingerprint
-                yield held_job(counts, job.index)
+                yield job
             elif self._unverified[job.index] == fingerprint:
                 del self._unverified[job.index]
             else:

@@ -11,7 +11,7 @@ from typing import Any
 from ._backends import choose_engine
 from ._bootstrap import Replicates
 from ._engines import Advance
-from ._errors import BackendError, InputError, naming
+from ._errors import BackendError, InputError
 from ._hierarchy import Hierarchy
 from ._jobs import Job, grow_trees, held_job
 from ._settings import Hardware, Rules
@@ -109,8 +109,7 @@ def _tasks(
     members, entries = [], 0
     for job in jobs:
         if replicates is None:
-            with naming(job.name):
-                job = held_job(job.counts(), job.index)
+            job = job.held()
         members.append(job)
         if replicates is None or not on_gpu:
             entries += (job.counts() if replicates is None else replicates._sampler.counts).nnz

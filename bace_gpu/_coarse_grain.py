@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
+from scipy import sparse
+
 from ._bootstrap import Replicates
 from ._checkpoint import Checkpoint
 from ._counts import as_counts
@@ -42,7 +44,8 @@ def coarse_grain(
     max_bayes_factor : float, optional
         Stop when the lowest Bayes factor (not its logarithm) reaches this. The paper suggests 10.
     """
-    return run_one(counts, Rules(variant, trim, min_states, max_bayes_factor), Hardware(backend, 1))
+    rules, hardware = Rules(variant, trim, min_states, max_bayes_factor), Hardware(backend, 1)
+    return run_one(as_counts(counts), rules, hardware)
 
 
 def coarse_grain_batch(
@@ -86,8 +89,9 @@ def coarse_grain_batch(
         return ensemble
 
 
-def run_one(counts: Any, rules: Rules, hardware: Hardware) -> Hierarchy:
-    ((_, tree),) = grow_trees([held_job(as_counts(counts))], 1, rules, hardware)
+def run_one(counts: sparse.csr_array, rules: Rules, hardware: Hardware) -> Hierarchy:
+    """For counts that `as_counts` has already checked."""
+    ((_, tree),) = grow_trees([held_job(counts)], 1, rules, hardware)
     _warn_about([tree])
     return tree
 

@@ -26,7 +26,12 @@ class Job:
     """One model: where its counts come from, and what is needed to turn merges into a tree."""
 
     def __init__(self, counts: Callable[[], sparse.csr_array], index: int | None = None) -> None:
-        self.counts, self.index, self.name = counts, index, _member(index)
+        self.counts, self.index, self.name = counts, index, f"batch member {index}"
+
+    def held(self) -> "Job":
+        """The same member of a batch, with its counts fetched and checked now."""
+        with naming(self.name):
+            return held_job(self.counts(), self.index)
 
     def load(self, rules: Rules) -> Model:
         with nullcontext() if self.index is None else naming(self.name):
@@ -115,10 +120,6 @@ def digest(*arrays: NDArray[Any]) -> str:
     return fingerprint.hexdigest()
 
 
-def _member(index: int | None) -> str:
-    return f"batch member {index}"
-
-
 def _checked(models: Any, index: int) -> sparse.csr_array:
     return as_counts(models[index])
 
@@ -135,6 +136,4 @@ def held_job(counts: sparse.csr_array, index: int | None = None) -> Job:
 def _eager_jobs(models: Iterable[Any]) -> Iterator[Job]:
     # An iterator may reuse its buffer, so each member is copied before the next is asked for.
     for index, model in enumerate(models):
-        with naming(_member(index)):
-            counts = as_counts(model)
-        yield held_job(counts, index)
+        yield Job(partial(as_counts, model), index).held()
