@@ -1,0 +1,96 @@
+"""What the first release made, and what was stored with it, must stay."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import bace_gpu as bg
+
+from ..checks import assert_same_tree, assert_same_trees
+from . import program
+from .program import STORED, WALK, plain
+
+RELEASED = json.loads((STORED / "results.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def workplace(tmp_path, monkeypatch, no_cupy):
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_holds(now, then, where=""):
+    """A mapping may have gained keys; all else is as it was."""
+    if isinstance(then, dict):
+        for key in then:
+            assert key in now, f"{where}/{key} is gone"
+            assert_holds(now[key], then[key], f"{where}/{key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), where
+        for index, (a, b) in enumerate(zip(now, then, strict=True)):
+            assert_holds(a, b, f"{where}[{index}]")
+    elif isinstance(then, float):
+        assert now == pytest.approx(then, rel=1e-9, abs=1e-9, nan_ok=True), where
+    else:
+        assert (type(now), now) == (type(then), then), where
+
+
+def test_the_library():
+    assert_holds(plain(program.library()), RELEASED["library"])
+
+
+def test_a_seed_keeps_its_replicates():
+    assert plain(program.replicates()) == RELEASED["replicates"]
+
+
+@pytest.mark.parametrize("name", program.COMMANDS)
+def test_the_command(name):
+    program.write_inputs()
+    now, then = plain(program.run(name)), dict(RELEASED["commands"][name])
+    assert set(then.pop("files")) <= set(now["files"])
+    then["summary"] = then["summary"] | {"versions": {}}
+    assert_holds(now, then)
+
+
+@pytest.mark.parametrize("name", program.REFUSED)
+def test_flags_that_need_hardware_are_understood(name):
+    program.write_inputs()
+    assert program.command(program.REFUSED[name], name) == RELEASED["refused"][name]
+
+
+def test_a_half_finished_command_goes_on():
+    shutil.copytree(STORED / "half-finished", "out")
+    words = f"run {WALK} --lag 2 --bootstrap 10 --states 3 --backend numpy"
+    assert program.command(words, "out") == 0
+    resumed, finished = bg.load("out/ensemble.npz"), bg.load(STORED / "finished.npz")
+    assert [tree.backend for tree in resumed] == ["cpu"] * 5 + ["numpy"] * 5
+    assert resumed.seed == finished.seed
+    assert_same_trees(resumed, finished)
+    assert not list(Path("out").glob("bace-part*"))
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_pickles_open(again):
+    def opened(name):
+        result = pickle.loads((STORED / f"{name}.pickle").read_bytes())
+        return pickle.loads(pickle.dumps(result)) if again else result
+
+    dtrajs = np.load(WALK)
+    counts, replicates = bg.count_transitions(dtrajs, 2), bg.bootstrap_trajectories(dtrajs, 2, 4, 1)
+    tree, ensemble = bg.coarse_grain(counts), bg.coarse_grain_batch(replicates)
+    assert_same_tree(opened("hierarchy"), tree)
+    assert_array_equal(opened("hierarchy").labels(3), tree.labels(3))
+    assert_same_trees(opened("ensemble"), ensemble)
+    assert opened("ensemble").seed == 1
+    for consensus in opened("consensus"), opened("ensemble").consensus(5):
+        assert_holds(*(plain(program.of_consensus(c)) for c in (ensemble.consensus(5), consensus)))
+    model = bg.macro_model(counts, tree.labels(3), lag=2)
+    assert_holds(*(plain(program.of_model(m)) for m in (model, opened("macro_model"))))
+    fresh = replicates[1:], bg.bootstrap_counts(counts, 3, seed=2)
+    assert plain(list(map(list, opened("replicates")))) == plain(list(map(list, fresh)))
