@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-long lint
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/.installed
@@ -12,10 +12,14 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(PYTEST_ARGS)
 
+test-long: $(VENV)/.installed-test $(VENV)/.installed-peers $(VENV)/.installed-cuda12
+	$(MAKE) test PYTEST_ARGS="-m 'long and not gpu and not slow' $(PYTEST_ARGS)"
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/Dockerfile
 
 $(BIN)/python:

@@ -3,24 +3,23 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from ._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import compat as compat
     from . import plot as plot
-    from ._bootstrap import Replicates, bootstrap_counts, bootstrap_trajectories
-    from ._coarse_grain import coarse_grain, coarse_grain_batch
-    from ._consensus import Consensus
-    from ._ensemble import Ensemble
-    from ._errors import BackendError, InputError
-    from ._evidence import compare, log_evidence
-    from ._hierarchy import Hierarchy
-    from ._lumping import assign
-    from ._macro import MacroModel, macro_model
+    from ._base.errors import BackendError, InputError
+    from ._batch.coarse_grain import coarse_grain, coarse_grain_batch
+    from ._batch.ensemble import Ensemble, load
+    from ._data.bootstrap import Replicates, bootstrap_counts, bootstrap_trajectories
+    from ._data.lumping import assign
+    from ._data.trajectories import count_transitions
+    from ._kinetics.macro import MacroModel, macro_model
+    from ._lumpings.consensus import Consensus
+    from ._lumpings.evidence import compare, log_evidence
+    from ._lumpings.refine import refine
     from ._read import read_counts, read_trajectories
-    from ._refine import refine
-    from ._storage import load
-    from ._trajectories import count_transitions
+    from ._trees.hierarchy import Hierarchy
 
 __all__ = [
     "BackendError",
@@ -47,19 +46,18 @@ __all__ = [
 
 # Names are imported on first use, so that `import bace_gpu` and `--help` cost nothing.
 _HOMES = {
-    "_bootstrap": ("Replicates", "bootstrap_counts", "bootstrap_trajectories"),
-    "_coarse_grain": ("coarse_grain", "coarse_grain_batch"),
-    "_consensus": ("Consensus",),
-    "_ensemble": ("Ensemble",),
-    "_errors": ("BackendError", "InputError"),
-    "_evidence": ("compare", "log_evidence"),
-    "_hierarchy": ("Hierarchy",),
-    "_lumping": ("assign",),
-    "_macro": ("MacroModel", "macro_model"),
+    "_base.errors": ("BackendError", "InputError"),
+    "_data.bootstrap": ("Replicates", "bootstrap_counts", "bootstrap_trajectories"),
+    "_data.lumping": ("assign",),
+    "_data.trajectories": ("count_transitions",),
     "_read": ("read_counts", "read_trajectories"),
-    "_refine": ("refine",),
-    "_storage": ("load",),
-    "_trajectories": ("count_transitions",),
+    "_trees.hierarchy": ("Hierarchy",),
+    "_lumpings.consensus": ("Consensus",),
+    "_lumpings.evidence": ("compare", "log_evidence"),
+    "_lumpings.refine": ("refine",),
+    "_kinetics.macro": ("MacroModel", "macro_model"),
+    "_batch.coarse_grain": ("coarse_grain", "coarse_grain_batch"),
+    "_batch.ensemble": ("Ensemble", "load"),
 }
 _SUBMODULES = ("compat", "plot")
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._coarse_grain import coarse_grain
-from ._errors import whole_number
-from ._hierarchy import Hierarchy
+from ._base.errors import whole_number
+from ._batch.coarse_grain import coarse_grain
+from ._trees.hierarchy import Hierarchy, as_tree
 
 __all__ = ["bace"]
 
@@ -32,7 +32,7 @@ def bace(
     tree = coarse_grain(c, variant="classic", trim="none", min_states=max(1, n_macrostates - 1))
     tree.labels(n_macrostates)  # raises if there is no such level
     levels, scores = tree.n_macrostates[1:].tolist(), tree.log_bayes_factors.tolist()
-    pruned = tree._record.n_pruned
+    pruned = as_tree(tree).record.n_pruned
     factors = dict(zip(levels[pruned:], scores[pruned:], strict=True))
     highest = max(n_macrostates, int(tree.n_macrostates[pruned]) - 1)
     return factors, _Labels(tree, range(highest, n_macrostates - 1, -1))

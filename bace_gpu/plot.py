@@ -6,10 +6,10 @@ from typing import Any
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from . import _charts
-from ._consensus import Consensus
-from ._ensemble import Ensemble
-from ._hierarchy import Hierarchy
+from ._batch.ensemble import Ensemble
+from ._lumpings.consensus import Consensus
+from ._report import charts
+from ._trees.hierarchy import Hierarchy
 
 __all__ = ["dendrogram", "levels", "membership"]
 
@@ -27,26 +27,26 @@ def levels(
     An ensemble adds 68% bands; given alone, its medians are the lines. The evidence is on a twin
     axis, relative to the finest level shown. `mark` draws a line at each of some levels.
     """
-    return _draw(_charts.levels(tree, ensemble, mark, max_states), ax)
+    return _draw(charts.levels(tree, ensemble, mark, max_states), ax)
 
 
 def dendrogram(
-    tree: Hierarchy, k: int | None = None, *, leaves: int = _charts.LEAVES, ax: Axes | None = None
+    tree: Hierarchy, k: int | None = None, *, leaves: int = charts.LEAVES, ax: Axes | None = None
 ) -> Axes:
     """The top of the tree, with a crossbar at each merge's log Bayes factor.
 
     A larger tree is cut at `leaves` branches, each labelled with its number of microstates in
     brackets. With `k`, the branches inside each of that level's macrostates share a colour.
     """
-    return _draw(_charts.dendrogram(tree, k, leaves), ax)
+    return _draw(charts.dendrogram(tree, k, leaves), ax)
 
 
 def membership(consensus: Consensus, *, ax: Axes | None = None) -> Axes:
     """Each microstate's share of votes for each macrostate, the surest microstates first."""
-    return _draw(_charts.membership(consensus), ax)
+    return _draw(charts.membership(consensus), ax)
 
 
-def _draw(chart: _charts.Chart, ax: Axes | None) -> Axes:
+def _draw(chart: charts.Chart, ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -76,16 +76,16 @@ def _draw(chart: _charts.Chart, ax: Axes | None) -> Axes:
     return ax
 
 
-def _set_scale(ax: Axes, direction: str, scale: _charts.Scale) -> None:
+def _set_scale(ax: Axes, direction: str, scale: charts.Scale) -> None:
     axis = getattr(ax, f"{direction}axis")
     if scale.kind == "log":
         ax.set(**{f"{direction}scale": "log"})
-        axis.set_major_locator(ticker.LogLocator(subs=_charts.log_steps(scale)))
+        axis.set_major_locator(ticker.LogLocator(subs=charts.log_steps(scale)))
         axis.set_minor_locator(ticker.NullLocator())
     elif scale.kind == "whole":
         axis.set_major_locator(ticker.MaxNLocator(integer=True))
     if scale.names is None:
-        axis.set_major_formatter(_charts.short_number)
+        axis.set_major_formatter(charts.short_number)
     else:
         axis.set_ticks(*zip(*scale.names.items(), strict=True), rotation=90, fontsize=8)
     ax.set(**{f"{direction}lim": (scale.low, scale.high)})

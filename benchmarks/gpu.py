@@ -10,9 +10,8 @@ import numpy as np
 from measure import seconds
 
 import bace_gpu as bg
-from bace_gpu import _backends
-from bace_gpu._counts import as_counts
-from bace_gpu._engines import Model, Stop
+from bace_gpu._data.counts import as_counts
+from bace_gpu._engines import Model, Stop, backends
 from bace_gpu._engines.cuda import describe_devices, open_engine
 from bace_gpu._engines.cuda.batch import Tuning
 from bace_gpu._engines.cuda.plan import prepare
@@ -57,7 +56,7 @@ def speed():
         print(f"{name}: {on_cpu:.3g} models a second on all cores")
         for dense in (True, False) if name == "HP35" else (False,):
             for threads in 64, 128, 256, 512:
-                _backends.open_engine = partial(open_engine, tuning=Tuning(threads, dense))
+                backends.open_engine = partial(open_engine, tuning=Tuning(threads, dense))
                 times = rate("cuda", replicates) / on_cpu
                 pairs = zip(trees["cpu"], trees["cuda"], strict=True)
                 same = sum(np.array_equal(a.merges, b.merges) for a, b in pairs)

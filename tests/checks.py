@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bace_gpu._trees.hierarchy import as_tree
+
 
 def printed_score(a, b):
     """w_i D(p_i || q) + w_j D(p_j || q), as the paper prints it, in extended precision."""
@@ -60,7 +62,7 @@ def assert_same_tree(a, b):
     assert_array_equal(a.log_bayes_factors, b.log_bayes_factors)
     assert_array_equal(a.kept, b.kept)
     assert np.isfinite(a.log_evidence).all()
-    total = float(a._weights.sum())
+    total = float(as_tree(a).weights.sum())
     assert_allclose(a.log_evidence, b.log_evidence, rtol=1e-11, atol=1e-12 * total)
 
 

@@ -4,10 +4,12 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bace_gpu import _backends
+import bace_gpu as bg
+from bace_gpu._engines import backends
 
 from .emulation.stand_in import Card, StandIn
 
@@ -21,6 +23,37 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests on the real models are long."""
+    for item in items:
+        if "data" in item.fixturenames and not hasattr(item.function, "hypothesis"):
+            item.add_marker("long")
+
+
+def pytest_unconfigure(config):
+    """The last line says what did not run."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if (
+        reporter is None
+        or hasattr(config, "workerinput")
+        or "not long" not in config.option.markexpr
+    ):
+        return
+    reasons = {
+        report.longrepr[2].removeprefix("Skipped: ") for report in reporter.stats.get("skipped", [])
+    }
+    skipped = (
+        f"{len(reporter.stats['skipped'])} skipped ({'; '.join(sorted(reasons))}), and "
+        if reasons
+        else ""
+    )
+    reporter.write_line(
+        f"Not run: {skipped}the long tests (sanitizers, NVRTC, peers, clusters, real models): "
+        "`make test-long` runs them; see docs/architecture.md#tests."
+    )
 
 
 @pytest.hookimpl(wrapper=True)
@@ -64,7 +97,7 @@ def emulate(compiler, monkeypatch):
     def install(*cards, **options):
         cupy = StandIn(*(cards or [Card()]), **options)
         monkeypatch.setitem(sys.modules, "cupy", cupy)
-        monkeypatch.setattr(_backends, "_reported", set())
+        monkeypatch.setattr(backends, "_reported", set())
         return cupy
 
     return install
@@ -73,3 +106,12 @@ def emulate(compiler, monkeypatch):
 @pytest.fixture
 def no_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
+
+
+@pytest.fixture(scope="session")
+def planted():
+    """Three basins of five states, and state 15 exactly halfway between the first two."""
+    flows = np.pad(np.kron(np.eye(3), np.full((5, 5), 100.0)), (0, 1))
+    flows[15, :10] = flows[:10, 15] = 12
+    flows[9, 10] = flows[10, 9] = flows[14, 0] = flows[0, 14] = 30
+    return bg.coarse_grain_batch(bg.bootstrap_counts(flows, 200, seed=0), backend="cpu")

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._errors import BackendError, InputError
+from .._base.errors import BackendError, InputError
 from .arguments import parse
 
 _INTERRUPTED = 130

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from .. import __version__
-from .._settings import BACKENDS, TRIMS, VARIANTS
+from .._base.settings import BACKENDS, TRIMS, VARIANTS
+from .._base.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._charts import macrostate_colour
+from .._report.charts import macrostate_colour
 from . import landscape
 from .findings import Findings
 from .inputs import from_trajectories
@@ -30,7 +30,7 @@ def _picture(findings: Findings) -> bytes:
     from matplotlib.colors import to_rgba
     from matplotlib.figure import Figure
 
-    from .. import plot
+    from ..plot import levels
 
     level, side = findings.levels[0], landscape.SIDE
     pixels = np.ones((side * side, 4))
@@ -43,7 +43,7 @@ def _picture(findings: Findings) -> bytes:
     left.contour(landscape.energies(), 6, colors="black", linewidths=0.5, linestyles="solid")
     left.set(title=f"{level.k} macrostates; paler is less sure", xticks=[], yticks=[])
     assert findings.tree is not None
-    plot.levels(findings.tree, findings.ensemble, mark=[level.k], ax=right)
+    levels(findings.tree, findings.ensemble, mark=[level.k], ax=right)
     right.set_title("Where merging gets costly")
     canvas.savefig(png, format="png", dpi=100)
     return png.getvalue()

@@ -8,13 +8,13 @@ from importlib import metadata
 
 import numpy as np
 
-from .. import __version__
-from .._bootstrap import bootstrap_trajectories
-from .._coarse_grain import coarse_grain_batch
+from .._base.errors import BackendError
+from .._base.machine import free_memory, usable_cores
+from .._base.version import __version__
+from .._batch.coarse_grain import coarse_grain_batch
+from .._data.bootstrap import bootstrap_trajectories
 from .._engines.cuda import describe_devices
-from .._errors import BackendError
-from .._hierarchy import Hierarchy
-from .._machine import free_memory, usable_cores
+from .._trees.hierarchy import Hierarchy
 from . import landscape
 
 _PACKAGES = re.compile(

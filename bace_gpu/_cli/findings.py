@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._bootstrap import Replicates
-from .._consensus import Consensus
-from .._counts import row_sums
-from .._engines.threads import map_ahead
-from .._ensemble import Ensemble
-from .._errors import warn
-from .._hierarchy import Hierarchy
-from .._lumping import Labels, lump_dense
-from .._machine import usable_cores
-from .._macro import MacroModel, estimate
-from .._progress import progress_bar
+from .._base.errors import warn
+from .._base.machine import usable_cores
+from .._base.progress import progress_bar
+from .._base.threads import map_ahead
+from .._batch.ensemble import Ensemble
+from .._data.bootstrap import Replicates, draws_of
+from .._data.counts import row_sums
+from .._data.lumping import Labels, lump_dense
+from .._kinetics.macro import MacroModel, estimate
+from .._lumpings.consensus import Consensus
+from .._trees.hierarchy import Hierarchy, as_tree
+from .._trees.levels import suggest
 from .inputs import Data
 
 N_TIMESCALES = 10
@@ -66,7 +67,7 @@ def analyse(
     models: Sequence[Any] | None,
     ensemble: Ensemble | None,
 ) -> Findings:
-    resampling = models._sampler.description if isinstance(models, Replicates) else None
+    resampling = draws_of(models).sampler.description if isinstance(models, Replicates) else None
     findings = Findings(arguments, data, tree, ensemble, resampling, data.counts)
     if tree is not None:
         suggested = tree.suggest_levels()
@@ -77,13 +78,13 @@ def analyse(
             warn("the models differ in size, so only their trees are written, and no consensus")
             return findings
         findings.counts = sum((models[i] for i in range(1, len(models))), models[0])
-        suggested = ensemble._best_levels()
+        suggested = suggest(list(map(as_tree, ensemble)))
 
     wanted = list(dict.fromkeys(arguments.states or suggested))
     votes: dict[int, Consensus] = {}
     for k in dict.fromkeys([*wanted, *suggested]) if ensemble is not None else ():
         assert ensemble is not None
-        if tree is None or any(member._has_level(k) for member in ensemble):
+        if tree is None or any(as_tree(member).has_level(k) for member in ensemble):
             refine_on = models if arguments.refine and k in wanted else None
             votes[k] = ensemble.consensus(k, refine_on=refine_on, threads=arguments.threads)
         else:
@@ -100,9 +101,10 @@ def analyse(
 def _level(findings: Findings, k: int, consensus: Consensus | None) -> Level:
     tree, refined, gain = findings.tree, None, None
     if tree is not None and findings.arguments.refine:
-        from .._refine import refine_with_gain
+        from .._lumpings.refine import refine_member
 
-        refined, gain = refine_with_gain(findings.counts, tree, k)
+        moved, gain = refine_member(findings.counts, as_tree(tree), k)
+        refined = as_tree(tree).spread(moved)
     if consensus is not None:
         labels = consensus.labels
     else:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from scipy import sparse
 
-from .._counts import as_counts
-from .._errors import InputError
+from .._base.errors import InputError
+from .._data.counts import as_counts
+from .._data.trajectories import Trajectory, count_transitions
 from .._read import read_counts, read_trajectories
 from .._read.files import list_files
-from .._trajectories import Trajectory, count_transitions
 
 
 class Data(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._trajectories import Trajectory
+from .._data.trajectories import Trajectory
 
 SIDE = 24  # the microstates are the cells of a square grid
 LAG = 10

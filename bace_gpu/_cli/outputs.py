@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from .._files import whole_file
+from .._base.files import whole_file
 from .findings import SURE, Findings
 from .report import render
 from .summary import summarise
@@ -44,7 +44,7 @@ def write(folder: Path, findings: Findings, extra_files: dict[str, bytes]) -> No
 def short_result(folder: Path, findings: Findings) -> str:
     lines = []
     if findings.tree is not None:
-        lines.append(f"{findings.tree._levels()[1]:,} microstates, on {findings.tree.backend}")
+        lines.append(f"{findings.tree.n_macrostates[0]:,} microstates, on {findings.tree.backend}")
     if (ensemble := findings.ensemble) is not None:
         kind = "models" if ensemble.seed is None else f"replicates (seed {ensemble.seed})"
         lines.append(f"{len(ensemble):,} {kind}, on {ensemble.backend}")

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from .._charts import Chart
+from .._report.charts import Chart
 from .svg import svg
 
 _STYLE = """

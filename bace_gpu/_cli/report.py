@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _charts
-from .._errors import plural
+from .._base.errors import plural
+from .._report import charts
 from .findings import SURE, Findings, Level
 from .page import Markup, document, figure, table, tag
 
@@ -129,7 +129,7 @@ def _figures(findings: Findings) -> Iterator[Markup]:
     assert result is not None
     yield tag("h2", title := "How many macrostates")
     yield figure(
-        _charts.levels(result, ensemble, ks),
+        charts.levels(result, ensemble, ks),
         title,
         "Merging goes from right to left. A level is worth a look where the next merge costs much "
         "more than the earlier ones, and the evidence then drops. Dotted lines mark the levels "
@@ -138,7 +138,7 @@ def _figures(findings: Findings) -> Iterator[Markup]:
     if tree is not None and len(tree.merges):
         yield tag("h2", title := "The tree of the data")
         yield figure(
-            _charts.dendrogram(tree, ks[0]),
+            charts.dendrogram(tree, ks[0]),
             title,
             "The last merges; the higher a crossbar, the more its two branches differ. Colours "
             f"group the branches as in map{ks[0]}.dat."
@@ -178,7 +178,7 @@ def _macrostates(level: Level, facts: Facts, heading: str) -> list[Markup]:
             "macrostate whose members every replicate agrees on. A microstate "
             "whose votes are split shows in more than one row."
         )
-        parts.append(figure(_charts.membership(consensus), title, caption))
+        parts.append(figure(charts.membership(consensus), title, caption))
     parts += tag(heading, f"The {plural(level.k, 'macrostate')}"), table(columns)
     if facts["timescales"]:
         parts.append(table(times))

@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from .._bootstrap import bootstrap_counts, bootstrap_trajectories
-from .._checkpoint import Checkpoint, OtherRun
-from .._coarse_grain import run_batch, run_one
-from .._ensemble import Ensemble
-from .._errors import InputError, warn
-from .._settings import Hardware, Rules
+from .._base.errors import InputError, warn
+from .._base.settings import Hardware, Rules
+from .._batch.checkpoint import Checkpoint, OtherRun
+from .._batch.coarse_grain import run_batch, run_one
+from .._batch.ensemble import Ensemble
+from .._data.bootstrap import bootstrap_counts, bootstrap_trajectories
+from .._trees.hierarchy import as_hierarchy
+from .._trees.tree import Grown
 from . import outputs
 from .findings import Findings, analyse
 from .inputs import Data, read_inputs
@@ -46,13 +48,16 @@ def run_job(
             # One model is quicker on a core, and the GPUs or the cluster are meant for the batch.
             for_batch = arguments.bootstrap and (hardware.backend == "auto" or arguments.scheduler)
             local = Hardware("auto", 1) if for_batch else hardware
-            tree = run_one(data.counts, rules, local)
+            tree = as_hierarchy(run_one(data.counts, rules, local))
             for k in arguments.states or ():
                 tree.labels(k)  # refuse a level that does not exist before the long part
         models = _models(arguments, data, store)
         ensemble = None
         if models is not None:
-            ensemble = _grow(arguments, models, rules, hardware, store)
+            members = _grow(arguments, models, rules, hardware, store)
+            ensemble = Ensemble(
+                (as_hierarchy(m.tree) for m in members), seed=getattr(models, "seed", None)
+            )
         elif store.parts() and not arguments.force:
             raise store.refusal("it was a batch, and this is one model")
         findings = analyse(arguments, data, tree, models, ensemble)
@@ -89,11 +94,11 @@ def _models(arguments: Namespace, data: Data, store: Checkpoint) -> Sequence[Any
 
 def _grow(
     arguments: Namespace, models: Sequence[Any], rules: Rules, hardware: Hardware, store: Checkpoint
-) -> Ensemble:
+) -> list[Grown]:
     with ExitStack() as stack:
         client = None
         if arguments.scheduler:
-            from .._cluster import connect
+            from .._batch.cluster import connect
 
             client = stack.enter_context(connect(arguments.scheduler))
         try:

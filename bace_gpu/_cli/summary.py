@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from .._counts import row_sums
+from .._base.version import __version__
+from .._data.counts import row_sums
+from .._trees.hierarchy import as_tree
 from .findings import N_TIMESCALES, Findings, Level
 
 FORMAT_VERSION = 1
@@ -31,8 +32,12 @@ def summarise(findings: Findings) -> dict[str, Any]:
         else {
             "size": len(ensemble),
             "resampling": findings.resampling,
-            "trimmed_members": sum(member._record.dropped_states > 0 for member in ensemble),
-            "largest_dropped_share": max(member._record.dropped_share for member in ensemble),
+            "trimmed_members": sum(
+                as_tree(member).record.dropped_states > 0 for member in ensemble
+            ),
+            "largest_dropped_share": max(
+                as_tree(member).record.dropped_share for member in ensemble
+            ),
         },
         "suggested_levels": [{"k": k, "stability": s} for k, s in findings.suggested.items()],
         "levels": [_level(findings, level) for level in findings.levels],
@@ -70,7 +75,7 @@ def _level(findings: Findings, level: Level) -> dict[str, Any]:
         "lumping": "consensus" if consensus else "tree" if level.refined is None else "refined",
         "tree_log_evidence": None
         if tree is None
-        else tree.log_evidence[tree._levels()[1] - level.k],
+        else tree.log_evidence[tree.n_macrostates[0] - level.k],
         "refinement_gain": level.gain,
         "mean_replicate_refinement_gain": None if gains is None else gains.mean(),
         "replicates_used": consensus and consensus.n_used,

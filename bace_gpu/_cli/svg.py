@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._charts import Chart, Scale, log_steps, short_number
+from .._report.charts import Chart, Scale, log_steps, short_number
 
 _WIDTH, _HEIGHT = 900, 440
 _LEFT, _RIGHT, _TOP, _BOTTOM = 112, 778, 12, 360

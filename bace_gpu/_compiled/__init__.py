@@ -1,6 +1,8 @@
 """Numba code that several parts share. Importing this imports Numba."""
 
+import functools
 import hashlib
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,20 +16,20 @@ from numpy.typing import NDArray
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def _fingerprint() -> str:
-    package = Path(__file__).parents[1]
-    patterns = "_compiled/*.py", "_engines/__init__.py", "_engines/cpu/*.py"
-    sources = sorted(path for pattern in patterns for path in package.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-_SOURCES = _fingerprint()
+@functools.cache
+def _fingerprint(folder: Path) -> str:
+    """Of all that compiled code in a folder may call: this folder, and its compiled neighbours."""
+    here = Path(__file__).parent
+    shared = [*sorted(here.glob("*.py")), here.parent / "_engines/__init__.py"]
+    beside = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    texts = [*map(Path.read_bytes, shared), *(text for text in beside if b"._compiled" in text)]
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:12]
 
 
 def compiled(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
     # Numba's cache watches only a function's own file. Its name makes it watch what it calls too.
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
     options = _OPTIONS | {"_nrt": allocates}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import BackendError
-from .._machine import require_memory
+from .._base.errors import BackendError
+from .._base.machine import require_memory
 from . import SMALLEST_SCORE, ZERO_SCORE, Merges, Model, Stop
 from .threads import Flag
 

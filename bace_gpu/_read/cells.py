@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 WHITESPACE = " "
 

@@ -11,8 +11,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._errors import InputError
-from .._machine import require_memory
+from .._base.errors import InputError
+from .._base.machine import require_memory
 from .files import size_of
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._counts import as_counts, check_shape
-from .._errors import InputError, naming, warn
+from .._base.errors import InputError, naming, warn
+from .._data.counts import as_counts, check_shape
 from .containers import Stored, contents, listing, named
 from .files import PathName, as_path, opened
 from .matrix_market import read_matrix_market

@@ -14,8 +14,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from .._errors import InputError, naming
-from .._files import DAMAGE
+from .._base.errors import InputError, naming
+from .._base.files import DAMAGE
 
 PathName = str | os.PathLike[str]
 

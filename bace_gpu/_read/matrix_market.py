@@ -4,8 +4,8 @@ import io
 import re
 from typing import IO, Any
 
-from .._counts import check_shape
-from .._errors import InputError
+from .._base.errors import InputError
+from .._data.counts import check_shape
 from .files import decoded
 
 

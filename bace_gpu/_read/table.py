@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError, one_of, warn
+from .._base.errors import InputError, one_of, warn
 from . import cells
 from .files import decoded
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._counts import real_array
-from .._errors import InputError, one_of, warn, whole_number
-from .._trajectories import Trajectory, as_trajectories, is_time_column
+from .._base.errors import InputError, one_of, warn, whole_number
+from .._data.counts import real_array
+from .._data.trajectories import Trajectory, as_trajectories, is_time_column
 from .containers import Stored, contents, listing, named
 from .files import PathName, list_files, natural, opened
 from .table import Table, read_table

@@ -30,6 +30,7 @@ def compile_text(code, names, scheduler, *flags):
     text = "\n".join(
         [
             (HERE / "cuda_shim.h").read_text(),
+            (HERE / "atomics.h").read_text(),
             (HERE / scheduler).read_text(),
             f'#line 1 "kernels"\n{code}',
             f"#define EMULATED_KERNELS {instances}",

@@ -58,6 +58,12 @@ T shuffle_xor(unsigned mask, T value, int distance, int line) {
     return same_bits<T>(__atomic_load_n(&mailbox[source], __ATOMIC_RELAXED));
 }
 
+template <class T>
+T shuffle(unsigned mask, T value, int source, int line) {
+    const auto* mailbox = exchange(mask, same_bits<unsigned long long>(value), line);
+    return same_bits<T>(__atomic_load_n(&mailbox[source & 31], __ATOMIC_RELAXED));
+}
+
 inline unsigned ballot(unsigned mask, bool vote, int line) {
     const auto* mailbox = exchange(mask, vote, line);
     unsigned votes = 0;
@@ -78,11 +84,11 @@ inline unsigned ballot(unsigned mask, bool vote, int line) {
 #define __syncthreads() emulation::meet(emulation::BLOCK_BARRIER, __LINE__)
 #define __syncwarp() emulation::meet(emulation::WARP_BARRIER, __LINE__)
 #define __shfl_xor_sync(mask, value, distance) emulation::shuffle_xor(mask, value, distance, __LINE__)
+#define __shfl_sync(mask, value, source) emulation::shuffle(mask, value, source, __LINE__)
 #define __ballot_sync(mask, vote) emulation::ballot(mask, vote, __LINE__)
 #define __popc __builtin_popcount
 #define __float_as_uint emulation::same_bits<unsigned, float>
 #define __uint_as_float emulation::same_bits<float, unsigned>
-#define atomicExch(address, value) __atomic_exchange_n(address, value, __ATOMIC_RELAXED)
 
 // `extern __shared__ double shared_memory[];` then declares a pointer to this block's memory.
 #define __shared__ thread_local

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._compiled import compiled, inner
 from ..._compiled.exact import PADDING, divergence
 from ..._compiled.pointers import as_pointers
-from ..._counts import row_sums
-from ..._errors import InputError
-from ..._lumping import restrict
+from ..._data.counts import row_sums
+from ..._data.lumping import restrict
 from .. import Merges, Model, Stop
 from ..threads import Flag
 from .graph import NEVER, Graph, build_graph, make_room

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..._counts import entry_rows, row_sums
+from ..._data.counts import entry_rows, row_sums
 
 
 def weak_states(counts: sparse.csr_array, n: int) -> NDArray[np.bool_]:

@@ -1,7 +1,7 @@
 """Models that are on one device together, from the upload to the last merge."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import Merges
-from .plan import WARP, Upload, blocks_for
-from .program import Instance
+from .program import WARP, Instance, blocks_for
+from .rows import Rows, send
 
 # These repeat constants and structures of the kernels.
 F_TABLE_SIZE = 1 << 16
@@ -48,55 +48,39 @@ class DeviceBatch:
     def __init__(
         self,
         cupy: Any,
-        uploads: Sequence[Upload],
+        rows: Rows,
         instance: Instance,
         tuning: Tuning,
         processors: int,
     ) -> None:
-        self._tuning, self._table = tuning, _model_table(uploads, instance.dense)
-        states = sum(upload.padded_states for upload in uploads)
-        slots = sum(upload.slots(instance.dense) for upload in uploads)
+        self._tuning, (self._table, slots) = tuning, _model_table(rows, instance.dense)
+        lengths, states = rows.lengths, len(rows.lengths)
         self._largest, count = int(self._table[:, _N_STATES].max()), instance.count_type
         row_bytes = self._largest * count.itemsize
         self._row_is_shared = WORKSPACE_BYTES + row_bytes <= tuning.shared_bytes
         self._shared_bytes = WORKSPACE_BYTES + (row_bytes if self._row_is_shared else 0)
-        self._slices = min(self._largest, -(-BLOCKS_PER_PROCESSOR * processors // len(uploads)))
+        self._slices = min(self._largest, -(-BLOCKS_PER_PROCESSOR * processors // len(self._table)))
         if not self._row_is_shared:  # their spare rows stay small beside the matrices
             self._slices = max(1, min(self._slices, slots // (8 * states)))
 
-        def send(array: NDArray[Any]) -> Any:
-            on_device = cupy.empty(array.shape, array.dtype)
-            on_device.set(array)
-            return on_device
-
-        lengths = np.zeros(states, np.int64)
-        for upload, first in zip(uploads, self._table[:, _FIRST_STATE], strict=True):
-            lengths[first : first + len(upload.lengths)] = upload.lengths
-        starts = np.cumsum(lengths) - lengths
         whole_numbers = np.arange(F_TABLE_SIZE if instance.whole else 1, dtype=np.float64)
         unused = instance.dense  # the dense layout has no chains and no column numbers
 
-        self._progress, self._evidence = send(self._table), cupy.empty(states, np.float64)
+        self._progress, self._evidence = send(cupy, self._table), cupy.empty(states, np.float64)
         self._batch = (  # BATCH_PARAMETERS
             self._progress,
             cupy.empty(states, np.float64),  # weights
             cupy.empty(states, np.uint64),  # best
             cupy.empty(states // WARP, np.int32),  # leaders
-            send(np.zeros(1, np.int32) if unused else _chains(lengths, self._table)),
+            send(cupy, np.zeros(1, np.int32) if unused else _chains(lengths, self._table)),
             cupy.empty(slots, count),  # counts
             cupy.empty(slots, np.uint32),  # scores
             cupy.empty(1 if unused else slots, np.int32),  # columns
             cupy.empty(1 if unused else slots // WARP, np.int32),  # next_blocks
             self._evidence,
-            send(whole_numbers * np.log(np.maximum(whole_numbers, 1))),
+            send(cupy, whole_numbers * np.log(np.maximum(whole_numbers, 1))),
         )
-        targets, amounts = (cupy.empty(int(lengths.sum()), kind) for kind in (np.int32, count))
-        for upload, start in zip(
-            uploads, starts[self._table[:, _FIRST_STATE]].tolist(), strict=True
-        ):
-            targets[start : start + len(upload.targets)].set(upload.targets)
-            amounts[start : start + len(upload.targets)].set(upload.amounts)
-        self._upload = send(starts), targets, amounts
+        self._upload = rows.starts, rows.targets, rows.amounts
         self._spare_rows = cupy.empty(1 if self._row_is_shared else self._slices * states, count)
         self._pairs = cupy.empty((states, 2), np.int32)
         self._scores = cupy.empty(states, np.float32)
@@ -161,13 +145,23 @@ class DeviceBatch:
         ]
 
 
-def _model_table(uploads: Sequence[Upload], dense: bool) -> NDArray[np.int64]:
-    table = np.zeros((len(uploads), 6), np.int64)
-    table[:, _N_STATES] = [len(upload.lengths) for upload in uploads]
-    table[:, _MAX_MERGES] = [upload.max_merges for upload in uploads]
-    table[1:, _FIRST_STATE] = np.cumsum([upload.padded_states for upload in uploads[:-1]])
-    table[1:, _FIRST_SLOT] = np.cumsum([upload.slots(dense) for upload in uploads[:-1]])
-    return table
+def device_bytes(padded_states: int, slots: int, instance: Instance) -> int:
+    """What a model takes in a `DeviceBatch`, besides its `Rows`; docs/gpu.md lists the parts."""
+    count = instance.count_type.itemsize
+    chains = 0 if instance.dense else slots // WARP * (4 * WARP + 4)
+    return slots * (count + 4) + chains + padded_states * (58 + count)
+
+
+def _model_table(rows: Rows, dense: bool) -> tuple[NDArray[np.int64], int]:
+    """And the number of slots in all."""
+    if dense:
+        slots = WARP * rows.n_states * blocks_for(rows.n_states)
+    else:
+        slots = WARP * np.add.reduceat(blocks_for(rows.lengths), rows.first_states)
+    table = np.zeros((len(slots), 6), np.int64)
+    table[:, _N_STATES], table[:, _MAX_MERGES] = rows.n_states, rows.max_merges
+    table[:, _FIRST_STATE], table[:, _FIRST_SLOT] = rows.first_states, np.cumsum(slots) - slots
+    return table, int(slots.sum())
 
 
 def _chains(lengths: NDArray[np.int64], table: NDArray[np.int64]) -> NDArray[np.int32]:

@@ -1,30 +1,24 @@
 """Finding GPUs, testing them, and fitting work into their memory."""
 
 import functools
-import importlib.util
-import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._errors import BackendError, warn
+from ..._base.errors import BackendError, warn
+from ..._base.threads import map_ahead
 from .. import Merges, Model, Stop, reference
-from ..threads import map_ahead
 from .batch import F_TABLE_SIZE, DeviceBatch, Tuning
-from .plan import Upload, choose_instance, prepare
+from .finding import count_devices, explained
+from .plan import Upload, choose_instance, prepare, upload_rows
 from .program import INSTANCES, Instance, compile_kernels
 
 USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
-_REMEDY = (
-    "check that nvidia-smi works (in Docker, run with --gpus all) and that the extra fits the "
-    "driver (bace-gpu[cuda13] needs driver 580), or use backend='cpu'"
-)
 
 
 class Device:
@@ -84,7 +78,13 @@ class Device:
             sizes = np.cumsum([upload.device_bytes(instance.dense) for upload in uploads[:most]])
             count = max(1, int(np.searchsorted(sizes, free, side="right")))
             try:
-                batch = DeviceBatch(self._cupy, uploads[:count], instance, tuning, self.processors)
+                batch = DeviceBatch(
+                    self._cupy,
+                    upload_rows(self._cupy, uploads[:count]),
+                    instance,
+                    tuning,
+                    self.processors,
+                )
                 return batch, instance, most
             except self._cupy.cuda.memory.OutOfMemoryError:
                 most = count // 2  # the retry is outside this block, which still holds the arrays
@@ -97,54 +97,15 @@ class Device:
 
     @contextmanager
     def _selected(self) -> Iterator[None]:
-        with _explained(f"GPU {self.index} failed"):
+        with explained(f"GPU {self.index} failed"):
             # Leaving `with Device` would go back to GPU 0 and open it, though it may be taken.
             self._cupy.cuda.Device(self.index).use()
             yield
 
 
-def cupy_installed() -> bool:
-    if "cupy" in sys.modules:
-        return sys.modules["cupy"] is not None
-    return importlib.util.find_spec("cupy") is not None
-
-
-def _count_devices() -> tuple[Any, int]:
-    """CuPy, and the number of GPUs that it sees, which is at least one."""
-    if not cupy_installed():
-        raise BackendError(
-            "the cuda back end needs CuPy: install bace-gpu[cuda12], or bace-gpu[cuda13] with "
-            "driver 580 or later, or use backend='cpu'"
-        )
-    advice = (
-        "if it cannot write its cache, set CUPY_CACHE_DIR to a writable folder; else reinstall it"
-    )
-    with _explained("CuPy is installed but cannot be imported", advice):
-        import cupy
-    with _explained("CuPy is installed but finds no usable GPU"):
-        if count := cupy.cuda.runtime.getDeviceCount():
-            return cupy, count
-        raise RuntimeError("no CUDA device is visible")
-
-
-def describe_devices() -> list[str]:
-    cupy, count = _count_devices()
-    with _explained("the GPUs cannot be queried"):
-        runtime = cupy.cuda.runtime
-        lines = [f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
-        for index in range(count):
-            found = runtime.getDeviceProperties(index)
-            lines.append(
-                f"GPU {index}: {found['name'].decode(errors='replace')}, "
-                f"sm_{found['major']}{found['minor']}, {found['multiProcessorCount']} "
-                f"multiprocessors, {found['totalGlobalMem'] / 1e9:.1f} GB"
-            )
-    return lines
-
-
 def open_devices(wanted: Sequence[int] | None) -> list[Device]:
     """Those asked for, all of which must work; or else all that do."""
-    cupy, count = _count_devices()
+    cupy, count = count_devices()
     if wanted is not None and max(wanted) >= count:
         raise BackendError(
             f"there is no GPU {max(wanted)}: the visible devices are {list(range(count))}"
@@ -205,14 +166,3 @@ def _known_case(whole: bool) -> tuple[Model, Merges]:
     counts[0, 0], counts[1] = 100_000, 0
     model = Model(sparse.csr_array(counts / (1 if whole else 7)), n)
     return model, reference.solve(model, Stop(), np.zeros(1, np.bool_))
-
-
-@contextmanager
-def _explained(what: str, remedy: str = _REMEDY) -> Iterator[None]:
-    try:
-        yield
-    except (BackendError, CancelledError):
-        raise
-    except Exception as error:  # CuPy, the driver and the library loader share no base class
-        cause = " ".join(str(error).split())
-        raise BackendError(f"{what} ({type(error).__name__}: {cause}); {remedy}") from error

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 
-from ..._machine import free_memory
+from ..._base.machine import free_memory
+from ..._base.threads import map_ahead
 from .. import Advance, Engine, Loader, Merges, Stop
-from ..threads import map_ahead
 from .batch import BLOCKS_PER_PROCESSOR, Tuning
 from .devices import USABLE_SHARE, Device, open_devices
 from .plan import Upload, prepare

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._counts import is_whole
+from ..._data.counts import is_whole
 from .. import Model, Stop
-from .program import Instance
+from . import batch
+from .program import WARP, Instance, blocks_for
+from .rows import Cupy, Rows, send
 
-WARP = 32
 # A dense row has no column numbers to read and no chain to follow, but all its slots are read.
 _DENSE_SLOTS_PER_BLOCKED = 1.5
 
@@ -39,13 +40,9 @@ class Upload(NamedTuple):
 
     def device_bytes(self, dense: bool) -> int:
         """At the peak, which is during the first scores; docs/gpu.md lists the parts."""
-        count = self.amounts.itemsize
-        matrix = self.slots(dense) * (count + 4) + (0 if dense else self.n_blocks * (4 * WARP + 4))
-        return matrix + len(self.targets) * (count + 4) + self.padded_states * (66 + count)
-
-
-def blocks_for(length: Any) -> Any:
-    return -(-length // WARP)
+        rows = len(self.targets) * (self.amounts.itemsize + 4) + 8 * self.padded_states
+        instance = Instance(dense, self.whole)
+        return rows + batch.device_bytes(self.padded_states, self.slots(dense), instance)
 
 
 def prepare(model: Model, stop: Stop) -> Upload:
@@ -68,3 +65,19 @@ def choose_instance(uploads: Sequence[Upload], free_bytes: float, dense: bool | 
         full = slots[True] <= _DENSE_SLOTS_PER_BLOCKED * slots[False]
         dense = full and size[True] <= max(free_bytes, size[False])
     return Instance(dense, uploads[0].whole)
+
+
+def upload_rows(cupy: Cupy, uploads: Sequence[Upload]) -> Rows:
+    ends = np.cumsum([0, *(upload.padded_states for upload in uploads)])
+    lengths = np.zeros(ends[-1], np.int64)
+    for upload, first in zip(uploads, ends, strict=False):
+        lengths[first : first + len(upload.lengths)] = upload.lengths
+    starts = np.cumsum(lengths) - lengths
+    kinds = np.int32, uploads[0].amounts.dtype
+    targets, amounts = (cupy.empty(int(lengths.sum()), kind) for kind in kinds)
+    for upload, start in zip(uploads, starts[ends[:-1]].tolist(), strict=True):
+        targets[start : start + len(upload.targets)].set(upload.targets)
+        amounts[start : start + len(upload.targets)].set(upload.amounts)
+    n_states = np.array([len(upload.lengths) for upload in uploads], np.int64)
+    max_merges = np.array([upload.max_merges for upload in uploads], np.int64)
+    return Rows(n_states, max_merges, ends[:-1], lengths, send(cupy, starts), targets, amounts)

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import BackendError
+from ..._base.errors import BackendError
 
 # Joined in this order. CuPy's cache would not notice a change in an included file.
 SOURCES = ("warp.cuh", "layouts.cuh", "score.cuh", "workspace.cuh", "first_scores.cu", "merge.cu")
 KERNELS = ("place_rows", "first_evidence", "first_scores", "merge_states")
 OPTIONS = ("--std=c++17",)
+WARP = 32
+
+
+def blocks_for(length: Any) -> Any:
+    return -(-length // WARP)
 
 
 class Instance(NamedTuple):
@@ -32,11 +37,11 @@ class Instance(NamedTuple):
 INSTANCES = tuple(Instance(dense, whole) for dense in (True, False) for whole in (True, False))
 
 
-def source_text() -> str:
+def source_text(sources: tuple[str, ...] = SOURCES) -> str:
     package = Path(__file__).resolve().parents[2]
     for folder in package / "kernels", package.parent / "kernels":  # a wheel, or a checkout
-        if all((folder / name).is_file() for name in SOURCES):
-            return "\n".join((folder / name).read_text(encoding="utf-8") for name in SOURCES)
+        if all((folder / name).is_file() for name in sources):
+            return "\n".join((folder / name).read_text(encoding="utf-8") for name in sources)
     raise BackendError(f"the CUDA sources are missing from {package}; reinstall bace-gpu")
 
 

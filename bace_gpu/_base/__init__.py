@@ -1,0 +1,1 @@
+"""Errors, whole files, the machine, progress, threads and settings."""

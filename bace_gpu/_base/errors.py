@@ -1,0 +1,63 @@
+"""The two errors, warnings, and the checks of plain arguments."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+MAX_STATES = 10_000_000
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message names the cause."""
+
+    __module__ = "bace_gpu"
+
+
+class BackendError(RuntimeError):
+    """The back end that was asked for cannot do the work. The message gives the remedy."""
+
+    __module__ = "bace_gpu"
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Start the message of any InputError with the file or batch member it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error.__cause__
+
+
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_state_limit(n_states: int, cause: str) -> None:
+    if n_states > MAX_STATES:
+        raise InputError(
+            f"{cause} means {n_states:,} states, and the limit is 10 million ({MAX_STATES:,}); "
+            "number the states from 0 without large gaps"
+        )
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

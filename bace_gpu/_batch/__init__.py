@@ -1,0 +1,1 @@
+"""Many trees: jobs, checkpoints, Dask and the ensemble."""

@@ -1,0 +1,95 @@
+"""The result for a batch."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.errors import InputError, naming
+from .._lumpings.consensus import Consensus
+from .._lumpings.voters import coassignment_of, consensus_of
+from .._trees import levels, storage
+from .._trees.hierarchy import Hierarchy, as_hierarchy, as_tree
+from .._trees.tree import Grown
+
+
+class Ensemble(Sequence[Hierarchy]):
+    """A sequence of trees, as `coarse_grain_batch` returns them.
+
+    Attributes
+    ----------
+    seed : int or None
+        The seed of the bootstrap, if the batch was one.
+    """
+
+    __module__ = "bace_gpu"
+
+    def __init__(self, trees: Iterable[Hierarchy], *, seed: int | None = None) -> None:
+        self._trees, self.seed = tuple(trees), seed
+        if not self._trees or not all(isinstance(tree, Hierarchy) for tree in self._trees):
+            raise InputError("an Ensemble holds one or more Hierarchy objects")
+
+    def __len__(self) -> int:
+        return len(self._trees)
+
+    @overload
+    def __getitem__(self, index: int) -> Hierarchy: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Hierarchy]: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        part = self._trees[index]
+        return Ensemble(part, seed=self.seed) if isinstance(part, tuple) and part else part
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {len(self):,} trees, on {self.backend}>"
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran; several are joined by "+"."""
+        return "+".join(sorted({tree.backend for tree in self}))
+
+    def consensus(
+        self, k: int, *, refine_on: Sequence[Any] | None = None, threads: int | None = None
+    ) -> Consensus:
+        """The k macrostates that the trees vote for, and how sure each vote is.
+
+        Parameters
+        ----------
+        refine_on : the sequence of count matrices that gave these trees, optional
+            Refine each tree's lumping on its own counts before the vote.
+        threads : int, optional
+            For the refinement; by default, all the cores that the process may use.
+        """
+        return consensus_of([Grown(as_tree(tree), {}) for tree in self], k, refine_on, threads)
+
+    def coassignment(self, k: int) -> NDArray[np.float64]:
+        """Shape (n, n): how often two states share a macrostate, among the trees that hold both."""
+        return coassignment_of(list(map(as_tree, self)), k)
+
+    def suggest_levels(self, count: int = 5, *, max_states: int = 50) -> dict[int, float]:
+        """Suggested values of k, best first, each with the mean stability of its macrostates.
+
+        Levels are ranked as by `Hierarchy.suggest_levels`, by their median jump over the trees.
+        """
+        suggested = levels.suggest(list(map(as_tree, self)), count, max_states)
+        return {k: float(self.consensus(k).stability.mean()) for k in suggested}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one versioned `.npz` file, whole or not at all. `load` opens it."""
+        seed = "" if self.seed is None else str(self.seed)
+        storage.save(path, "ensemble", list(map(as_tree, self)), seed=seed)
+
+
+def load(path: str | os.PathLike[str]) -> Hierarchy | Ensemble:
+    """Open a file that `Hierarchy.save` or `Ensemble.save` wrote. Nothing is unpickled."""
+    with naming(path):
+        trees, fields = storage.read(path)
+        kind = str(fields.get("kind"))
+        if kind == "hierarchy" and len(trees) == 1:
+            return as_hierarchy(trees[0])
+        if kind != "ensemble":
+            raise InputError(f"expected a hierarchy or an ensemble, and this holds {kind!r}")
+        seed = str(fields.get("seed", ""))
+        return Ensemble(map(as_hierarchy, trees), seed=int(seed) if seed.isdecimal() else None)

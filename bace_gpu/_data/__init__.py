@@ -1,0 +1,1 @@
+"""Checked counts and trajectories, trimming and replicates."""

@@ -1,0 +1,199 @@
+"""Bootstrap replicates, made when they are asked for."""
+
+import itertools
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, overload
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._base.errors import InputError, plural, warn, whole_number
+from .counts import as_counts, is_whole
+from .trajectories import Trajectory, countable, tally, tally_matrix
+
+_ENOUGH_TRAJECTORIES = 20
+_BLOCKS_WANTED = 100
+_LAGS_PER_BLOCK = 10
+_FEW_UNITS = 10
+
+
+class Sampler(Protocol):
+    counts: sparse.csr_array  # of the data itself; every replicate's entries are among these
+    description: str
+    source: tuple[NDArray[Any], ...]  # all that the draws depend on, besides the seed
+
+    def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
+        """A new whole value for each entry of `counts`."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """What is behind `Replicates`. Member i is replicate `numbers[i]` of the seed."""
+
+    sampler: Sampler
+    seed: int
+    numbers: range
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def generator(self, index: int) -> np.random.Generator:
+        entropy = np.random.SeedSequence(self.seed, spawn_key=(self.numbers[index],))
+        return np.random.Generator(np.random.PCG64(entropy))
+
+    def counts(self, index: int) -> sparse.csr_array:
+        """A replicate in the form that `as_counts` gives."""
+        values, pattern = self.sampler.draw(self.generator(index)), self.sampler.counts
+        parts = values, pattern.indices.copy(), pattern.indptr.copy()
+        counts = sparse.csr_array(parts, shape=pattern.shape)
+        counts.eliminate_zeros()
+        return counts
+
+
+class Replicates(Sequence[sparse.csr_array]):
+    """A lazy sequence of count matrices. Replicate r depends on `seed` and r alone.
+
+    Attributes
+    ----------
+    seed : int
+        The seed given, or the one that was drawn.
+    """
+
+    __module__ = "bace_gpu"
+
+    def __init__(self, sampler: Sampler, numbers: range, seed: int) -> None:
+        self.seed, self._sampler, self._numbers = seed, sampler, numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> sparse.csr_array: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Replicates": ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return Replicates(self._sampler, self._numbers[index], self.seed)
+        counts = draws_of(self).counts(index)
+        return counts.astype(np.int64) if counts.data.max() < 2.0**62 else counts
+
+    def __repr__(self) -> str:
+        return (
+            f"<{plural(len(self), 'replicate')} of {self._sampler.description}, seed {self.seed}>"
+        )
+
+
+def draws_of(replicates: Replicates) -> Draws:
+    return Draws(replicates._sampler, replicates.seed, replicates._numbers)  # noqa: SLF001
+
+
+def bootstrap_trajectories(
+    dtrajs: Any,
+    lag: int,
+    n_replicates: int,
+    seed: int | None = None,
+    *,
+    block_length: int | None = None,
+    n_states: int | None = None,
+) -> Replicates:
+    """Replicates of the count matrix, from trajectories or blocks drawn with replacement.
+
+    With 20 trajectories or more, whole ones are drawn. Otherwise they are cut into about 100
+    blocks in all, none shorter than 10 lags. A transition belongs to the block of its first frame.
+
+    Parameters
+    ----------
+    dtrajs, lag, n_states
+        As for `count_transitions`.
+    seed : int, optional
+        Drawn if not given, and kept as `.seed`.
+    block_length : int, optional
+        Cut every trajectory into equal blocks of at least this many frames. Blocks shorter than
+        the slowest process give error bars that are too narrow.
+    """
+    n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
+    if block_length is not None:
+        block_length = whole_number("block_length", block_length)
+    trajectories, size = countable(dtrajs, lag, n_states)
+    return Replicates(
+        UnitSampler(trajectories, int(lag), size, block_length), range(n_replicates), seed
+    )
+
+
+def bootstrap_counts(counts: Any, n_replicates: int, seed: int | None = None) -> Replicates:
+    """Replicates of a count matrix, with each row redrawn as a multinomial.
+
+    This treats transitions as independent. Sliding-window counts are not, so their error bars
+    come out too narrow: use `bootstrap_trajectories` if you have the trajectories.
+    """
+    from .multinomial import RowSampler
+
+    n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
+    matrix = as_counts(counts)
+    if not is_whole(matrix.data):
+        warn(
+            "these counts are fractional, and their scale matters for resampling: each row is "
+            "redrawn with its rounded sum as the number of independent transitions"
+        )
+    return Replicates(RowSampler(matrix), range(n_replicates), seed)
+
+
+def _seed(seed: int | None) -> int:
+    # 32 bits survive any JSON reader and are short enough to type.
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, minimum=0)
+
+
+class UnitSampler:
+    """Counts each unit once, so that a replicate is a weighted sum."""
+
+    def __init__(
+        self, trajectories: list[Trajectory], lag: int, n_states: int, block_length: int | None
+    ) -> None:
+        if block_length is None and len(trajectories) < _ENOUGH_TRAJECTORIES:
+            frames = sum(map(len, trajectories))
+            block_length = max(frames // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
+        whole = tally(trajectories, lag, n_states)
+        self.counts = tally_matrix(whole, n_states)
+
+        entries, amounts = [], []
+        for unit in _units(trajectories, lag, block_length):
+            keys, counts = tally([unit], lag, n_states)
+            if len(keys):
+                entries.append(np.searchsorted(whole[0], keys).astype(np.int32))
+                amounts.append(counts.astype(np.float64))
+        n_units = len(entries)
+        self.description = (
+            f"{n_units:,} whole trajectories"
+            if block_length is None
+            else f"{plural(n_units, 'block')} of at least {block_length:,} frames"
+        )
+        if n_units < 2:
+            raise InputError(
+                f"a bootstrap needs at least two units with transitions at lag {lag}, and the "
+                f"data give {self.description}; choose a shorter block_length (--block-length)"
+            )
+        if n_units < _FEW_UNITS:
+            warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
+        ends = np.cumsum([0, *map(len, entries)])
+        ends = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
+        self.source: tuple[NDArray[Any], ...]
+        self.source = whole[0], np.concatenate(amounts), np.concatenate(entries), ends
+        self._by_unit = sparse.csc_array(self.source[1:], shape=(len(whole[0]), n_units))
+
+    def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
+        n_units = self._by_unit.shape[1]
+        times_drawn = np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
+        return self._by_unit @ times_drawn.astype(np.float64)
+
+
+def _units(
+    trajectories: list[Trajectory], lag: int, block_length: int | None
+) -> Iterator[Trajectory]:
+    for frames in trajectories:
+        n_blocks = 1 if block_length is None else max(1, len(frames) // block_length)
+        edges = (len(frames) * block // n_blocks for block in range(n_blocks + 1))
+        # A block reaches one lag into the next, where its last transitions end.
+        yield from (frames[start : stop + lag] for start, stop in itertools.pairwise(edges))

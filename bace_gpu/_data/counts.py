@@ -1,0 +1,189 @@
+"""Whatever holds a count matrix, checked once and turned into one form."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._base.errors import InputError, check_state_limit
+
+# Scores are ranked in single precision, and these keep them inside its range.
+_SMALLEST_COUNT, _SMALLEST_TOTAL, _LARGEST_TOTAL = 1e-100, 1e-12, 1e30
+
+
+def as_counts(counts: Any) -> sparse.csr_array:
+    """A float64 CSR copy with sorted indices and neither duplicates nor stored zeros."""
+    if isinstance(counts, str | os.PathLike):
+        raise InputError(f"expected a count matrix; read {str(counts)!r} with read_counts first")
+    counts = _from_other_tools(counts)
+    if not sparse.issparse(counts):
+        counts = real_array(counts, "the count matrix")
+    check_shape(counts.shape)
+    matrix = _from_sparse(counts) if sparse.issparse(counts) else _from_dense(counts)
+    _check_scale(matrix)
+    return matrix
+
+
+def is_whole(values: NDArray[Any]) -> bool:
+    return values.dtype.kind != "f" or bool((np.floor(values) == values).all())
+
+
+def entry_rows(counts: sparse.csr_array) -> NDArray[np.int32]:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
+
+
+def row_sums(counts: sparse.csr_array) -> NDArray[np.float64]:
+    sums = np.zeros(counts.shape[0])
+    occupied = np.flatnonzero(counts.indptr[1:] != counts.indptr[:-1])
+    sums[occupied] = np.add.reduceat(counts.data, counts.indptr[occupied])
+    return sums
+
+
+def real_array(values: Any, what: str) -> NDArray[Any]:
+    """`values` as a host array of real numbers, without a copy where it already is one."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{what} has masked entries; fill them first")
+    try:
+        array = np.asarray(_on_host(values))
+        if array.dtype.kind == "O":
+            if any(value is None or isinstance(value, str) for value in array.flat):
+                raise TypeError("it holds None or text")
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{what} must be a regular array of numbers, and this {type(values).__name__} "
+            f"is not ({error})"
+        ) from None
+    if array.dtype.kind == "c" and array.size:
+        place = np.unravel_index(np.argmax(array.imag != 0), array.shape)
+        raise InputError(f"{what} is complex: {array[place]} at {list(map(int, place))}")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold real numbers, not {array.dtype.name}")
+    return array
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise InputError(f"the count matrix is empty (shape {shape})")
+    if len(shape) != 2 or shape[0] != shape[1]:
+        hint = "; a stack of matrices is a batch, for coarse_grain_batch"
+        if len(shape) != 3:
+            hint = "; if this is a trajectory, give a lag (--lag, or count_transitions)"
+        raise InputError(f"a count matrix must be square, and this has shape {shape}{hint}")
+    check_state_limit(shape[0], "the shape of the count matrix")
+
+
+def _on_host(values: Any) -> Any:
+    on_device = type(values).__module__.startswith("cupy") or hasattr(
+        values, "__cuda_array_interface__"
+    )
+    return values.get() if on_device and hasattr(values, "get") else values
+
+
+def _from_other_tools(model: Any) -> Any:
+    """The counts inside another package's model, under their original state numbers."""
+    model = getattr(model, "prior", model)  # deeptime's Bayesian posterior
+    if hasattr(model, "count_model"):  # deeptime's Markov model
+        if model.count_model is None:
+            raise InputError("this Markov model holds no counts, and BACE needs counts")
+        model = model.count_model
+    if hasattr(model, "state_symbols"):  # deeptime's count model
+        return _renumbered(model.count_matrix, model.state_symbols, model.n_states_full)
+    if hasattr(model, "count_matrix_active"):  # PyEMMA
+        return _renumbered(model.count_matrix_active, model.active_set, model.nstates_full)
+    if hasattr(model, "tcounts_"):  # enspara
+        original = model.mapping_.to_original
+        return _renumbered(model.tcounts_, [original[i] for i in range(len(original))])
+    if getattr(model, "countsmat_", None) is not None:  # MSMBuilder 3
+        return _renumbered(model.countsmat_, sorted(model.mapping_, key=model.mapping_.get))
+    if hasattr(model, "fit"):
+        raise InputError(f"this {type(model).__name__} holds no counts; pass a fitted model")
+    return _on_host(model)
+
+
+def _renumbered(counts: Any, states: Any, n_states: int = 0) -> sparse.coo_array:
+    entries, states = sparse.coo_array(counts), np.asarray(states)
+    if states.dtype.kind not in "iu" or states.shape != entries.shape[:1] or states.min() < 0:
+        raise InputError("the model's states must be named by whole numbers from 0")
+    size = max(int(n_states), int(states.max()) + 1)
+    rows, columns = states[entries.row], states[entries.col]
+    return sparse.coo_array((entries.data, (rows, columns)), shape=(size, size))
+
+
+def _from_dense(array: NDArray[Any]) -> sparse.csr_array:
+    rows, columns = np.nonzero(array)
+    return _from_entries(array[rows, columns], rows, columns, len(array))
+
+
+def _from_sparse(matrix: Any) -> sparse.csr_array:
+    size = matrix.shape[0]
+    if matrix.format in ("csr", "csc", "bsr"):
+        _check_structure(matrix)
+    if matrix.format == "csr" and matrix.dtype.kind != "c" and matrix.nnz:
+        stored = slice(matrix.nnz)
+        data = matrix.data[stored].astype(np.float64)
+        if data.min() > 0 and data.max() < np.inf:
+            index = np.int32 if matrix.nnz < 2**31 else np.int64
+            parts = data, matrix.indices[stored].astype(index), matrix.indptr.astype(index)
+            result = sparse.csr_array(parts, shape=(size, size))
+            result.sum_duplicates()
+            return result
+    entries = matrix.tocoo()
+    return _from_entries(entries.data, entries.row, entries.col, size)
+
+
+def _check_structure(matrix: Any) -> None:
+    """SciPy trusts compressed indices, and so does the compiled code."""
+    pointers, indices = matrix.indptr, matrix.indices[: matrix.indptr[-1]]
+    width = matrix.shape[1] // (matrix.blocksize[1] if matrix.format == "bsr" else 1)
+    if (pointers[1:] < pointers[:-1]).any() or (
+        indices.size and (indices.min() < 0 or indices.max() >= width)
+    ):
+        raise InputError("the sparse matrix is damaged: its indices point outside it")
+
+
+def _from_entries(
+    values: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any], size: int
+) -> sparse.csr_array:
+    if values.dtype.kind == "c" and values.size:
+        at = np.argmax(values.imag != 0)
+        raise InputError(f"the count at [{rows[at]}, {columns[at]}] is complex: {values[at]}")
+    values = values.real.astype(np.float64)  # before duplicates are summed, so nothing overflows
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        at = np.argmax(bad)
+        kind = "NaN" if np.isnan(values[at]) else "infinite" if np.isinf(values[at]) else "negative"
+        raise InputError(
+            f"the count at [{rows[at]}, {columns[at]}] (row, column, from 0) is {kind}: "
+            f"{values[at]:g}"
+        )
+    place = rows.astype(np.int32), columns.astype(np.int32)
+    matrix = sparse.coo_array((values, place), shape=(size, size)).tocsr()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _check_scale(counts: sparse.csr_array) -> None:
+    if counts.nnz == 0:
+        raise InputError("the count matrix is empty: it holds no counts, only zeros")
+    smallest, largest = counts.data.min(), counts.data.max()
+    if largest > _LARGEST_TOTAL or not _SMALLEST_TOTAL <= counts.data.sum() <= _LARGEST_TOTAL:
+        raise InputError(
+            f"the counts must sum to between {_SMALLEST_TOTAL:g} and {_LARGEST_TOTAL:g}, and the "
+            f"largest is {largest:g}; rescale them"
+        )
+    if smallest < _SMALLEST_COUNT:
+        raise InputError(f"a count of {smallest:g} is below {_SMALLEST_COUNT:g}; set it to zero")
+    if largest <= 1 + 1e-6 and smallest < 1 - 1e-6:
+        for axis, name in (1, "row"), (0, "column"):
+            sums = counts.sum(axis=axis)
+            # The tolerance lets probabilities that were printed with few digits be recognised.
+            if np.allclose(sums[sums > 0], 1, rtol=0, atol=0.011):
+                raise InputError(
+                    f"every {name} sums to 1, so this is a transition matrix; BACE needs counts, "
+                    "which tell how well each state was sampled"
+                )

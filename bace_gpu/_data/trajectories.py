@@ -1,0 +1,179 @@
+"""Discrete trajectories: checking them and counting their transitions."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._base.errors import MAX_STATES, InputError, check_state_limit, naming, whole_number
+from .counts import real_array
+
+Trajectory = NDArray[np.integer[Any]]
+Tally = tuple[NDArray[np.int64], NDArray[np.int64]]  # sorted i * n_states + j, and their counts
+
+_CHUNK = 1 << 20  # frames handled at once, so that temporaries stay small beside the data
+
+
+def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> sparse.csr_array:
+    """Count the transitions `lag` frames apart, with a sliding window.
+
+    Parameters
+    ----------
+    dtrajs : one trajectory, a list of them, or a 2-D array with one a row
+        Whole numbers from 0. A frame labelled -1 is a gap: it starts and ends no transition.
+    lag : int
+        In frames. Trajectories no longer than this are skipped.
+    n_states : int, optional
+        The size of the matrix; by default the largest label plus one.
+
+    Returns
+    -------
+    scipy.sparse.csr_array of int64, shape (n_states, n_states)
+        Entry [i, j] counts the transitions from label i to label j.
+    """
+    trajectories, size = countable(dtrajs, lag, n_states)
+    return tally_matrix(tally(trajectories, lag, size), size)
+
+
+def as_trajectories(dtrajs: Any) -> list[Trajectory]:
+    """A list of checked 1-D integer arrays, which share memory with integer input."""
+    members = _members(dtrajs)
+    trajectories = []
+    for number, member in enumerate(members):
+        with naming(f"trajectory {number}" if len(members) > 1 else "the trajectory"):
+            trajectories.append(as_label_array(member, "frame"))
+    if not any(map(len, trajectories)):
+        raise InputError("the trajectories are empty")
+    return trajectories
+
+
+def _is_single(dtrajs: Any) -> bool:
+    """Whether this is one trajectory rather than a collection of them."""
+    if getattr(dtrajs, "dtype", object) != np.dtype(object) and not hasattr(dtrajs, "lengths"):
+        return len(dtrajs.shape) < 2 or dtrajs.shape[1:] == (1,)
+    return hasattr(dtrajs, "__len__") and len(dtrajs) > 0 and np.isscalar(next(iter(dtrajs)))
+
+
+def as_label_array(values: Any, position: str) -> Trajectory:
+    """One checked row of labels: whole numbers from 0, or -1."""
+    array = real_array(values, "it")
+    if array.shape[1:] == (1,):
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise InputError(f"expected one label per {position}, not shape {array.shape}")
+    for start in range(0, len(array), _CHUNK):
+        chunk = array[start : start + _CHUNK]
+        if chunk.dtype.kind != "f" and int(chunk.min()) >= -1 and int(chunk.max()) < MAX_STATES:
+            continue
+        chunk = chunk.astype(np.float64)
+        bad = ~(np.isfinite(chunk) & (chunk >= -1) & (chunk == np.floor(chunk)))
+        if bad.any():
+            at = start + int(np.argmax(bad))
+            raise InputError(
+                f"{position} {at} has the label {array[at]}; labels are whole numbers from 0, "
+                "or -1 for none"
+            )
+        largest = int(chunk.max())
+        at = start + int(np.argmax(chunk))
+        check_state_limit(largest + 1, f"the label {largest} at {position} {at}")
+    return array if array.dtype.kind in "iu" else array.astype(np.int32)
+
+
+def is_time_column(column: NDArray[Any]) -> bool:
+    """Whether a column rises like a clock, which may start again for each trajectory."""
+    steps = np.diff(column[:_CHUNK].astype(np.float64))
+    rising = steps > 0
+    restarts = column[1:_CHUNK][~rising]
+    return bool(
+        rising.sum() > len(restarts)
+        and (restarts == column[0]).all()
+        and (rising.all() or np.allclose(steps[rising], steps[rising][0], rtol=1e-2))
+    )
+
+
+def countable(dtrajs: Any, lag: int, n_states: int | None) -> tuple[list[Trajectory], int]:
+    """The trajectories that are longer than the lag, and the size of their count matrix."""
+    lag = whole_number("lag", lag)
+    trajectories = as_trajectories(dtrajs)
+    longest = max(map(len, trajectories))
+    if longest <= lag:
+        raise InputError(
+            f"no trajectory is longer than the lag of {lag} frames: the longest has {longest}"
+        )
+    size = 1 + max(int(frames.max()) for frames in trajectories if len(frames))
+    if n_states is not None:
+        if whole_number("n_states", n_states) < size:
+            raise InputError(f"n_states is {n_states}, but the label {size - 1} occurs")
+        size = int(n_states)
+        check_state_limit(size, "n_states")
+    return [frames for frames in trajectories if len(frames) > lag], max(size, 1)
+
+
+def tally(trajectories: Iterable[Trajectory], lag: int, n_states: int) -> Tally:
+    tallies: list[Tally] = []
+    for keys in _transition_keys(trajectories, int(lag), n_states):
+        tallies.append(np.unique(keys, return_counts=True))
+        # Joining tallies of like size keeps the whole linear in the number of frames.
+        while len(tallies) > 1 and len(tallies[-2][0]) <= 2 * len(tallies[-1][0]):
+            tallies[-2:] = [_joined(tallies[-2:])]
+    return _joined(tallies)
+
+
+def _joined(tallies: list[Tally]) -> Tally:
+    if len(tallies) == 1:
+        return tallies[0]
+    keys, counts = (np.concatenate(parts) for parts in zip(*tallies, strict=True))
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    return keys[firsts], np.add.reduceat(counts[order], firsts)
+
+
+def tally_matrix(transitions: Tally, n_states: int) -> sparse.csr_array:
+    keys, counts = transitions
+    indptr = np.searchsorted(keys, np.arange(n_states + 1) * n_states).astype(np.int32)
+    columns = (keys % n_states).astype(np.int32)
+    return sparse.csr_array((counts, columns, indptr), shape=(n_states, n_states))
+
+
+def _transition_keys(
+    trajectories: Iterable[Trajectory], lag: int, n_states: int
+) -> Iterator[NDArray[np.int64]]:
+    waiting, size = [np.empty(0, np.int64)], 0
+    for frames in trajectories:
+        origins, ends = frames[:-lag], frames[lag:]
+        for start in range(0, len(origins), _CHUNK):
+            i, j = (part[start : start + _CHUNK].astype(np.int64) for part in (origins, ends))
+            waiting.append((i * n_states + j)[(i >= 0) & (j >= 0)])
+            size += len(i)
+            if size >= _CHUNK:
+                yield np.concatenate(waiting)
+                waiting, size = waiting[:1], 0
+    yield np.concatenate(waiting)
+
+
+def _members(dtrajs: Any) -> list[Any]:
+    if isinstance(dtrajs, str | os.PathLike):
+        raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
+    if sparse.issparse(dtrajs) or isinstance(dtrajs, Mapping):
+        raise InputError(f"expected trajectories, not a {type(dtrajs).__name__}")
+    if hasattr(dtrajs, "lengths"):  # enspara's ragged array
+        return [dtrajs[number] for number in range(len(dtrajs.lengths))]
+    if hasattr(dtrajs, "shape") and getattr(dtrajs, "dtype", None) != np.dtype(object):
+        array = real_array(dtrajs, "the trajectory")
+        if _is_single(array):
+            return [array]
+        if array.shape[1:] == (2,) and is_time_column(array[:, 0]):
+            raise InputError(
+                "this array looks like two columns of time and state; pass the states alone "
+                "(array[:, 1]), or list(array) if the rows are two-frame trajectories"
+            )
+        return list(array)
+    try:
+        members = list(dtrajs)
+    except TypeError:
+        raise InputError(f"expected trajectories, not a {type(dtrajs).__name__}") from None
+    return [members] if _is_single(members) else members

@@ -1,0 +1,1 @@
+"""The macrostates' model and its tests."""

@@ -1,0 +1,1 @@
+"""Evidence, refinement and the vote."""

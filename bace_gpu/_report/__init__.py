@@ -1,0 +1,1 @@
+"""Figures, page, tables and summary, from plain findings."""

@@ -1,0 +1,1 @@
+"""The tree, and the stored format as plain arrays."""

@@ -1,0 +1,246 @@
+"""The shipped host code, on emulated devices."""
+
+import math
+import signal
+import sys
+import threading
+import warnings
+
+import numpy as np
+import pytest
+
+import bace_gpu as bg
+from bace_gpu._data.counts import as_counts
+from bace_gpu._engines import Model, Stop, backends
+from bace_gpu._engines.cuda import open_engine
+from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.devices import open_devices
+from bace_gpu._engines.cuda.plan import choose_instance, prepare
+
+from .. import models
+from ..checks import assert_same_trees
+from ..emulation.stand_in import Card
+
+BATCH = [models.random_model("plain", seed, 12) for seed in range(8)]
+TABLE_BYTES = 8 << 16
+
+
+def upload(counts):
+    return prepare(Model(as_counts(counts), len(counts)), Stop())
+
+
+def ring(n):
+    return np.eye(n) * (2 + np.arange(n) % 5) + np.roll(np.eye(n), 1, 0)
+
+
+def launches(card, kernel):
+    return [grid for name, grid, *_ in card.launches if name.startswith(kernel)]
+
+
+def ready(emulate, *cards):
+    """Devices that have passed their test, with its traces wiped."""
+    cupy = emulate(*cards)
+    open_devices(None)
+    for card in cupy.cards:
+        card.launches.clear()
+        card.peak = card.transfers = 0
+    return cupy.cards
+
+
+def check(batch, **options):
+    trees = bg.coarse_grain_batch(batch, **{"backend": "cuda"} | options)
+    assert_same_trees(trees, bg.coarse_grain_batch(batch, backend="cpu"))
+    return trees
+
+
+def test_many_merges_per_launch_and_per_transfer(emulate):
+    (card,) = ready(emulate)
+    check([ring(200)])
+    assert len(launches(card, "merge_states")) < 20
+    assert card.transfers < 60
+    assert card.free() == card.memory
+
+
+def test_progress_is_reported_between_launches(emulate):
+    (card,) = ready(emulate)
+    steps, model = [], Model(as_counts(models.random_model("plain", 0, 60)), 60)
+    engine = open_engine(None, 1, 1, Tuning(32, launch_seconds=0))
+    (merges,) = engine([lambda: model], Stop(), steps.append)
+    assert len(merges.pairs) == 59
+    assert len(steps) == len(launches(card, "merge_states")) > 30
+    assert min(steps) >= 0
+    assert sum(steps) == pytest.approx(1)
+
+
+def test_parts_fit_free_memory(emulate):
+    (card,) = ready(emulate)
+    batch = [ring(300)] * 6
+    card.memory = int(TABLE_BYTES + 3.9 * upload(batch[0]).device_bytes(False))
+    check(batch)
+    assert card.refusals == 0
+    assert max(grid[1] for grid in launches(card, "place_rows")) in (2, 3)
+
+
+def test_parts_shrink_after_running_out_of_memory(emulate):
+    (card,) = ready(emulate)
+    card.hidden = card.memory - TABLE_BYTES - 3 * upload(BATCH[0]).device_bytes(True)
+    check(BATCH)
+    assert card.refusals == 2  # of 8 and of 4; later parts start from what worked
+    assert [grid[1] for grid in launches(card, "place_rows")] == [2, 2, 2, 2]
+
+
+def test_a_model_that_cannot_fit(emulate):
+    (card,) = ready(emulate)
+    card.memory = TABLE_BYTES + 50_000
+    batch = [BATCH[0], ring(500), BATCH[1]]
+    with pytest.raises(bg.BackendError, match=r"out of memory: a model of 500 states.*'cpu'"):
+        bg.coarse_grain_batch(batch, backend="cuda")
+    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 is out of memory"):
+        trees = check(batch, backend="auto", devices=[0])
+    assert trees[1].backend == "cpu"
+    assert card.free() == card.memory
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("scale", [1, 0.5])
+def test_planned_bytes_are_those_allocated(emulate, dense, scale):
+    (card,) = ready(emulate)
+    uploads = [upload(ring(200) * scale)] * 4
+    open_devices(None)[0].solve(uploads, Stop(), Tuning(32, dense=dense))
+    planned = sum(member.device_bytes(dense) for member in uploads)
+    assert card.peak - TABLE_BYTES * (scale == 1) == pytest.approx(planned, rel=0.03)
+
+
+def test_layout_follows_size_fill_and_memory():
+    small, full, thin = upload(ring(30)), upload(np.ones((200, 200))), upload(ring(200))
+    assert [choose_instance([u], math.inf, None).dense for u in (small, full, thin)] == [1, 1, 0]
+    banded = upload(np.triu(np.tril(np.full((320, 320), 0.5), 125), -125))
+    assert choose_instance([banded], math.inf, None).dense
+    assert not choose_instance([banded], banded.device_bytes(False), None).dense
+
+
+def test_two_devices_share_one_queue(emulate):
+    cards = ready(emulate, Card(), Card())
+    both_busy = threading.Barrier(2, timeout=60)
+    for card in cards:
+        card.before_launch = lambda name: name.startswith("place_rows") and both_busy.wait()
+    check(BATCH)
+    assert [launches(card, "place_rows")[0][1] for card in cards] == [4, 4]
+
+
+def test_devices_selects(emulate):
+    first, second = Card(), Card()
+    cupy = emulate(first, second)
+    cupy.cuda.Device(0).use()
+    check(BATCH, devices=[1])
+    assert cupy.card() is first  # the caller's choice stands
+    assert not first.peak
+    assert second.launches
+    with pytest.raises(bg.BackendError, match=r"no GPU 2: .*\[0, 1\]"):
+        bg.coarse_grain_batch(BATCH, backend="cuda", devices=[0, 2])
+
+
+def test_the_host_prepares_the_next_part_meanwhile(emulate):
+    (card,) = ready(emulate, Card(processors=1))
+    asked, overlapped = threading.Event(), []
+
+    def members():
+        yield from BATCH
+        asked.set()  # the first part has four
+        yield from BATCH[:3]
+
+    card.before_launch = lambda _: overlapped or overlapped.append(asked.wait(30))
+    assert len(bg.coarse_grain_batch(members(), backend="cuda", threads=1)) == 11
+    assert overlapped == [True]
+
+
+def test_ctrl_c_stops_between_launches(emulate):
+    (card,) = ready(emulate)
+    device, interrupted = open_devices(None)[0], threading.Event()
+
+    def interrupt(name):
+        if name.startswith("merge_states") and not interrupted.is_set():
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            assert interrupted.wait(30)
+
+    card.before_launch = interrupt
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        bg.coarse_grain(models.random_model("plain", 0, 120), backend="cuda")
+    signal.signal(signal.SIGINT, previous)
+    interrupted.set()
+    with device._turn:  # which is free once the device's thread has left
+        assert len(launches(card, "merge_states")) == 1
+        assert card.free() == card.memory
+
+
+def test_auto_takes_the_gpu_for_large_batches_only(emulate):
+    (card,) = emulate().cards
+    assert bg.coarse_grain(BATCH[0]).backend == "cpu"
+    assert bg.coarse_grain_batch(BATCH, threads=1).backend == "cpu"
+    assert not card.launches
+    assert check(BATCH * 4, backend="auto", threads=1).backend == "cuda"
+    assert bg.coarse_grain_batch(BATCH * 4, threads=1, variant="classic").backend == "cpu"
+
+
+def test_a_device_with_wrong_results_is_not_trusted(emulate):
+    emulate(edit=lambda code: code.replace("return a * log1p(", "return 1.01 * a * log1p("))
+    with pytest.raises(bg.BackendError, match="does not give the NumPy engine's tree"):
+        bg.coarse_grain(BATCH[0], backend="cuda")
+    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 does not give"):
+        assert check(BATCH, backend="auto", devices=[0]).backend == "cpu"
+
+
+def test_a_device_is_tested_once(emulate):
+    (card,) = emulate().cards
+    for expected in 5, 6:  # four test cases, then one launch for each model
+        bg.coarse_grain(BATCH[0], backend="cuda")
+        assert len(launches(card, "place_rows")) == expected
+
+
+def test_a_broken_device_beside_a_good_one(emulate):
+    def fail(_):
+        raise RuntimeError("cudaErrorECCUncorrectable")
+
+    emulate(Card(before_launch=fail), Card())
+    with pytest.warns(UserWarning, match="other GPUs, because GPU 0 failed.*ECC"):
+        check(BATCH)
+    with pytest.raises(bg.BackendError, match="GPU 0 failed"):
+        bg.coarse_grain_batch(BATCH, backend="cuda", devices=[0, 1])
+
+
+def test_cupy_without_a_driver(emulate):
+    def no_driver():
+        raise RuntimeError("cudaErrorInsufficientDriver")
+
+    emulate().cuda.runtime.getDeviceCount = no_driver
+    with pytest.raises(bg.BackendError, match=r"InsufficientDriver.*nvidia-smi.*--gpus all"):
+        bg.coarse_grain(BATCH[0], backend="cuda")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            assert bg.coarse_grain_batch(BATCH * 4, threads=1).backend == "cpu"
+    assert len(caught) == 1
+    assert "CuPy is installed but finds no usable GPU" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_cupy(no_cupy):
+    with pytest.raises(bg.BackendError, match=r"install bace-gpu\[cuda12\]"):
+        bg.coarse_grain(BATCH[0], backend="cuda")
+    assert bg.coarse_grain_batch(BATCH * 4, threads=1).backend == "cpu"
+
+
+def test_without_numba(monkeypatch):
+    for module in "_engines.cpu.paper", "_compiled.pieces":
+        monkeypatch.setitem(sys.modules, f"bace_gpu.{module}", None)
+    monkeypatch.setattr(backends, "_reported", set())
+    with pytest.raises(bg.BackendError, match="cannot import Numba"):
+        bg.coarse_grain(BATCH[0], backend="cpu")
+    with pytest.warns(UserWarning, match="slow numpy back end"):
+        assert bg.coarse_grain(models.simple()).labels(3).tolist() == models.GROUPS
+
+
+@pytest.mark.gpu
+def test_a_real_batch_on_every_device():
+    check(bg.bootstrap_trajectories(models.simple_walk(), 1, 2000, seed=0))
