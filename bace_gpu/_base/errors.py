@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 MAX_STATES = 10_000_000
 
@@ -22,8 +23,29 @@ class BackendError(RuntimeError):
     __module__ = "bace_gpu"
 
 
+Heard = dict[str, None]  # an ordered set
+_own_listener: ContextVar[Heard | None] = ContextVar("listener", default=None)
+_listeners: dict[int, Heard] = {}
+
+
+@contextmanager
+def listening() -> Iterator[Heard]:
+    """Collects the package's warnings, each once, whatever the caller's filters do with them."""
+    heard: Heard = {}
+    token, _listeners[id(heard)] = _own_listener.set(heard), heard
+    try:
+        yield heard
+    finally:
+        del _listeners[id(heard)]
+        _own_listener.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
+    own = _own_listener.get()
+    # A worker thread does not know which job it serves, so it tells them all.
+    for heard in list(_listeners.values()) if own is None else [own]:
+        heard[message] = None
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
