@@ -8,22 +8,31 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, check_state_limit
+from .models import is_model, unpack
 
 # Scores are ranked in single precision, and these keep them inside its range.
 _SMALLEST_COUNT, _SMALLEST_TOTAL, _LARGEST_TOTAL = 1e-100, 1e-12, 1e30
+
+
+class OpenCounts(sparse.csr_array):
+    """The counts of a model that may have trimmed states above its highest, and does not tell."""
 
 
 def as_counts(counts: Any) -> sparse.csr_array:
     """A float64 CSR copy with sorted indices and neither duplicates nor stored zeros."""
     if isinstance(counts, str | os.PathLike):
         raise InputError(f"expected a count matrix; read {str(counts)!r} with read_counts first")
-    counts = _from_other_tools(counts)
+    open_ended = isinstance(counts, OpenCounts)
+    if is_model(counts):
+        fitted = unpack(counts)
+        counts, open_ended = fitted.counts, fitted.open_ended
+    counts = _on_host(counts)
     if not sparse.issparse(counts):
         counts = real_array(counts, "the count matrix")
     check_shape(counts.shape)
     matrix = _from_sparse(counts) if sparse.issparse(counts) else _from_dense(counts)
     _check_scale(matrix)
-    return matrix
+    return OpenCounts(matrix) if open_ended else matrix
 
 
 def is_whole(values: NDArray[Any]) -> bool:
@@ -81,36 +90,6 @@ def _on_host(values: Any) -> Any:
         values, "__cuda_array_interface__"
     )
     return values.get() if on_device and hasattr(values, "get") else values
-
-
-def _from_other_tools(model: Any) -> Any:
-    """The counts inside another package's model, under their original state numbers."""
-    model = getattr(model, "prior", model)  # deeptime's Bayesian posterior
-    if hasattr(model, "count_model"):  # deeptime's Markov model
-        if model.count_model is None:
-            raise InputError("this Markov model holds no counts, and BACE needs counts")
-        model = model.count_model
-    if hasattr(model, "state_symbols"):  # deeptime's count model
-        return _renumbered(model.count_matrix, model.state_symbols, model.n_states_full)
-    if hasattr(model, "count_matrix_active"):  # PyEMMA
-        return _renumbered(model.count_matrix_active, model.active_set, model.nstates_full)
-    if hasattr(model, "tcounts_"):  # enspara
-        original = model.mapping_.to_original
-        return _renumbered(model.tcounts_, [original[i] for i in range(len(original))])
-    if getattr(model, "countsmat_", None) is not None:  # MSMBuilder 3
-        return _renumbered(model.countsmat_, sorted(model.mapping_, key=model.mapping_.get))
-    if hasattr(model, "fit"):
-        raise InputError(f"this {type(model).__name__} holds no counts; pass a fitted model")
-    return _on_host(model)
-
-
-def _renumbered(counts: Any, states: Any, n_states: int = 0) -> sparse.coo_array:
-    entries, states = sparse.coo_array(counts), np.asarray(states)
-    if states.dtype.kind not in "iu" or states.shape != entries.shape[:1] or states.min() < 0:
-        raise InputError("the model's states must be named by whole numbers from 0")
-    size = max(int(n_states), int(states.max()) + 1)
-    rows, columns = states[entries.row], states[entries.col]
-    return sparse.coo_array((entries.data, (rows, columns)), shape=(size, size))
 
 
 def _from_dense(array: NDArray[Any]) -> sparse.csr_array:

@@ -13,17 +13,39 @@ from .trajectories import as_label_array, as_trajectories
 Labels = NDArray[np.int64]
 
 
+class OpenLabels(np.ndarray[Any, np.dtype[np.int64]]):
+    """Labels of `OpenCounts`: any state beyond the last was trimmed by the model."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # What is computed from labels is no lumping, and their maximum is a plain number.
+        return array[()] if array.ndim == 0 else array.view(np.ndarray)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.view(np.ndarray)[index]
+
+    def __repr__(self) -> str:
+        return repr(self.view(np.ndarray))
+
+
 def assign(dtrajs: Any, labels: Any) -> list[NDArray[np.int32]]:
-    """A list of macrostate trajectories. Gaps, and states that were left out, are -1."""
+    """A list of macrostate trajectories. Gaps, and states that were left out, are -1.
+
+    A label beyond the lumping is an error, unless the lumping is of a trimmed enspara or
+    MSMBuilder model, which forgets the states above the highest that it keeps.
+    """
     lumping = as_labels(labels)
-    lookup = np.append(lumping, -1).astype(np.int32)  # so that -1 finds -1
     trajectories = as_trajectories(dtrajs)
+    size = len(lumping)
     for number, frames in enumerate(trajectories):
-        if len(frames) and int(frames.max()) >= len(lumping):
-            raise InputError(
-                f"trajectory {number} has the label {frames.max()} at frame {frames.argmax()}, "
-                f"but the lumping covers only states 0 to {len(lumping) - 1}"
-            )
+        if len(frames) and int(frames.max()) >= size:
+            if not isinstance(labels, OpenLabels):
+                raise InputError(
+                    f"trajectory {number} has the label {frames.max()} at frame "
+                    f"{frames.argmax()}, but the lumping covers only states 0 to {size - 1}"
+                )
+            size = int(frames.max()) + 1
+    lookup = np.full(size + 1, -1, np.int32)  # one more, so that -1 finds -1
+    lookup[: len(lumping)] = lumping
     return [lookup[frames] for frames in trajectories]
 
 

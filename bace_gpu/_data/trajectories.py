@@ -22,7 +22,7 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
 
     Parameters
     ----------
-    dtrajs : one trajectory, a list of them, or a 2-D array with one a row
+    dtrajs : one trajectory, a list or dict of them, or a 2-D array with one a row
         Whole numbers from 0. A frame labelled -1 is a gap: it starts and ends no transition.
     lag : int
         In frames. Trajectories no longer than this are skipped.
@@ -158,7 +158,9 @@ def _transition_keys(
 def _members(dtrajs: Any) -> list[Any]:
     if isinstance(dtrajs, str | os.PathLike):
         raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
-    if sparse.issparse(dtrajs) or isinstance(dtrajs, Mapping):
+    if isinstance(dtrajs, Mapping) and not sparse.issparse(dtrajs):
+        return list(dtrajs.values())
+    if sparse.issparse(dtrajs):
         raise InputError(f"expected trajectories, not a {type(dtrajs).__name__}")
     if hasattr(dtrajs, "lengths"):  # enspara's ragged array
         return [dtrajs[number] for number in range(len(dtrajs.lengths))]

@@ -1,6 +1,10 @@
 """Reading users' files. The kind of a file is judged by its content, never by its name."""
 
-from .counts import read_counts
-from .trajectories import read_trajectories
+import importlib
 
-__all__ = ["read_counts", "read_trajectories"]
+
+def __getattr__(name: str) -> object:
+    # On first use, since the command line imports `options` and `--help` must stay instant.
+    if name not in ("read_counts", "read_trajectories"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f".{name.removeprefix('read_')}", __name__), name)

@@ -1,19 +1,45 @@
 """Count matrices from files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError, naming, warn
+from .._base.errors import InputError, naming, plural, warn
 from .._data.counts import as_counts, check_shape
+from .._data.models import is_model, unpack
 from .containers import Stored, contents, listing, named
-from .files import PathName, as_path, opened
+from .files import opened
+from .folders import as_path
 from .matrix_market import read_matrix_market
+from .options import PathName, ReadOptions
 from .table import Table, read_table
+
+FOR_FILES = ("dataset", "decimal", "allow_pickle")
+
+
+class Batch(Sequence[sparse.csr_array]):
+    """Checked count matrices, each made when it is asked for."""
+
+    def __init__(self, members: list[Callable[[], sparse.csr_array]]) -> None:
+        self.members = members
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [member() for member in self.members[index]]
+        return self.members[index]()
+
+
+class Found(NamedTuple):
+    content: sparse.csr_array | Batch
+    line: str  # what was understood
 
 
 def read_counts(
@@ -22,6 +48,7 @@ def read_counts(
     dataset: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    transpose: bool = False,
     allow_pickle: bool = False,
 ) -> Any:
     """Read a count matrix: MatrixMarket, `.npy`, `.npz`, `.mat`, HDF5 or text, also gzipped.
@@ -43,39 +70,63 @@ def read_counts(
     -------
     scipy.sparse.csr_array of float64; for a stack of matrices, a lazy sequence of them
     """
-    with opened(as_path(path)) as (kind, stream):
+    options = ReadOptions(
+        dataset, decimal=decimal, header=header, transpose=transpose, allow_pickle=allow_pickle
+    )
+    return counts_in_file(as_path(path), options).content
+
+
+def check_for_counts(options: ReadOptions) -> None:
+    why = "is for trajectories, which need a lag (--lag)"
+    options.refuse(["column", "run_column", "lengths"], why)
+    if options.layout != "edges":
+        options.refuse(["layout"], why)
+
+
+def counts_in_file(path: Path, options: ReadOptions, quiet: bool = False) -> Found:
+    with opened(path) as (kind, stream):
         if kind == "mtx":
-            return as_counts(read_matrix_market(stream))
+            return counts_in_memory(read_matrix_market(stream), options)
         if kind == "text":
-            return as_counts(_square(read_table(stream, decimal, square=True), header))
-        with contents(kind, stream, allow_pickle) as arrays:
+            table = read_table(stream, options.decimal, square=True)
+            return counts_in_memory(_square(table, options.header), options)
+        with contents(kind, stream, options.allow_pickle) as arrays:
+            dataset = options.dataset
             stored = _only_matrix(arrays) if dataset is None else named(arrays, dataset)
             if len(stored.shape) == 3 and stored.shape[0] == stored.shape[1] != stored.shape[2]:
                 check_shape(stored.shape[:2])  # MATLAB's way to stack
-                return _Stack(np.moveaxis(stored.load(), 2, 0), as_path(path))
+                return counts_in_memory(np.moveaxis(stored.load(), 2, 0), options, path)
             if len(stored.shape) > 1:
                 check_shape(stored.shape[1:] if len(stored.shape) == 3 else stored.shape)
-            counts = stored.load()
-        is_list = getattr(counts, "dtype", None) == np.dtype(object) and counts.ndim == 1
-        if is_list or len(stored.shape) == 3:
-            return _Stack(counts, as_path(path))
-        return as_counts(counts)
+            return counts_in_memory(stored.load(), options, path)
 
 
-class _Stack(Sequence[sparse.csr_array]):
-    def __init__(self, matrices: NDArray[Any], path: Path) -> None:
-        if len(matrices) == 0:
+def counts_in_memory(data: Any, options: ReadOptions, path: Path | None = None) -> Found:
+    turned = ", transposed" if options.transpose else ""
+    is_list = isinstance(data, Sequence) or getattr(data, "dtype", None) == np.dtype(object)
+    if getattr(data, "ndim", 0) == 3 or (
+        is_list and len(data) and (is_model(data[0]) or np.ndim(data[0]) == 2)
+    ):
+        if len(data) == 0:
             raise InputError("the stack is empty")
-        self._matrices, self._path = matrices, path
+        members = [partial(_member, data, i, options, path) for i in range(len(data))]
+        return Found(Batch(list(members)), f"a batch of {len(data):,} count matrices{turned}")
+    counts = _checked(data, options)
+    source = f" from a model of {unpack(data).package}" if is_model(data) else ""
+    size = f"{plural(counts.shape[0], 'state')} and {counts.sum():,.10g} counts"
+    return Found(counts, f"a count matrix of {size}{source}{turned}")
 
-    def __len__(self) -> int:
-        return len(self._matrices)
 
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        with naming(f"{self._path}, matrix {index}"):
-            return as_counts(self._matrices[index])
+def _checked(matrix: Any, options: ReadOptions) -> sparse.csr_array:
+    counts = as_counts(matrix)
+    return counts.T.tocsr() if options.transpose else counts
+
+
+def _member(stack: Any, index: int, options: ReadOptions, path: Path | None) -> sparse.csr_array:
+    if path is None:
+        return _checked(stack[index], options)
+    with naming(f"{path}, matrix {index}"):
+        return _checked(stack[index], options)
 
 
 def _only_matrix(arrays: dict[str, Stored]) -> Stored:

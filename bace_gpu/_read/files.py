@@ -9,15 +9,14 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from .._base.errors import InputError, naming
 from .._base.files import DAMAGE
-
-PathName = str | os.PathLike[str]
+from .folders import list_files as list_files
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -38,36 +37,6 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-def list_files(paths: PathName | Iterable[PathName]) -> list[Path]:
-    """Folders are opened, and they and numbered series are put in natural order."""
-    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
-    given = [as_path(path) for path in (paths if several else [paths])]  # type: ignore[union-attr]
-    if not given:
-        raise InputError("no input file was given")
-    if len({re.sub(r"\d+", "0", str(path)) for path in given}) == 1:
-        given.sort(key=natural)
-    files = []
-    for path in given:
-        if not os.path.isdir(path):
-            files.append(path)
-        elif inside := [p for p in path.glob("[!.]*") if not p.is_dir()]:
-            files += sorted(inside, key=natural)
-        else:
-            raise InputError(f"{path}: the folder holds no files")
-    return files
-
-
-def as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
-    return Path(path)
-
-
-def natural(name: object) -> list[Any]:
-    """A sort key that puts traj2 before traj10."""
-    return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"([0-9]+)", str(name)))]
 
 
 @contextmanager

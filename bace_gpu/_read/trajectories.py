@@ -1,21 +1,24 @@
 """Discrete trajectories from files."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError, one_of, warn, whole_number
+from .._base.errors import InputError, warn
 from .._data.counts import real_array
 from .._data.trajectories import Trajectory, as_trajectories, is_time_column
 from .containers import Stored, contents, listing, named
-from .files import PathName, list_files, natural, opened
+from .files import opened
+from .folders import list_files, natural
+from .options import Lengths, PathName, ReadOptions
+from .runs import Runs, split_runs
 from .table import Table, read_table
 
-LAYOUTS = ("rows", "columns")
 _SETTLE = "say which with layout='rows' or 'columns' (--layout), or column= (--column)"
 _IS_COUNTS = "this is a count matrix and not a trajectory; read it without a lag (read_counts)"
 
@@ -26,6 +29,7 @@ def read_trajectories(
     dataset: str | None = None,
     layout: str | None = None,
     column: int | None = None,
+    lengths: Lengths | None = None,
     decimal: str | None = None,
     allow_pickle: bool = False,
 ) -> list[Trajectory]:
@@ -44,12 +48,33 @@ def read_trajectories(
     dataset, decimal, allow_pickle
         As for `read_counts`.
     """
-    if layout is not None:
-        one_of("layout", layout, LAYOUTS)
-    if column is not None:
-        whole_number("column", column, minimum=0)
+    options = ReadOptions(
+        dataset, layout, column, None, lengths, decimal, allow_pickle=allow_pickle
+    )
+    found = runs_in_files(list_files(paths, besides=options.lengths), options)
+    return [frames for runs in found for frames in runs.trajectories]
+
+
+def runs_in_memory(data: Any, options: ReadOptions) -> list[Runs]:
+    options.refuse(["transpose"], "is for count matrices, which take no lag")
+    members = data.values() if isinstance(data, Mapping) else [data]
+    return _split([Runs(as_trajectories(member), "") for member in members], options)
+
+
+def _split(found: list[Runs], options: ReadOptions) -> list[Runs]:
+    lengths: Any = options.lengths
+    if isinstance(lengths, Path):
+        lengths = np.concatenate(read_trajectories(lengths)).tolist()
+    return found if lengths is None else split_runs(found, lengths)
+
+
+def runs_in_files(files: list[Path], options: ReadOptions) -> list[Runs]:
+    options.refuse(["transpose"], "is for count matrices, which take no lag")
+    dataset, layout, decimal = options.dataset, options.layout, options.decimal
+    column: Any = options.column
+    allow_pickle = options.allow_pickle
     trajectories = []
-    for path in list_files(paths):
+    for path in files:
         with opened(path) as (kind, stream):
             if kind == "mtx":
                 raise InputError(_IS_COUNTS)
@@ -73,8 +98,8 @@ def read_trajectories(
                             array, layout or ("rows" if known else None), column
                         )
                     ]
-            trajectories += as_trajectories(found)
-    return trajectories
+            trajectories.append(Runs(as_trajectories(found), ""))
+    return _split(trajectories, options)
 
 
 def _chosen(arrays: dict[str, Stored], dataset: str | None) -> list[Any]:

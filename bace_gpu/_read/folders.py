@@ -1,0 +1,85 @@
+"""From the paths that were given to the files that hold data."""
+
+import os
+import re
+import zipfile
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from .._base.errors import InputError, warn
+from .._base.files import DAMAGE
+from .options import PathName
+
+_PART = re.compile(r"bace-part-\d+\.npz")
+_TREES = ("hierarchy.npz", "ensemble.npz")
+_RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|.*\.svg")
+_OF_A_LEVEL = re.compile(
+    r"(?:map|refined)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
+)
+_UNASKED = ("PROVENANCE.txt", "Thumbs.db", "desktop.ini")  # MSMBuilder 3 and Windows leave these
+_PROSE = re.compile(r"(readme|licen[cs]e)(\.(md|rst|txt))?", re.IGNORECASE)
+
+
+def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> list[Path]:
+    """Folders are opened, and they and numbered series are put in natural order.
+
+    `besides` may be a file that an option names, which is no data.
+    """
+    given = list(map(as_path, paths if _is_several(paths) else [paths]))  # type: ignore[arg-type]
+    if not given:
+        raise InputError("no input file was given")
+    if len({re.sub(r"\d+", "0", str(path)) for path in given}) == 1:
+        given.sort(key=natural)
+    files = [file for path in given for file in (_inside(path) if os.path.isdir(path) else [path])]
+    if isinstance(besides, Path):
+        return [f for f in files if os.path.realpath(f) != os.path.realpath(besides)] or files
+    return files
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
+    return Path(path)
+
+
+def natural(name: object) -> list[int | str]:
+    """A sort key that puts traj2 before traj10."""
+    return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"([0-9]+)", str(name)))]
+
+
+def _is_several(paths: object) -> bool:
+    return isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+
+
+def _inside(folder: Path) -> list[Path]:
+    names = [path.name for path in folder.glob("[!.]*") if not path.is_dir()]
+    names = [name for name in names if name not in _UNASKED and not _PART.fullmatch(name)]
+    others = _results(folder, names) | set(filter(_PROSE.fullmatch, names))
+    if not (data := sorted(set(names) - others, key=natural)):
+        what = "only results or notes, and no data" if others else "no files"
+        raise InputError(f"{folder}: the folder holds {what}")
+    if others:
+        listed = ", ".join(sorted(others, key=natural))
+        warn(f"{folder}: these are notes or results of bace_gpu, and were not read: {listed}")
+    return [folder / name for name in data]
+
+
+def _results(folder: Path, names: list[str]) -> set[str]:
+    """Names alone prove nothing: `assignments3.npz` may as well be a user's fourth run."""
+    trees = {name for name in _TREES if name in names and _holds_trees(folder / name)}
+    if not trees:
+        return set()
+    found = {name for name in names if _RESULT.fullmatch(name)}
+    for name in names:
+        if match := _OF_A_LEVEL.fullmatch(name):
+            k = next(filter(None, match.groups()))
+            if {f"map{k}.dat", f"consensus{k}.csv", f"macrostates{k}.csv"} & set(names):
+                found.add(name)
+    return trees | found
+
+
+def _holds_trees(path: Path) -> bool:
+    with suppress(*DAMAGE), zipfile.ZipFile(path) as archive:
+        return {"format_version.npy", "merges.npy"} <= set(archive.namelist())
+    return False

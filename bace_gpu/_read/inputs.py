@@ -1,0 +1,155 @@
+"""Whatever `analyze` is given: trajectories, one count matrix or a batch, in files or in memory."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base.errors import InputError, naming, plural
+from .._data.bootstrap import Replicates
+from .._data.counts import as_counts
+from .._data.models import Counting, is_model, unpack
+from .._data.trajectories import Trajectory
+from .counts import FOR_FILES, Batch, check_for_counts, counts_in_file, counts_in_memory
+from .folders import list_files
+from .options import ReadOptions
+from .runs import Runs
+from .trajectories import runs_in_files, runs_in_memory
+
+
+class Origin(NamedTuple):
+    name: str  # of the input
+    number: int  # of the trajectory within it, from 0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Exactly one of `trajectories`, `counts` and `batch` is set."""
+
+    names: list[str]
+    read_as: list[str]  # a line for each name
+    overview: str  # a line for all of them
+    files: list[Path] = field(default_factory=list)  # all that were read, also one of lengths
+    trajectories: list[Trajectory] | None = None
+    origins: list[Origin] = field(default_factory=list)  # one for each trajectory
+    counts: sparse.csr_array | None = None
+    batch: Sequence[sparse.csr_array] | None = None
+    counting: Counting | None = None  # what another package's models tell
+
+
+def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Inputs:
+    """Models and `Replicates` can only be counts, so for them `as_trajectories` has no say."""
+    if isinstance(data, Replicates):
+        options.refuse(options.given(), "does not apply to bootstrap replicates")
+        line = repr(data).strip("<>")
+        return Inputs(["replicates"], [line], line, batch=data)
+    if isinstance(data, Iterator):
+        data = _held(data, as_trajectories)
+    if _are_paths(data):
+        files = list_files(data, besides=options.lengths)
+        names = list(map(str, files))
+        if as_trajectories:
+            return _of_runs(names, runs_in_files(files, options), files, options)
+        return _of_count_files(files, options)
+    options.refuse(FOR_FILES, "is for files, and this data is in memory")
+    if as_trajectories and not _are_models(data):
+        names = list(map(str, data)) if isinstance(data, Mapping) else ["data"]
+        return _of_runs(names, runs_in_memory(data, options), [], options)
+    return _of_counts_in_memory(data, options)
+
+
+def _held(members: Iterator[Any], as_trajectories: bool) -> list[Any]:
+    """An iterator may reuse its buffer, so each member is copied; matrices are kept sparse."""
+    held = []
+    for number, member in enumerate(members):
+        if sparse.issparse(member) or (np.ndim(member) == 2 and not as_trajectories):
+            with naming(f"batch member {number}"):
+                member = as_counts(member)
+        held.append(member.copy() if isinstance(member, np.ndarray | list) else member)
+    return held
+
+
+def _first(data: object) -> object:
+    """The first member of a collection, if it may be one of anything but numbers."""
+    if isinstance(data, Sequence | set) or getattr(data, "dtype", np.dtype(int)).kind in "OU":
+        return next(iter(data), None) if isinstance(data, Iterable) else None
+    return None
+
+
+def _are_paths(data: object) -> bool:
+    return isinstance(data, str | os.PathLike) or isinstance(_first(data), str | os.PathLike)
+
+
+def _are_models(data: object) -> bool:
+    return is_model(data) or is_model(_first(data))
+
+
+def _of_runs(
+    names: list[str], found: list[Runs], files: list[Path], options: ReadOptions
+) -> Inputs:
+    trajectories = [frames for runs in found for frames in runs.trajectories]
+    origins = [
+        Origin(name, number)
+        for name, runs in zip(names, found, strict=True)
+        for number in range(len(runs.trajectories))
+    ]
+    read_as = [runs.describe() for runs in found]
+    overview = read_as[0]
+    if len(found) > 1:
+        hows = {runs.how for runs in found}
+        how = hows.pop() if len(hows) == 1 else "in different layouts"
+        source = f"from {plural(len(files), 'file')}" if files else ""
+        overview = Runs(trajectories, ", ".join(filter(None, [source, how]))).describe()
+    if isinstance(options.lengths, Path):
+        files = [*files, options.lengths]
+    return Inputs(names, read_as, overview, files, trajectories, origins)
+
+
+def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:
+    """Every file is checked at once, and those of a batch are read again when their turn comes."""
+    check_for_counts(options)
+    names, read_as, members = list(map(str, files)), [], []
+    for file in files:
+        content, line = counts_in_file(file, options)
+        read_as.append(line)
+        if isinstance(content, Batch):
+            members += content.members
+        elif len(files) == 1:
+            return Inputs(names, read_as, line, files, counts=content)
+        else:
+            members.append(partial(_again, file, options))
+    overview = read_as[0]
+    if len(files) > 1:
+        overview = f"a batch of {len(members):,} count matrices from {len(files):,} files"
+    return Inputs(names, read_as, overview, files, batch=Batch(members))
+
+
+def _again(file: Path, options: ReadOptions) -> sparse.csr_array:
+    return counts_in_file(file, options, quiet=True).content
+
+
+def _of_counts_in_memory(data: Any, options: ReadOptions) -> Inputs:
+    check_for_counts(options)
+    if isinstance(data, Mapping):
+        data = list(data.values())
+    counting = None
+    if _are_models(data):
+        options.refuse(["layout", "header", "transpose"], "does not apply to a fitted model")
+        models = [data] if is_model(data) else data
+        countings = {unpack(model).counting if is_model(model) else None for model in models}
+        if len({told.lag for told in countings if told}) > 1:
+            raise InputError("the models of a batch must have the same lag")
+        counting = countings.pop() if len(countings) == 1 else None
+    content, line = counts_in_memory(data, options)
+    if counting is not None:
+        way = "sliding window" if counting.sliding else "no sliding window"
+        scaled = ", scaled down for the overlap" if counting.divided else ""
+        line += f", lag {counting.lag:,} ({way}{scaled})"
+    if isinstance(content, Batch):
+        return Inputs(["data"], [line], line, batch=content, counting=counting)
+    return Inputs(["data"], [line], line, counts=content, counting=counting)

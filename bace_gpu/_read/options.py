@@ -1,0 +1,89 @@
+"""What users can say about their data. NumPy is not imported, so that `--help` is instant."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from .._base.errors import InputError, one_of, warn, whole_number
+
+LAYOUTS = ("rows", "columns", "wrapped", "edges")
+DECIMALS = (".", ",")
+
+PathName = str | os.PathLike[str]
+Lengths = int | Iterable[int] | PathName
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The keywords of `read_counts` and `read_trajectories`, checked."""
+
+    dataset: str | None = None
+    layout: str | None = None
+    column: int | str | None = None  # a place from 0, or a heading
+    run_column: int | str | None = None
+    lengths: Lengths | None = None  # becomes a tuple or a Path
+    decimal: str | None = None
+    header: bool | None = None
+    transpose: bool = False
+    allow_pickle: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dataset, str | None):
+            raise InputError(f"dataset must be the name of an array, not {self.dataset!r}")
+        if self.layout is not None:
+            one_of("layout", self.layout, LAYOUTS)
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, DECIMALS)
+        for name in "header", "transpose", "allow_pickle":
+            value = getattr(self, name)
+            if value not in (None, True, False):
+                raise InputError(f"{name} must be True or False, not {value!r}")
+            if value is not None or name != "header":
+                object.__setattr__(self, name, bool(value))
+        for name in "column", "run_column":
+            if not isinstance(value := getattr(self, name), str | None):
+                object.__setattr__(self, name, whole_number(name, value, minimum=0))
+        if self.lengths is not None:
+            object.__setattr__(self, "lengths", _checked_lengths(self.lengths))
+        if self.run_column is not None and self.layout is not None:
+            raise InputError(f"{spelt('run_column')} cannot be used with {spelt('layout')}")
+
+    def given(self) -> list[str]:
+        return [f.name for f in dataclasses.fields(self) if getattr(self, f.name) != f.default]
+
+    def refuse(self, names: Iterable[str], why: str) -> None:
+        """Raises if one of these was given. `why` goes on from the option's name."""
+        for name in names:
+            if name in self.given():
+                raise InputError(f"{spelt(name)} {why}")
+
+    def ignore(self, names: Iterable[str], why: str) -> None:
+        """The same as a warning, for what the first release accepted."""
+        for name in names:
+            if name in self.given():
+                warn(f"{spelt(name)} has no effect: it {why}")
+
+
+def spelt(name: str, value: object = None) -> str:
+    """An option as Python and the command line write it: `layout='rows' (--layout rows)`."""
+    flag = f"--{name.replace('_', '-')}"
+    if value is None:
+        return f"{name}= ({flag})"
+    word = f'"{value}"' if re.search(r"[^\w./-]", str(value)) else value
+    return f"{name}={value!r} ({flag} {word})"
+
+
+def _checked_lengths(lengths: object) -> tuple[int, ...] | Path:
+    """Also from the words of a command line: numbers, numbers with commas, or one path."""
+    one = isinstance(lengths, str | os.PathLike) or getattr(lengths, "ndim", 1) == 0
+    given = list(lengths) if isinstance(lengths, Iterable) and not one else [lengths]
+    if given and all(isinstance(x, str) and re.fullmatch(r"[0-9]+(,[0-9]+)*", x) for x in given):
+        given = [int(number) for word in given for number in str(word).split(",")]
+    if len(given) == 1 and isinstance(given[0], str | os.PathLike):
+        return Path(given[0])
+    if not given:
+        raise InputError("lengths is empty")
+    return tuple(whole_number("each of lengths", length) for length in given)

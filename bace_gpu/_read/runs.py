@@ -1,0 +1,62 @@
+"""Trajectories as they were found, the line that tells of them, and splitting joined runs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError, plural
+from .._data.trajectories import Trajectory
+
+
+class Runs(NamedTuple):
+    """What one input holds."""
+
+    trajectories: list[Trajectory]
+    how: str  # such as "one a column"; may be empty
+
+    def describe(self) -> str:
+        sizes = [len(frames) for frames in self.trajectories]
+        number = "1 trajectory" if len(sizes) == 1 else f"{len(sizes):,} trajectories"
+        span = "" if min(sizes) == max(sizes) else f"{min(sizes):,} to "
+        size = f"{number} of {span}{plural(max(sizes), 'frame')}"
+        return ", ".join(filter(None, [size, self.how, _labels(self.trajectories)]))
+
+
+def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:
+    """One length is that of every run. Several go through all the inputs in order."""
+    total = sum(len(frames) for runs in inputs for frames in runs.trajectories)
+    if len(lengths) > 1 and sum(lengths) != total:
+        raise InputError(
+            f"the {len(lengths):,} lengths add up to {sum(lengths):,} frames, and the "
+            f"trajectories have {total:,}"
+        )
+    ends = np.cumsum(lengths) if len(lengths) > 1 else np.arange(0, total + 1, lengths[0])
+    result, start = [], 0
+    for runs in inputs:
+        pieces = []
+        for frames in filter(len, runs.trajectories):
+            stop = start + len(frames)
+            first, last = np.searchsorted(ends, [start, stop], side="right")
+            if first == last or ends[last - 1] != stop:
+                rest = stop - (start if first == last else ends[last - 1])
+                raise InputError(
+                    f"the lengths do not fit a trajectory of {plural(len(frames), 'frame')}: "
+                    f"{rest:,} are left over at its end; give the length of each run"
+                )
+            pieces += np.split(frames, ends[first : last - 1] - start)
+            start = stop
+        result.append(Runs(pieces, ", ".join(filter(None, [runs.how, "split by lengths"]))))
+    return result
+
+
+def _labels(trajectories: list[Trajectory]) -> str:
+    filled = list(filter(len, trajectories))
+    highest = max(int(frames.max()) for frames in filled)
+    if highest < 0:
+        return "only gaps (-1)"
+    # Without its sign, -1 is the highest number, and so no copy is needed to pass over it.
+    unsigned = (frames.view(frames.dtype.str.replace("i", "u")) for frames in filled)
+    lows = (int(u.min()) for u, frames in zip(unsigned, filled, strict=True) if frames.max() >= 0)
+    gaps = ", with gaps (-1)" if any(frames.min() < 0 for frames in filled) else ""
+    return f"labels {min(lows):,} to {highest:,}{gaps}"
