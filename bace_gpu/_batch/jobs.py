@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._base.errors import BackendError, InputError, naming
 from .._base.settings import Hardware, Rules
-from .._data.bootstrap import Replicates, draws_of
+from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import as_counts, is_whole, row_sums
 from .._data.lumping import restrict
 from .._data.trim import trim_counts
@@ -57,9 +57,8 @@ class Job:
 def batch_jobs(models: Any) -> tuple[Iterator[Job], int | None]:
     """A job for each member of a batch, and their number if it is known."""
     if isinstance(models, Replicates):
-        return (Job(partial(draws_of(models).counts, r), r) for r in range(len(models))), len(
-            models
-        )
+        draws = draws_of(models)
+        return (replicate_job(draws, index) for index in range(len(draws))), len(draws)
     is_array = hasattr(models, "ndim") and getattr(models, "dtype", None) != np.dtype(object)
     if is_array and models.ndim != 3:
         raise InputError(
@@ -134,6 +133,10 @@ def _held(counts: sparse.csr_array) -> sparse.csr_array:
 def held_job(counts: sparse.csr_array, index: int | None = None) -> Job:
     """A job for counts that `as_counts` has already checked."""
     return Job(partial(_held, counts), index)
+
+
+def replicate_job(draws: Draws, index: int) -> Job:
+    return Job(partial(draws.counts, index), index)
 
 
 def _eager_jobs(models: Iterable[Any]) -> Iterator[Job]:

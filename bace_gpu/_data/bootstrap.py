@@ -12,6 +12,8 @@ from scipy import sparse
 
 from .._base.errors import InputError, plural, warn, whole_number
 from .counts import as_counts, is_whole
+from .lumping import restrict
+from .pattern import Pattern, pattern_of, without_zeros
 from .trajectories import Trajectory, countable, tally, tally_matrix
 
 _ENOUGH_TRAJECTORIES = 20
@@ -22,8 +24,9 @@ _FEW_UNITS = 10
 
 class Sampler(Protocol):
     counts: sparse.csr_array  # of the data itself; every replicate's entries are among these
+    pattern: Pattern  # of `counts`, with the entries in the same order
     description: str
-    source: tuple[NDArray[Any], ...]  # all that the draws depend on, besides the seed
+    source: tuple[NDArray[np.number], ...]  # all that the draws depend on, besides the seed
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
         """A new whole value for each entry of `counts`."""
@@ -40,17 +43,36 @@ class Draws:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def entropy(self, index: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.numbers[index],))
+
     def generator(self, index: int) -> np.random.Generator:
-        entropy = np.random.SeedSequence(self.seed, spawn_key=(self.numbers[index],))
-        return np.random.Generator(np.random.PCG64(entropy))
+        return np.random.Generator(np.random.PCG64(self.entropy(index)))
+
+    def values(self, index: int) -> NDArray[np.float64]:
+        """A replicate's count at each entry of the sampler's pattern, 0 included."""
+        return self.sampler.draw(self.generator(index))
 
     def counts(self, index: int) -> sparse.csr_array:
         """A replicate in the form that `as_counts` gives."""
-        values, pattern = self.sampler.draw(self.generator(index)), self.sampler.counts
-        parts = values, pattern.indices.copy(), pattern.indptr.copy()
-        counts = sparse.csr_array(parts, shape=pattern.shape)
-        counts.eliminate_zeros()
-        return counts
+        data = self.sampler.counts
+        return without_zeros(self.values(index), data.indices, data.indptr)
+
+    def counts_among(self, index: int, states: NDArray[np.int32]) -> sparse.csr_array:
+        """A replicate's counts among some of the data's states, such as those of its tree."""
+        pattern = self.sampler.pattern
+        kept = np.zeros(len(pattern.states), np.bool_)
+        kept[np.searchsorted(pattern.states, states)] = True
+        return restrict(pattern.matrix(self.values(index)), kept)
+
+    def multiplicities(self) -> NDArray[np.int32]:
+        """For a trajectory bootstrap: how often each unit is drawn, shape (replicates, units)."""
+        sampler = self.sampler
+        assert isinstance(sampler, UnitSampler)
+        times = np.empty((len(self), sampler.n_units), np.int32)
+        for index in range(len(self)):
+            times[index] = sampler.times_drawn(self.generator(index))
+        return times
 
 
 class Replicates(Sequence[sparse.csr_array]):
@@ -123,22 +145,32 @@ def bootstrap_trajectories(
     )
 
 
-def bootstrap_counts(counts: Any, n_replicates: int, seed: int | None = None) -> Replicates:
+def bootstrap_counts(
+    counts: Any, n_replicates: int, seed: int | None = None, *, window: int | None = None
+) -> Replicates:
     """Replicates of a count matrix, with each row redrawn as a multinomial.
 
     This treats transitions as independent. Sliding-window counts are not, so their error bars
-    come out too narrow: use `bootstrap_trajectories` if you have the trajectories.
+    come out too narrow: give `window`, or use `bootstrap_trajectories` if you have the
+    trajectories.
+
+    Parameters
+    ----------
+    window : int, optional
+        The lag, in frames, of the sliding window that made the counts. A row is then redrawn from
+        one `window`-th as many transitions (at least one), and scaled back to its own sum.
     """
     from .multinomial import RowSampler
 
     n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
+    window = 1 if window is None else whole_number("window", window)
     matrix = as_counts(counts)
     if not is_whole(matrix.data):
         warn(
             "these counts are fractional, and their scale matters for resampling: each row is "
             "redrawn with its rounded sum as the number of independent transitions"
         )
-    return Replicates(RowSampler(matrix), range(n_replicates), seed)
+    return Replicates(RowSampler(matrix, window), range(n_replicates), seed)
 
 
 def _seed(seed: int | None) -> int:
@@ -147,7 +179,10 @@ def _seed(seed: int | None) -> int:
 
 
 class UnitSampler:
-    """Counts each unit once, so that a replicate is a weighted sum."""
+    """Counts each unit once, so that a replicate is a weighted sum.
+
+    `by_unit` has a row for each entry of `counts` and a column for each unit.
+    """
 
     def __init__(
         self, trajectories: list[Trajectory], lag: int, n_states: int, block_length: int | None
@@ -156,8 +191,6 @@ class UnitSampler:
             frames = sum(map(len, trajectories))
             block_length = max(frames // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
         whole = tally(trajectories, lag, n_states)
-        self.counts = tally_matrix(whole, n_states)
-
         entries, amounts = [], []
         for unit in _units(trajectories, lag, block_length):
             keys, counts = tally([unit], lag, n_states)
@@ -179,14 +212,31 @@ class UnitSampler:
             warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
         ends = np.cumsum([0, *map(len, entries)])
         ends = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
-        self.source: tuple[NDArray[Any], ...]
-        self.source = whole[0], np.concatenate(amounts), np.concatenate(entries), ends
-        self._by_unit = sparse.csc_array(self.source[1:], shape=(len(whole[0]), n_units))
+        self._adopt((whole[0], np.concatenate(amounts), np.concatenate(entries), ends), n_states)
+
+    def _adopt(self, source: tuple[NDArray[np.number], ...], n_states: int) -> None:
+        keys, amounts, entries, ends = self.source = source
+        self.n_units = len(ends) - 1
+        self.by_unit = sparse.csc_array((amounts, entries, ends), shape=(len(keys), self.n_units))
+        totals = (self.by_unit @ np.ones(self.n_units)).astype(np.int64)
+        self.counts = tally_matrix((keys.astype(np.int64, copy=False), totals), n_states)
+        self.pattern = pattern_of(self.counts)
+
+    def __getstate__(self) -> dict[str, object]:
+        size = self.pattern.n_input_states
+        return {"description": self.description, "source": self.source, "n_states": size}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.description = state["description"]
+        # The first release stored the matrix and not its size.
+        self._adopt(state["source"], state.get("n_states") or state["counts"].shape[0])
+
+    def times_drawn(self, generator: np.random.Generator) -> NDArray[np.intp]:
+        drawn = generator.integers(self.n_units, size=self.n_units)
+        return np.bincount(drawn, minlength=self.n_units)
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
-        n_units = self._by_unit.shape[1]
-        times_drawn = np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
-        return self._by_unit @ times_drawn.astype(np.float64)
+        return self.by_unit @ self.times_drawn(generator).astype(np.float64)
 
 
 def _units(

@@ -5,7 +5,7 @@ each row's small entries are first drawn as one lump beside its large ones, and 
 dealt out a transition at a time, from Walker's alias tables.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,60 +15,103 @@ from .._base.errors import InputError
 from .._compiled import compiled, inner
 from .._compiled.pointers import as_pointers
 from .counts import entry_rows, row_sums
+from .pattern import pattern_of
 
 _LARGE = 64
 _SLOT = np.dtype([("threshold", "u4"), ("own", "u4"), ("alias", "u4")])  # entries within a row
 
 
-class RowSampler:
-    description = "rows redrawn as multinomials"
+class LargeDraws(NamedTuple):
+    large: NDArray[np.int64]  # the count at each of the sampler's `large_entries`
+    lumps: NDArray[np.int64]  # what is left to deal in each of its `split_rows`
+    seed: np.uint64  # for the dealing
 
-    def __init__(self, counts: sparse.csr_array) -> None:
-        self.counts = counts
-        self.source: tuple[NDArray[Any], ...] = counts.indptr, counts.indices, counts.data
-        n, rows, weights = counts.shape[0], entry_rows(counts), row_sums(counts)
+
+class RowSampler:
+    """Rows are those of `pattern`. The public arrays are what a device needs to deal alike."""
+
+    def __init__(self, counts: sparse.csr_array, window: int = 1) -> None:
+        self.counts, self.window, self.pattern = counts, window, pattern_of(counts)
+        self.description = "rows redrawn as multinomials"
+        self.source: tuple[NDArray[np.number], ...] = counts.indptr, counts.indices, counts.data
+        if window > 1:
+            self.description += f", for a sliding window of {window:,} frames"
+            self.source += (np.array([window], np.float64),)
+        occurring = self.pattern.matrix(counts.data.copy())
+        weights = row_sums(occurring)
         if weights.max() >= 2.0**62:
             raise InputError(f"a row holds {weights.max():g} counts, too many to resample")
-        self._totals = np.where(weights > 0, np.maximum(1, np.rint(weights)), 0).astype(np.int64)
+        self.row_sums = _rounded(weights)  # of every replicate
+        self.transitions = _rounded(weights / window)  # independent ones, per row
+        self.stretches = self.row_sums / np.maximum(self.transitions, 1)
 
-        is_small = counts.data < _LARGE
+        n, rows, amounts = len(weights), entry_rows(occurring), counts.data / window
+        is_small = amounts < _LARGE
         small, large = np.flatnonzero(is_small), np.flatnonzero(~is_small)
-        lumps = np.bincount(rows[small], counts.data[small], n)
-        self._row_starts = counts.indptr.astype(np.int64)
-        self._slot_starts = np.searchsorted(rows[small], np.arange(n + 1))
-        self._slots = np.empty(len(small), _SLOT)
-        self._slots["own"] = self._slots["alias"] = small - counts.indptr[rows[small]]
-        shares = counts.data[small] / lumps[rows[small]] * np.diff(self._slot_starts)[rows[small]]
-        _build_aliases(self._slots, self._slot_starts, shares, np.empty(n, np.int64))
+        lumps = np.bincount(rows[small], amounts[small], n)
+        self.slot_starts = np.searchsorted(rows[small], np.arange(n + 1))
+        self.slots = np.empty(len(small), _SLOT)
+        self.slots["own"] = self.slots["alias"] = small - self.pattern.starts[rows[small]]
+        shares = amounts[small] / lumps[rows[small]] * np.diff(self.slot_starts)[rows[small]]
+        _build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
 
         # NumPy draws a rectangle of rows at once. Rows of like width share one: the lump first,
         # then padding, then the large entries, the last of which takes any rounding.
         n_large = np.bincount(rows[large], minlength=n)
         from_end = np.cumsum(n_large)[rows[large]] - np.arange(len(large))
         group = np.frexp(n_large)[1] // 2
+        self.large_entries, self.split_rows = large, np.flatnonzero(n_large)
         self._tables = []
         for size in np.unique(group[n_large > 0]):
             members = np.flatnonzero((group == size) & (n_large > 0))
-            chosen = group[rows[large]] == size
+            chosen = np.flatnonzero(group[rows[large]] == size)
             table = np.zeros((len(members), 1 + n_large[members].max()))
             place = np.searchsorted(members, rows[large[chosen]]), -from_end[chosen]
-            table[place], table[:, 0] = counts.data[large[chosen]], lumps[members]
+            table[place], table[:, 0] = amounts[large[chosen]], lumps[members]
             table /= table.sum(axis=1, keepdims=True)
-            self._tables.append((members, table, large[chosen], place))
+            among_split = np.searchsorted(self.split_rows, members)
+            self._tables.append((self.transitions[members], table, chosen, place, among_split))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"counts": self.counts, "window": self.window}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RowSampler.__init__(self, state["counts"], state.get("window", 1))
+
+    def draw_large(self, generator: np.random.Generator) -> LargeDraws:
+        """All that NumPy contributes to a replicate; the rest follows from it."""
+        large = np.empty(len(self.large_entries), np.int64)
+        lumps = np.empty(len(self.split_rows), np.int64)
+        for transitions, table, chosen, place, among_split in self._tables:
+            drawn = generator.multinomial(transitions, table)
+            large[chosen], lumps[among_split] = drawn[place], drawn[:, 0]
+        return LargeDraws(large, lumps, generator.integers(2**64, dtype=np.uint64))
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
-        values, lumps = np.zeros(self.counts.nnz), self._totals.copy()
-        for members, table, entries, place in self._tables:
-            drawn = generator.multinomial(self._totals[members], table)
-            values[entries], lumps[members] = drawn[place], drawn[:, 0]
-        seed = generator.integers(2**64, dtype=np.uint64)
+        drawn, starts = self.draw_large(generator), self.pattern.starts
+        values, lumps = np.zeros(self.counts.nnz), self.transitions.copy()
+        values[self.large_entries], lumps[self.split_rows] = drawn.large, drawn.lumps
         hits = np.zeros(2 * len(lumps), np.int64)
-        _deal(
-            (self._slots, self._slot_starts, self._row_starts, lumps, hits, values),
-            len(lumps),
-            seed,
-        )
+        _deal((self.slots, self.slot_starts, starts, lumps, hits, values), len(lumps), drawn.seed)
+        if self.window > 1:
+            _stretch((starts, self.stretches, values), len(lumps))
         return values
+
+
+def _rounded(weights: NDArray[np.float64]) -> NDArray[np.int64]:
+    return np.where(weights > 0, np.maximum(1, np.rint(weights)), 0).astype(np.int64)
+
+
+@compiled
+def _stretch(arrays: Any, n_rows: int) -> None:
+    """Scale each row. Its running sum is what is rounded, so it stays whole and meets its sum."""
+    starts, stretches, values = as_pointers(arrays)
+    for row in range(n_rows):
+        drawn = given = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            drawn += values[entry]
+            due = np.rint(drawn * stretches[row])
+            values[entry], given = due - given, due
 
 
 @compiled

@@ -41,6 +41,11 @@ def choose_engine(hardware: Hardware, variant: str, n_models: int | None) -> tup
     return "numpy", threaded(reference.solve, threads)
 
 
+def has_gpu(hardware: Hardware, variant: str) -> bool:
+    """Whether a long batch would use a GPU in this process. Opens and tests the devices."""
+    return choose_engine(hardware, variant, None)[0] == "cuda"
+
+
 def report_fallback(error: BackendError, substitute: str) -> None:
     if str(error) not in _reported:
         _reported.add(str(error))

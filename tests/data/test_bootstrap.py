@@ -1,5 +1,7 @@
 import gc
+import pickle
 import tracemalloc
+import warnings
 import weakref
 
 import numpy as np
@@ -10,7 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bace_gpu as bg
+from bace_gpu._base.files import digest
 from bace_gpu._data import trajectories
+from bace_gpu._data.bootstrap import draws_of
 
 from .. import models
 from ..checks import assert_same_trees
@@ -174,3 +178,49 @@ def test_progress_shows_on_a_terminal_only(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     bg.coarse_grain_batch([models.simple()] * 3)
     assert "3/3" in capsys.readouterr().err
+
+
+def test_a_window_leaves_one_transition_in_so_many():
+    counts = np.array([[6000, 3000, 1000], [40, 110, 0], [1, 0, 2]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        replicates = bg.bootstrap_counts(counts, 2000, seed=0, window=20)
+    drawn, weights = np.array([c.toarray() for c in replicates]), counts.sum(axis=1, keepdims=True)
+    assert (drawn.sum(axis=2, keepdims=True) == weights).all()
+    p, independent = counts / weights, np.array([[500], [8], [1]])
+    deviation = weights * np.sqrt(p * (1 - p) / independent)
+    assert_allclose(drawn.std(axis=0), deviation, rtol=0.06)
+    assert (np.abs(drawn.mean(axis=0) - counts) <= 0.08 * deviation).all()
+    assert "window of 20 frames" in repr(replicates)
+
+
+def test_a_window_is_part_of_the_fingerprint():
+    plain, one, two, three = (
+        draws_of(bg.bootstrap_counts(models.simple(), 1, 0, window=w)) for w in (None, 1, 2, 3)
+    )
+    assert (plain.counts(0) != one.counts(0)).nnz == 0
+    assert len({digest(*draws.sampler.source) for draws in (plain, one, two, three)}) == 3
+    with pytest.raises(bg.InputError, match="window must be a whole number of at least 1"):
+        bg.bootstrap_counts(models.simple(), 1, window=0)
+
+
+def test_a_replicate_is_its_units_times_their_multiplicities():
+    replicates = bg.bootstrap_trajectories(models.simple_walk(), 2, 9, seed=1)[3::2]
+    draws = draws_of(replicates)
+    for values, counts in zip(
+        draws.multiplicities() @ draws.sampler.by_unit.T, replicates, strict=True
+    ):
+        assert_array_equal(values, counts.toarray()[draws.sampler.counts.nonzero()])
+
+
+def test_pickles_hold_the_data_and_no_tables():
+    counts = np.random.default_rng(0).integers(1, 90, (60, 60))
+    by_rows = bg.bootstrap_counts(counts, 3, 1, window=2)
+    by_units = bg.bootstrap_trajectories(models.simple_walk() * 50_000, 1, 3, 1)
+    for replicates in by_rows, by_units:
+        stored, source = pickle.dumps(replicates), draws_of(replicates).sampler.source
+        assert len(stored) < sum(array.nbytes for array in source) + 1500
+        opened = pickle.loads(stored)
+        assert (opened[2] != replicates[2]).nnz == 0
+        assert repr(opened) == repr(replicates)
+        assert digest(*draws_of(opened).sampler.source) == digest(*source)

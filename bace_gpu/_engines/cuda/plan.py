@@ -80,4 +80,9 @@ def upload_rows(cupy: Cupy, uploads: Sequence[Upload]) -> Rows:
         amounts[start : start + len(upload.targets)].set(upload.amounts)
     n_states = np.array([len(upload.lengths) for upload in uploads], np.int64)
     max_merges = np.array([upload.max_merges for upload in uploads], np.int64)
-    return Rows(n_states, max_merges, ends[:-1], lengths, send(cupy, starts), targets, amounts)
+    n_blocks = np.array([upload.n_blocks for upload in uploads], np.int64)
+    blocks = blocks_for(lengths)
+    block_ends = np.cumsum(blocks) - np.repeat(np.cumsum(n_blocks) - n_blocks, np.diff(ends))
+    chains = np.column_stack([block_ends - blocks, block_ends - 1, lengths])
+    on_device = send(cupy, chains.astype(np.int32, order="C")), send(cupy, starts), targets, amounts
+    return Rows(n_states, max_merges, ends[:-1], lengths, n_blocks, int(ends[-1]), *on_device)

@@ -1,0 +1,40 @@
+"""Where a count matrix has entries, among the states that occur in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+
+class Pattern(NamedTuple):
+    """CSR without values. Its size follows the states that occur, however they are numbered."""
+
+    n_input_states: int
+    states: NDArray[np.int32]  # the input's number of each row and column, rising
+    starts: NDArray[np.int64]
+    targets: NDArray[np.int32]
+
+    def matrix(self, values: NDArray[np.float64]) -> sparse.csr_array:
+        """Over `states`, from a value for each entry; zeros are dropped. `values` is used up."""
+        return without_zeros(values, self.targets, self.starts)
+
+
+def pattern_of(counts: sparse.csr_array) -> Pattern:
+    occurs = counts.indptr[1:] > counts.indptr[:-1]
+    occurs[counts.indices] = True
+    states = np.flatnonzero(occurs).astype(np.int32)
+    starts = np.append(counts.indptr[states], counts.nnz).astype(np.int64)
+    targets = (np.cumsum(occurs, dtype=np.int32) - 1)[counts.indices]
+    return Pattern(counts.shape[0], states, starts, targets)
+
+
+def without_zeros(
+    values: NDArray[np.float64], targets: NDArray[np.integer], starts: NDArray[np.integer]
+) -> sparse.csr_array:
+    """A square matrix that takes over `values`, and shares nothing else."""
+    index, size = np.int32 if len(values) < 2**31 else np.int64, len(starts) - 1
+    parts = values, targets.astype(index), starts.astype(index)
+    matrix = sparse.csr_array(parts, shape=(size, size))
+    matrix.eliminate_zeros()
+    return matrix
