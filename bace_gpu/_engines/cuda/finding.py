@@ -4,15 +4,21 @@ import importlib.util
 import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
 
 from ..._base.errors import BackendError
+from .cache import import_cupy
+from .rows import Cupy
 
 _REMEDY = (
     "check that nvidia-smi works (in Docker, run with --gpus all) and that the extra fits the "
     "driver (bace-gpu[cuda13] needs driver 580), or use backend='cpu'"
 )
+# By CUDA's major version: the oldest driver, and the architectures that its last NVRTC knows.
+EXTRAS = {
+    12: (525, (70, 72, 75, 80, 86, 87, 89, 90, 100, 101, 103, 120, 121)),
+    13: (580, (75, 80, 86, 87, 88, 89, 90, 100, 103, 107, 110, 120, 121)),
+}
 
 
 def cupy_installed() -> bool:
@@ -21,18 +27,16 @@ def cupy_installed() -> bool:
     return importlib.util.find_spec("cupy") is not None
 
 
-def count_devices() -> tuple[Any, int]:
+def count_devices() -> tuple[Cupy, int]:
     """CuPy, and the number of GPUs that it sees, which is at least one."""
     if not cupy_installed():
         raise BackendError(
             "the cuda back end needs CuPy: install bace-gpu[cuda12], or bace-gpu[cuda13] with "
             "driver 580 or later, or use backend='cpu'"
         )
-    advice = (
-        "if it cannot write its cache, set CUPY_CACHE_DIR to a writable folder; else reinstall it"
-    )
+    advice = "reinstall it, with only one of cupy-cuda12x and cupy-cuda13x, or use backend='cpu'"
     with explained("CuPy is installed but cannot be imported", advice):
-        import cupy
+        cupy = import_cupy()
     with explained("CuPy is installed but finds no usable GPU"):
         if count := cupy.cuda.runtime.getDeviceCount():
             return cupy, count
@@ -55,11 +59,41 @@ def describe_devices() -> list[str]:
 
 
 @contextmanager
-def explained(what: str, remedy: str = _REMEDY) -> Iterator[None]:
+def explained(what: str, remedy: str | None = None) -> Iterator[None]:
     try:
         yield
     except (BackendError, CancelledError):
         raise
     except Exception as error:  # CuPy, the driver and the library loader share no base class
         cause = " ".join(str(error).split())
+        remedy = remedy or _misfit() or _REMEDY
         raise BackendError(f"{what} ({type(error).__name__}: {cause}); {remedy}") from error
+
+
+def _misfit() -> str | None:
+    """What to install, if NVRTC cannot compile for this thread's GPU, whatever the driver."""
+    with suppress(Exception):  # this is asked after a failure, so any of it may fail too
+        cuda = sys.modules["cupy"].cuda
+        found = cuda.runtime.getDeviceProperties(cuda.runtime.getDevice())
+        architecture = 10 * found["major"] + found["minor"]
+        if architecture not in cuda.nvrtc.getSupportedArchs():
+            major, minor = cuda.nvrtc.getVersion()
+            return (
+                f"NVRTC {major}.{minor} cannot compile for this GPU's sm_{architecture}: "
+                f"{fitting_extra(architecture, major)}"
+            )
+    return None
+
+
+def fitting_extra(architecture: int, installed: int) -> str:
+    """The advice for an architecture that the NVRTC of this major version does not know."""
+    fitting = [major for major, (_, known) in EXTRAS.items() if architecture in known]
+    if not fitting and architecture < min(EXTRAS[min(EXTRAS)][1]):
+        return "it is too old for either extra, so use backend='cpu'"
+    major = installed if installed in fitting else max(fitting or EXTRAS)
+    if major == installed:
+        return f"upgrade cuda-toolkit and cupy-cuda{major}x, or use backend='cpu'"
+    return (
+        f"uninstall cupy-cuda{installed}x and install bace-gpu[cuda{major}], which needs driver "
+        f"{EXTRAS[major][0]} or later, or use backend='cpu'"
+    )

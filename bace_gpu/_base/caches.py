@@ -1,0 +1,126 @@
+"""The caches of Numba, CuPy and Matplotlib, which are a convenience and never end a run.
+
+A cache that is read-only, another user's, full or damaged gives way to a private temporary folder.
+"""
+
+import atexit
+import functools
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from .errors import warn
+
+Result = TypeVar("Result")
+
+VARIABLES = {"Numba": "NUMBA_CACHE_DIR", "CuPy": "CUPY_CACHE_DIR", "Matplotlib": "MPLCONFIGDIR"}
+_PROBE_BYTES = 1 << 18  # a full disk still takes an empty file
+
+_obstacles: dict[Path, str | None] = {}  # why a folder cannot be used, for each that was tried
+_announced: set[Path | None] = set()
+
+
+def cache_folder(library: str, usual: Path) -> Path | None:
+    """The usual folder if it can be written, or else a private one, or else None."""
+    if (obstacle := _obstacle(usual)) is None:
+        return usual
+    root = _private_root()
+    if root is not None and _obstacle(root / library.lower()):
+        root = None
+    if root not in _announced:
+        _announced.add(root)
+        outcome = (
+            "nor can a temporary folder, so nothing is cached"
+            if root is None
+            else f"so such caches go to the private folder {root}"
+        )
+        warn(
+            f"{library}'s cache {usual} cannot be used ({obstacle}), {outcome}; to choose the "
+            f"place, set {', '.join(VARIABLES.values())}"
+        )
+    return root and root / library.lower()
+
+
+def in_cache(library: str, usual: Path, action: Callable[[Path], Result]) -> Result | None:
+    """Load or save an entry. A folder in which that fails is given up for the next."""
+    while (folder := cache_folder(library, usual)) is not None:
+        try:
+            return action(folder)
+        except Exception as error:  # a damaged pickle can raise anything
+            _obstacles[folder] = _reason(error)
+    return None
+
+
+def has_temporary_space() -> bool:
+    try:
+        return _obstacle(Path(tempfile.gettempdir())) is None
+    except OSError:
+        return False
+
+
+def prepare_matplotlib() -> None:
+    """Call this before importing Matplotlib, which settles on its folders then."""
+    if "matplotlib" in sys.modules:
+        return
+    if given := os.environ.get(VARIABLES["Matplotlib"]):
+        settings = fonts = Path(given)
+    elif sys.platform == "linux":
+        settings, fonts = (
+            Path(os.environ.get(variable) or os.path.expanduser(default), "matplotlib")
+            for variable, default in (
+                ("XDG_CONFIG_HOME", "~/.config"),
+                ("XDG_CACHE_HOME", "~/.cache"),
+            )
+        )
+    else:
+        return  # Matplotlib's own temporary folder will do
+    usual = settings if _obstacle(settings) else fonts
+    if (folder := cache_folder("Matplotlib", usual)) not in (usual, None):
+        os.environ[VARIABLES["Matplotlib"]] = str(folder)
+        if os.access(settings / "matplotlibrc", os.R_OK):  # the variable moves the settings too
+            os.environ.setdefault("MATPLOTLIBRC", str(settings / "matplotlibrc"))
+
+
+def _obstacle(folder: Path) -> str | None:
+    if folder not in _obstacles:
+        try:
+            if folder.parts[:1] == ("~",):
+                raise OSError("this user has no home")
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                probe.write(bytes(_PROBE_BYTES))
+            _obstacles[folder] = None
+        except OSError as error:
+            _obstacles[folder] = _reason(error)
+    return _obstacles[folder]
+
+
+def _reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+@functools.cache
+def _private_root() -> Path | None:
+    """The same folder in every run, so that it spares the next one its compilation.
+
+    Caches hold code, so a folder that someone else could have filled is never used.
+    """
+    with suppress(OSError):
+        if hasattr(os, "geteuid"):
+            lasting = Path(tempfile.gettempdir(), f"bace-gpu-cache-{os.geteuid()}")
+            with suppress(FileExistsError):
+                lasting.mkdir(mode=0o700)
+            found = lasting.lstat()
+            is_closed = stat.S_ISDIR(found.st_mode) and not found.st_mode & 0o077
+            if is_closed and found.st_uid == os.geteuid():
+                return lasting
+        passing = Path(tempfile.mkdtemp(prefix="bace-gpu-cache-"))
+        atexit.register(shutil.rmtree, passing, ignore_errors=True)
+        return passing
+    return None
