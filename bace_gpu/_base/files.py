@@ -3,19 +3,21 @@
 import hashlib
 import os
 import pickle
+import re
 import secrets
 import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-import numpy as np
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
-UNFINISHED = ".bace-*.tmp"  # what a killed process may leave behind
+_UNFINISHED = re.compile(r"\.bace-[0-9a-f]{16}\.tmp")
 
 # What NumPy and zipfile raise for a file that is cut short or corrupt.
 DAMAGE = (
@@ -35,7 +37,7 @@ DAMAGE = (
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(path)
-    temporary = target.with_name(UNFINISHED.replace("*", secrets.token_hex(8)))
+    temporary = target.with_name(f".bace-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:
             yield stream
@@ -49,11 +51,19 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
-def digest(*arrays: NDArray[np.generic]) -> str:
+def remove_unfinished(folder: Path) -> None:
+    """What `whole_file` leaves behind in a process that is killed."""
+    for path in folder.iterdir():
+        if _UNFINISHED.fullmatch(path.name):
+            with suppress(OSError):
+                path.unlink()
+
+
+def digest(*arrays: "NDArray[np.generic]") -> str:
     """A fingerprint of values, whatever the width of their integers."""
     fingerprint = hashlib.sha256()
     for array in arrays:
         fingerprint.update(repr(array.shape).encode())
-        values = np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8")
+        values = array.astype("<f8" if array.dtype.kind == "f" else "<i8", order="C", copy=False)
         fingerprint.update(values.data)
     return fingerprint.hexdigest()

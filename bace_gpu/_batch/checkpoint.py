@@ -1,24 +1,26 @@
 """A folder of finished parts, from which an interrupted batch goes on."""
 
 import dataclasses
-import json
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from .._base.errors import InputError, warn
-from .._base.files import UNFINISHED, digest
+import numpy as np
+
+from .._base.errors import InputError, plural, warn
+from .._base.files import digest
 from .._base.settings import Rules
 from .._data.bootstrap import Draws
-from .._trees import storage
-from .._trees.tree import Grown, Tree
+from .._trees.origin import grew_from
+from .._trees.storage import NewerFormat
+from .._trees.tree import Grown
 from .jobs import Job
+from .lock import locked
+from .parts import Member, Part, is_part, named_like_parts, read_part, write_part
 
-_PARTS = "bace-part-*.npz"
-_LOCK = ".bace.lock"
 _SECONDS_PER_PART = 1.0  # the work that a kill can cost, besides the models under way
 
 
@@ -26,48 +28,37 @@ class Checkpoint:
     """Holds the folder's lock while it is entered.
 
     Every part names the settings and the data it came from, so each stands alone and the damage
-    of one never costs another.
+    of one never costs another. No file but a part is ever deleted, and none is replaced.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        self.settings: dict[str, Any] = {}  # a caller may add what it wants named in a refusal
-        self._waiting: list[tuple[int, str, Tree]] = []
+        self.settings: dict[str, object] = {}  # a caller may add what it wants named in a refusal
+        self._waiting: list[Member] = []
         self._digests: dict[int | None, str] = {}
         self._unverified: dict[int, str] = {}  # fingerprints of stored members not yet met
         self._failure: OSError | None = None
+        self._lock = ExitStack()
 
     def __enter__(self) -> Self:
-        from filelock import FileLock, Timeout
-
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = FileLock(self.folder / _LOCK)
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"another run is writing to {self.folder}") from None
-        except OSError as error:
-            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
-        for leftover in self.folder.glob(UNFINISHED):
-            leftover.unlink()
+        self._lock.enter_context(locked(self.folder))
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):  # Windows cannot remove a file that is open
-            (self.folder / _LOCK).unlink()
-        self._lock.release()
+        self._lock.close()
 
     def parts(self) -> list[Path]:
-        return sorted(self.folder.glob(_PARTS))
+        return list(filter(is_part, named_like_parts(self.folder)))
 
     def clear(self) -> None:
-        for part in self.parts():
-            part.unlink()
+        for path in self.parts():
+            _remove(path)
 
     def stored_seed(self) -> int | None:
-        for part in self.parts():
+        for path in self.parts():
             with suppress(InputError):
-                return _read_part(part)[0].get("seed")
+                seed = read_part(path).settings.get("seed")
+                return seed if isinstance(seed, int) else None
         return None
 
     def resume(
@@ -87,27 +78,17 @@ class Checkpoint:
                 "resampling": draws.sampler.description,
                 "input data": digest(*draws.sampler.source),
             }
-        finished, digests = {}, {}
-        for part in self.parts():
-            try:
-                settings, members = _read_part(part)
-            except InputError as error:
-                if isinstance(error, storage.NewerFormat):
-                    raise InputError(f"{part}: {error}") from None
-                warn(f"the checkpoint part {part} is damaged, and will be computed again")
-                part.unlink()
-                continue
-            self._check_same(settings)
-            for index, fingerprint, tree in members:
-                finished[index], digests[index] = Grown(tree, {}), fingerprint
+        parts = list(self._stored())
         if draws is not None:
+            finished = _still_drawn(parts, draws)
             return finished, (job for job in jobs if job.index not in finished)
-        self._unverified = digests
-        return finished, self._unfinished(jobs)
+        members = [member for part in parts for member in part.members]
+        self._unverified = {member.place: member.digest for member in members}
+        return {member.place: member.grown for member in members}, self._unfinished(jobs)
 
     def add(self, job: Job, grown: Grown) -> None:
         assert job.index is not None
-        self._waiting.append((job.index, self._digests.pop(job.index, ""), grown.tree))
+        self._waiting.append(Member(job.index, self._digests.pop(job.index, ""), grown))
         if self._failure is not None:
             raise self._failure
 
@@ -138,11 +119,27 @@ class Checkpoint:
     def _write(self) -> None:
         # Until every stored member has been met, this may yet turn out to be another run.
         if not self._unverified and (count := len(self._waiting)):
-            indices, digests, trees = zip(*self._waiting[:count], strict=True)
-            path = self.folder / _PARTS.replace("*", f"{indices[0]:08}")
-            settings = json.dumps(self.settings)
-            storage.save(path, "part", trees, indices=indices, digests=digests, settings=settings)
+            write_part(self.folder, self.settings, self._waiting[:count])
             del self._waiting[:count]
+
+    def _stored(self) -> Iterator[Part]:
+        for path in named_like_parts(self.folder):
+            if not is_part(path):
+                warn(
+                    f"{path} is no readable checkpoint part, and is left alone; if it was one, it "
+                    "is damaged, and will be computed again"
+                )
+                continue
+            try:
+                part = read_part(path)
+            except NewerFormat as error:
+                raise InputError(f"{path}: {error}") from None
+            except InputError:
+                warn(f"the checkpoint part {path} is damaged, and will be computed again")
+                _remove(path)
+                continue
+            self._check_same(part.settings)
+            yield part
 
     def _unfinished(self, jobs: Iterator[Job]) -> Iterator[Job]:
         """Matrices from elsewhere are recognised one by one, as they come."""
@@ -161,7 +158,7 @@ class Checkpoint:
                 f"it holds batch member {max(self._unverified)}, which this input lacks"
             )
 
-    def _check_same(self, stored: dict[str, Any]) -> None:
+    def _check_same(self, stored: dict[str, object]) -> None:
         differences = [
             "the input data differ"
             if name == "input data"
@@ -183,10 +180,27 @@ class OtherRun(InputError):
     """The folder's parts belong to other inputs or settings."""
 
 
-def _read_part(path: Path) -> tuple[dict[str, Any], list[tuple[int, str, Tree]]]:
-    trees, fields = storage.read(path)
+def _still_drawn(parts: list[Part], draws: Draws) -> dict[int, Grown]:
+    """The stored replicates that this NumPy draws too. Those of another are drawn again to tell."""
+    finished, differing = {}, set()
+    for part in parts:
+        for place, _, grown in part.members:
+            if part.numpy_version == np.__version__ or grew_from(
+                grown.tree, draws.counts_among(place, grown.tree.states)
+            ):
+                finished[place] = grown
+            else:
+                differing.add(place)
+    if differing := differing - finished.keys():
+        warn(
+            f"the checkpoint has {plural(len(differing), 'replicate')} that NumPy {np.__version__} "
+            "draws otherwise than the NumPy that began the run; such trees are grown again"
+        )
+    return finished
+
+
+def _remove(part: Path) -> None:
     try:
-        members = zip(fields["indices"].tolist(), fields["digests"].tolist(), trees, strict=True)
-        return json.loads(str(fields["settings"])), list(members)
-    except (KeyError, ValueError) as error:
-        raise InputError(f"not a checkpoint part ({error})") from None
+        part.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot remove {part}: {error.strerror}") from error
