@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import InputError
@@ -11,6 +12,8 @@ from .errors import InputError
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 _NEVER_CHECKED = 64 << 20  # bytes; asking the system would cost more than such a job
+
+_memory_limits: list[float] = []
 
 
 def usable_cores() -> int:
@@ -44,7 +47,24 @@ def free_memory() -> float:
         cap = resource.getrlimit(resource.RLIMIT_AS)[0]
         if cap != resource.RLIM_INFINITY:
             limits.append(cap - 1024 * _field(_PROC / "self/status", "VmSize:"))
+    if watched := tuple(_memory_limits):
+        limits.append(min(watched) - resident_memory())
     return max(0, min(limits))
+
+
+def resident_memory() -> int:
+    """Bytes; 0 where the system does not tell."""
+    return 1024 * _field(_PROC / "self/status", "VmRSS:")
+
+
+@contextmanager
+def memory_limit(n_bytes: float) -> Iterator[None]:
+    """Tell `free_memory` of a limit that the system does not know, such as a Dask worker's."""
+    _memory_limits.append(n_bytes)
+    try:
+        yield
+    finally:
+        _memory_limits.remove(n_bytes)
 
 
 def require_memory(

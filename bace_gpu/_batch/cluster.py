@@ -1,29 +1,149 @@
 """Spreading a batch over the workers of a Dask cluster."""
 
-import itertools
+import json
+import os
+import queue
 import secrets
-from collections.abc import Generator, Iterator, Sequence
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from pathlib import Path
 
-from .._base.errors import BackendError, InputError
+import numpy as np
+
+from .._base.errors import BackendError, InputError, plural, warn
 from .._base.settings import Hardware, Rules
+from .._base.version import __version__
 from .._data.bootstrap import Draws
 from .._engines import Advance
-from .._engines.backends import choose_engine
-from .._trees.tree import Grown
-from .jobs import Job, grow_trees, held_job
+from .._trees.origin import grew_from
+from .._trees.tree import Grown, Tree
+from .jobs import Job
+from .roster import SECONDS_TO_NOTICE, Roster
+from .sizing import Cutter, Piece
+from .tasks import Order, Parcel, Reply, Value, grow, survey
 
 try:
     import distributed
 except ImportError as error:
     raise BackendError("a Dask cluster needs the dask extra: install bace-gpu[dask]") from error
 
-# A task is what a lost worker costs. On a core it is a second or so; a GPU needs many models.
-_CPU_TASK_ENTRIES, _CPU_TASK_MODELS, _GPU_TASK_MODELS = 2_000_000, 32, 512
-_SENT_TASK_ENTRIES = 20_000_000  # limits a GPU's task when the matrices themselves must travel
+_SECONDS_TO_CONNECT = 10.0
+_SECONDS_FOR_FILE = 120.0  # a job script starts the scheduler and the command together
+_SECONDS_PER_TRY = 0.2
+_CLUSTER_FAULTS = (
+    CancelledError,
+    distributed.KilledWorker,
+    distributed.comm.CommClosedError,
+    getattr(distributed.scheduler, "NoWorkerError", CancelledError),  # older Dask has none
+)
+
+
+def connect(
+    scheduler: str | None = None, scheduler_file: str | os.PathLike[str] | None = None
+) -> distributed.Client:
+    """`scheduler` is an address, or like `scheduler_file` the file that a scheduler writes."""
+    if scheduler and scheduler_file is None:
+        return _connect_by_file(Path(scheduler)) if _is_file_name(scheduler) else _reach(scheduler)
+    if scheduler_file and scheduler is None:
+        return _connect_by_file(Path(scheduler_file))
+    raise InputError("give either --scheduler or --scheduler-file")
+
+
+def _is_file_name(value: str) -> bool:
+    if "://" in value:
+        return False
+    return os.path.isfile(value) or os.sep in value or value.endswith(".json")
+
+
+def _reach(address: str) -> distributed.Client:
+    try:
+        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+
+
+def _connect_by_file(path: Path) -> distributed.Client:
+    """Dask's own way waits for ever, and believes a file that a killed scheduler left behind."""
+    start, told = time.monotonic(), False
+    while True:
+        try:
+            return _named_in(path)
+        except BackendError as error:
+            waited = time.monotonic() - start
+            if waited >= _SECONDS_FOR_FILE:
+                raise BackendError(f"{error}; gave up after {_SECONDS_FOR_FILE:g} s") from None
+            if waited >= SECONDS_TO_NOTICE and not told:
+                told = True
+                warn(f"{error}; waiting up to {_SECONDS_FOR_FILE:g} s for a scheduler to write it")
+        time.sleep(_SECONDS_PER_TRY)
+
+
+def _named_in(path: Path) -> distributed.Client:
+    """Raises BackendError where waiting may help."""
+    foreign = InputError(f"{path} is not a file that `dask scheduler --scheduler-file` wrote")
+    try:
+        text = path.read_bytes()
+    except FileNotFoundError:
+        raise BackendError(f"the scheduler file {path} does not exist") from None
+    except OSError as error:
+        raise InputError(f"cannot read the scheduler file {path}: {error.strerror}") from None
+    if text.strip()[:1] not in (b"", b"{"):
+        raise foreign
+    try:
+        content = json.loads(text)
+    except ValueError:
+        raise BackendError(f"the scheduler file {path} is incomplete") from None
+    if not isinstance(content.get("address"), str):
+        raise foreign
+    try:
+        client = _reach(content["address"])
+    except BackendError as error:
+        raise BackendError(f"the scheduler file {path} may be out of date: {error}") from None
+    if content.get("id") not in (None, client.scheduler_info()["id"]):
+        client.close()
+        raise BackendError(
+            f"the scheduler file {path} is out of date: another scheduler now listens at "
+            f"{content['address']}"
+        )
+    return client
+
+
+def grow_trees_on(
+    client: object,
+    jobs: Iterator[Job],
+    n_jobs: int | None,
+    draws: Draws | None,
+    rules: Rules,
+    hardware: Hardware,
+    advance: Advance,
+    refine_at: Sequence[int],
+) -> Generator[tuple[Job, Grown], None, None]:
+    """Each job with its tree and its refined levels, in the order they finish."""
+    if not isinstance(client, distributed.Client):
+        raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}")
+    # Dask runs one task per worker thread, so a task of one thread fills a worker's share.
+    hardware = Hardware(hardware.backend, hardware.threads or 1, hardware.devices)
+    order = Order(f"bace-gpu-{secrets.token_hex(8)}", rules, hardware, tuple(refine_at))
+    run = _Run(client, order, draws)
+    try:
+        if draws is not None:
+            client.register_plugin(_Source(draws), name=order.source)
+        first = run.survey()
+        cutter = Cutter(jobs, n_jobs, draws, len(refine_at), gpu=first.value)
+        cutter.note_room(first.worker, first.room)
+        for result in run.results(cutter):
+            advance(1)
+            yield result
+    except _CLUSTER_FAULTS as error:
+        raise BackendError(f"the Dask cluster gave up on this batch: {error}") from error
+    finally:
+        if client.status == "running":
+            with suppress(OSError, ValueError):  # the scheduler may be what failed
+                client.cancel(list(run.running))
+                if draws is not None:
+                    client.unregister_worker_plugin(order.source)
 
 
 class _Source(distributed.WorkerPlugin):
@@ -33,113 +153,109 @@ class _Source(distributed.WorkerPlugin):
         self.draws = draws
 
 
-def connect(address: str) -> Any:
-    try:
-        return distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+class _Run:
+    """The tasks of one batch, from their submission to their replies."""
 
+    def __init__(self, client: distributed.Client, order: Order, draws: Draws | None) -> None:
+        self._client, self._order, self._draws = client, order, draws
+        self._roster = Roster(client)
+        self.running: dict[distributed.Future, list[Piece]] = {}
+        self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+        self._said: set[str] = set()
 
-def grow_trees_on(
-    client: Any,
-    jobs: Iterator[Job],
-    n_jobs: int | None,
-    draws: Draws | None,
-    rules: Rules,
-    hardware: Hardware,
-    advance: Advance,
-    refine_at: Sequence[int],
-) -> Generator[tuple[Job, Grown], None, None]:
-    """Each job with its tree, in the order they finish."""
-    if not isinstance(client, distributed.Client):
-        raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}")
-    # Dask runs one task per worker thread, so a task of one thread fills a worker's share.
-    hardware = Hardware(hardware.backend, hardware.threads or 1, hardware.devices)
-    name = f"bace-gpu-{secrets.token_hex(8)}"
-    running: dict[Any, list[Job]] = {}
-    try:
-        if draws is not None:
-            client.register_plugin(_Source(draws), name=name)
-        on_gpu = client.submit(_has_gpu, hardware, rules.variant, n_jobs, pure=False).result()
-        size = _GPU_TASK_MODELS if on_gpu else _CPU_TASK_MODELS
-        if n_jobs is not None:
-            shares = len(client.nthreads()) if on_gpu else 4 * _slots(client)
-            size = max(1, min(size, -(-n_jobs // max(1, shares))))
-        tasks = _tasks(jobs, draws, size, on_gpu)
-        completed = distributed.as_completed(loop=client.loop)
+    def survey(self) -> Reply[bool]:
+        # The task comes before the wait, because an adaptive cluster starts workers for tasks.
+        future = self._submit(survey, [])
         while True:
-            for members in itertools.islice(tasks, max(0, 2 * _slots(client) + 1 - len(running))):
-                work = [(job.index, job.counts() if draws is None else None) for job in members]
-                future = client.submit(
-                    _grow, _Parcel(work), name, rules, hardware, on_gpu, refine_at, pure=False
-                )
-                running[future] = members
-                completed.add(future)
-            if not running:
+            self._roster.look([])
+            if self._next_ended() is not None:
+                del self.running[future]
+                return self._heard(future.result())
+
+    def results(self, cutter: Cutter) -> Iterator[tuple[Job, Grown]]:
+        while True:
+            sizes = {future.key: len(task) for future, task in self.running.items()}
+            if suspects := self._roster.look(sizes):
+                self._shrink(cutter, max(map(sizes.__getitem__, suspects)), "a worker died")
+            while len(self.running) <= 2 * self._roster.slots and (
+                task := cutter.cut(self._roster.threads)
+            ):
+                self._submit(grow, task)
+            if not self.running:
                 return
-            future = next(completed)
-            trees = future.result()
-            advance(len(trees))
-            yield from zip(running.pop(future), trees, strict=True)
-    except (distributed.KilledWorker, CancelledError, distributed.comm.CommClosedError) as error:
-        raise BackendError(f"the Dask cluster gave up on this batch: {error}") from error
-    finally:
-        if client.status == "running":
-            with suppress(OSError, ValueError):  # the scheduler may be what failed
-                client.cancel(list(running))
-                if draws is not None:
-                    client.unregister_worker_plugin(name)
+            if (future := self._next_ended()) is not None:
+                yield from self._collect(future, cutter)
 
+    def _submit(
+        self, function: Callable[[Parcel], object], task: list[Piece]
+    ) -> distributed.Future:
+        parcel = Parcel(self._order, {piece.place: piece.counts for piece in task})
+        future = self._client.submit(function, parcel, pure=False)
+        self.running[future] = task
+        future.add_done_callback(self._ended.put)
+        return future
 
-class _Parcel:
-    """Keeps Dask from searching a task's members for tasks of its own."""
+    def _next_ended(self) -> distributed.Future | None:
+        with suppress(queue.Empty):
+            if (future := self._ended.get(timeout=_SECONDS_PER_TRY)) in self.running:
+                return future
+        return None
 
-    def __init__(self, members: list[tuple[int | None, Any]]) -> None:
-        self.members = members
+    def _collect(self, future: distributed.Future, cutter: Cutter) -> Iterator[tuple[Job, Grown]]:
+        task = self.running.pop(future)
+        try:
+            reply = self._heard(future.result())
+        except (distributed.KilledWorker, MemoryError) as error:
+            what = "ran out of memory" if isinstance(error, MemoryError) else "died"
+            if len(task) == 1:
+                raise BackendError(
+                    f"the Dask cluster gave up on this batch: workers {what} on {task[0].job.name} "
+                    "alone; give each more memory (dask worker --memory-limit)"
+                ) from error
+            cutter.put_back(task)
+            self._shrink(cutter, len(task), f"a worker {what}")
+            return
+        cutter.note_room(reply.worker, reply.room)
+        for piece, grown in zip(task, reply.value, strict=True):
+            if self._is_ours(piece, grown.tree, reply.numpy_version):
+                yield piece.job, grown
+            else:
+                cutter.put_back([Piece(piece.job, piece.job.counts())])
 
+    def _is_ours(self, piece: Piece, tree: Tree, numpy_version: str) -> bool:
+        """Whether the worker grew this tree from the counts that this process has."""
+        if self._draws is None or piece.counts is not None or numpy_version == np.__version__:
+            return True
+        if grew_from(tree, self._draws.counts_among(piece.place, tree.states)):
+            return True
+        self._say(
+            f"a Dask worker's NumPy {numpy_version} draws some replicates otherwise than NumPy "
+            f"{np.__version__} here; those are drawn here and grown again. Install one version "
+            "everywhere to save that time"
+        )
+        return False
 
-def _slots(client: Any) -> int:
-    return int(sum(client.nthreads().values()))
+    def _shrink(self, cutter: Cutter, fatal: int, cause: str) -> None:
+        """Dask would hand the same task to the next worker, and those behind it are as large."""
+        most = cutter.shrink(fatal)
+        large = [f for f, task in self.running.items() if len(task) > most and not f.done()]
+        self._client.cancel(large)
+        for future in large:
+            cutter.put_back(self.running.pop(future))
+        if fatal > 1:
+            self._say(f"{cause}; the Dask tasks now hold at most {plural(most, 'model')}")
 
+    def _heard(self, reply: Reply[Value]) -> Reply[Value]:
+        if reply.version != __version__:
+            raise BackendError(
+                f"the Dask worker {reply.worker} has bace-gpu {reply.version}, and this is "
+                f"{__version__}; install one version everywhere"
+            )
+        for message in reply.warnings:
+            self._say(f"on a Dask worker: {message}")
+        return reply
 
-def _tasks(
-    jobs: Iterator[Job], draws: Draws | None, size: int, on_gpu: bool
-) -> Iterator[list[Job]]:
-    members, entries = [], 0
-    for job in jobs:
-        if draws is None:
-            job = job.held()
-        members.append(job)
-        if draws is None or not on_gpu:
-            entries += (job.counts() if draws is None else draws.sampler.counts).nnz
-        if len(members) == size or entries >= (_SENT_TASK_ENTRIES if on_gpu else _CPU_TASK_ENTRIES):
-            yield members
-            members, entries = [], 0
-    if members:
-        yield members
-
-
-def _has_gpu(hardware: Hardware, variant: str, n_jobs: int | None) -> bool:
-    return choose_engine(hardware, variant, n_jobs)[0] == "cuda"
-
-
-def _grow(
-    parcel: _Parcel,
-    source: str,
-    rules: Rules,
-    hardware: Hardware,
-    on_gpu: bool,
-    refine_at: Sequence[int],
-) -> list[Grown]:
-    plugin = distributed.get_worker().plugins.get(source)
-    jobs = [
-        Job(partial(plugin.draws.counts, index), index)
-        if counts is None
-        else held_job(counts, index)
-        for index, counts in parcel.members
-    ]
-    # Whether a GPU pays was decided for the whole batch, so this task's size must not undo that.
-    found = dict(
-        grow_trees(jobs, None if on_gpu else len(jobs), rules, hardware, refine_at=refine_at)
-    )
-    return [found[job] for job in jobs]
+    def _say(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)

@@ -15,7 +15,7 @@ from bace_gpu._data.bootstrap import Draws
 from .. import models
 from ..checks import assert_same_trees
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("cluster")]
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,68 @@
+"""Watching a Dask cluster's workers come, go and die."""
+
+import math
+import time
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from .._base.errors import BackendError, warn
+
+if TYPE_CHECKING:
+    from distributed import Client, Scheduler
+
+SECONDS_TO_NOTICE = 3.0
+_SECONDS_TO_GIVE_UP = 600.0
+_SECONDS_PER_LOOK = 0.5
+_SETTING = "distributed.scheduler.no-workers-timeout"
+
+
+class Roster:
+    """The workers that take tasks. One that Dask has paused for its memory does not count."""
+
+    def __init__(self, client: "Client") -> None:
+        import dask.utils
+
+        self._client = client
+        given = dask.config.get(_SETTING, None)
+        self._patience = _SECONDS_TO_GIVE_UP if given is None else dask.utils.parse_timedelta(given)
+        self.threads: dict[str, int] = {}  # by address
+        self._looked, self._staffed, self._told = -math.inf, time.monotonic(), False
+
+    @property
+    def slots(self) -> int:
+        return sum(self.threads.values())
+
+    def look(self, keys: Iterable[str]) -> list[str]:
+        """Those of these tasks that a worker died with, if one has gone since the last look."""
+        if (now := time.monotonic()) < self._looked + _SECONDS_PER_LOOK:
+            return []
+        client, before = self._client, self.threads
+        self._looked, self.threads = now, client.sync(client.scheduler.ncores_running)
+        if self.threads or before:  # the caller may have been away for long
+            self._staffed, self._told = now, False
+        else:
+            self._wait(now - self._staffed)
+        if before.keys() <= self.threads.keys():
+            return []
+        return list(client.run_on_scheduler(_suspects, list(keys)))
+
+    def _wait(self, seconds: float) -> None:
+        if seconds < min(SECONDS_TO_NOTICE, self._patience):
+            return
+        what = f"the Dask scheduler at {self._client.scheduler.address} has no workers"
+        if self._client.nthreads():
+            what += " but those that it has paused, as their memory is full (see --memory-limit)"
+        if seconds >= self._patience:
+            raise BackendError(
+                f"{what}, after {self._patience:g} s; start some with `dask worker`, or wait "
+                f"longer by Dask's setting {_SETTING}"
+            )
+        if not self._told:
+            self._told = True
+            warn(f"{what}; waiting up to {self._patience:g} s for one")
+
+
+def _suspects(keys: list[str], dask_scheduler: "Scheduler") -> list[str]:
+    """Runs on the scheduler, which does not count a worker that was retired in good order."""
+    tasks = dask_scheduler.tasks
+    return [key for key in keys if key in tasks and tasks[key].suspicious]
