@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,13 @@ from scipy import sparse
 from .._base.errors import InputError, one_of, warn
 from .._data.counts import as_counts
 from .._data.lumping import as_labels, lump_dense
+from .._data.projection import Floats
 from .._data.trim import heaviest_piece
+from . import chains, stacks
+from .hummer_szabo import Projection
+from .microstates import Microstates
 
-ESTIMATORS = ("mle", "symmetrized")
+ESTIMATORS = ("hummer-szabo", "mle", "symmetrized")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,11 @@ class MacroModel:
     active : bool array, shape (k,)
         The strongly connected macrostates with the most counts, which alone have an equilibrium.
     estimator : str
+    lag : float
+        The time of one step. NaN in a model that the first release stored.
+    projection : array, shape (k, k), or None
+        For "hummer-szabo", the matrix as projected, which gives the timescales and passage times.
+        It can have small negative entries; `transition_matrix` has 0 there, in rescaled rows.
     """
 
     __module__ = "bace_gpu"
@@ -43,61 +53,112 @@ class MacroModel:
     timescales: NDArray[np.float64]
     active: NDArray[np.bool_]
     estimator: str
+    lag: float = np.nan
+    projection: NDArray[np.float64] | None = None
+
+    @property
+    def free_energies(self) -> NDArray[np.float64]:
+        """Shape (k,): in kT above the most populated macrostate; NaN outside `active`."""
+        energies = np.full(len(self.populations), np.nan)
+        known = self.populations > 0
+        energies[known] = np.log(self.populations.max() / self.populations[known])
+        return energies
+
+    @cached_property
+    def mfpt(self) -> NDArray[np.float64]:
+        """Shape (k, k): mean first-passage times from row to column; NaN outside `active`."""
+        times, core = np.full(self.counts.shape, np.nan), np.ix_(self.active, self.active)
+        if self.active.any():
+            if self.projection is None:
+                chain = chains.from_counts(
+                    effective_counts(self.counts, self.estimator)[core][None]
+                )
+            else:
+                chain = chains.from_matrices(self.projection[core][None])
+            lag = _lag_behind(self.timescales, chain) if np.isnan(self.lag) else self.lag
+            times[core] = chain.passage_times(lag)[0]
+            times[self.active, self.active] = 0
+        return times
 
 
 def macro_model(counts: Any, labels: Any, *, lag: float = 1, estimator: str = "mle") -> MacroModel:
-    """Estimate the macrostates' Markov model from the lumped counts.
+    """Estimate the macrostates' Markov model.
 
     Parameters
     ----------
     lag : float
-        The lag time of the counts, in the unit wanted for the timescales.
-    estimator : "mle" or "symmetrized"
-        Normalise the rows of the counts (maximum likelihood, without detailed balance), or of
-        the counts plus their transpose (detailed balance, but it assumes equilibrium data).
+        The lag time of the counts, in the unit wanted for times.
+    estimator : "mle", "symmetrized" or "hummer-szabo"
+        Normalise the rows of the lumped counts (maximum likelihood, without detailed balance), or
+        of those plus their transpose (detailed balance, but it assumes equilibrium data). Both
+        make timescales too short. "hummer-szabo" keeps the microstates' equilibrium and projects
+        their kinetics, and also suits adaptive sampling.
     """
     one_of("estimator", estimator, ESTIMATORS)
     if not isinstance(lag, numbers.Real) or not 0 < float(lag) < np.inf:
         raise InputError(f"lag must be a positive number, not {lag!r}")
     matrix = as_counts(counts)
-    model = estimate(lump_dense(matrix, as_labels(labels, matrix.shape[0])), float(lag), estimator)
-    if (
-        stranded := np.flatnonzero(~model.active & (model.counts + model.counts.T).any(axis=0))
-    ).size:
+    lumping = as_labels(labels, matrix.shape[0])
+    lumped = lump_dense(matrix, lumping)
+    if estimator == "hummer-szabo":
+        microstates = Microstates(matrix, lumping >= 0, float(lag))
+        if microstates.obstacle is not None:
+            raise InputError(microstates.obstacle)
+        for doubt in microstates.doubts:
+            warn(doubt)
+        model = projected(lumped, Projection(microstates, lumping))
+    else:
+        model = estimate(lumped, float(lag), estimator)
+    if (outside := stranded(model)).size:
         warn(
-            f"macrostates {stranded.tolist()} are not connected both ways to the rest, so they "
+            f"macrostates {outside.tolist()} are not connected both ways to the rest, so they "
             "have population 0 and no timescale"
         )
     return model
 
 
-def estimate(lumped: NDArray[np.float64], lag: float, estimator: str) -> MacroModel:
-    k = len(lumped)
-    dense = lumped if estimator == "mle" else lumped + lumped.T
-    active = np.ones(k, np.bool_)
-    if not _is_linked_both_ways(dense):
-        active = heaviest_piece(sparse.csr_array(dense), active, strong=True)
-    populations, timescales = np.zeros(k), np.full(k - 1, np.nan)
-    if active.any():
-        core = _normalised(dense[np.ix_(active, active)])
-        # pi (I - T + 1) = 1 has one solution for an irreducible T, and it sums to 1.
-        populations[active] = np.linalg.solve((np.eye(len(core)) - core + 1).T, np.ones(len(core)))
-        moduli = np.sort(np.abs(np.linalg.eigvals(core)))[::-1][1:]
-        with np.errstate(divide="ignore"):
-            timescales[: len(moduli)] = lag / np.abs(np.log(np.minimum(moduli, 1)))
-    populations = np.maximum(populations, 0)
-    return MacroModel(lumped, _normalised(dense), populations, timescales, active, estimator)
+def estimate(lumped: Floats, lag: float, estimator: str) -> MacroModel:
+    """The model of the lumped counts alone."""
+    counts = effective_counts(lumped, estimator)
+    active = np.ones(len(counts), np.bool_)
+    if not stacks.are_irreducible(counts[None])[0]:
+        active = heaviest_piece(sparse.csr_array(counts), active, strong=True)
+    chain = chains.from_counts(counts[np.ix_(active, active)][None]) if active.any() else None
+    figures = _figures(chain, active, lag)
+    return MacroModel(lumped, chains.normalised(counts), *figures, active, estimator, lag)
 
 
-def _normalised(counts: NDArray[np.float64]) -> NDArray[np.float64]:
-    padded = counts + np.diag(counts.sum(axis=1) == 0)
-    return padded / padded.sum(axis=1, keepdims=True)
+def projected(lumped: Floats, projection: Projection) -> MacroModel:
+    active, lag = projection.active, projection.microstates.lag
+    matrix = chains.normalised(lumped)  # all that is known of the inactive macrostates
+    matrix[active] = 0
+    matrix[np.ix_(active, active)] = projection.chain.matrices[0]
+    figures = _figures(projection.chain, active, lag)
+    shown = chains.normalised(matrix)
+    return MacroModel(lumped, shown, *figures, active, "hummer-szabo", lag, matrix)
 
 
-def _is_linked_both_ways(counts: NDArray[np.float64]) -> bool:
-    """A quick test for the usual case, which a bootstrap meets thousands of times."""
-    two_way = (counts > 0) & (counts.T > 0)
-    reached = two_way[0]
-    while not np.array_equal(further := reached | two_way[reached].any(axis=0), reached):
-        reached = further
-    return bool(reached.all())
+def effective_counts(lumped: Floats, estimator: str) -> Floats:
+    return lumped + lumped.swapaxes(-1, -2) if estimator == "symmetrized" else lumped
+
+
+def stranded(model: MacroModel) -> NDArray[np.intp]:
+    """The macrostates that have counts but no part in the equilibrium."""
+    return np.flatnonzero(~model.active & (model.counts + model.counts.T).any(axis=0))
+
+
+def _figures(
+    chain: chains.Chains | None, active: NDArray[np.bool_], lag: float
+) -> tuple[Floats, Floats]:
+    populations, timescales = np.zeros(len(active)), np.full(len(active) - 1, np.nan)
+    if chain is not None:
+        populations[active] = chain.populations[0]
+        timescales[: active.sum() - 1] = chain.timescales(lag)[0]
+    return populations, timescales
+
+
+def _lag_behind(timescales: Floats, chain: chains.Chains) -> float:
+    """The first release stored no lag. A timescale tells it, unless it is 0 or infinite."""
+    in_lags = chain.timescales(1)[0]
+    telling = np.flatnonzero((in_lags > 0.05) & (in_lags < 1e13))
+    return float(timescales[telling[0]] / in_lags[telling[0]]) if len(telling) else np.nan

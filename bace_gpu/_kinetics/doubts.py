@@ -1,0 +1,57 @@
+"""What a reader should know before trusting a level's figures, in plain words."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data.projection import Floats
+from .macro import MacroModel, stranded
+
+_ONCE_OR_TWICE = 2.5  # crossings
+_FEW = 5  # crossings each way, which fix a ratio of populations to a factor of 1.9
+_NEGLIGIBLE = 1e-9  # a negative entry from rounding
+_NAMED = 8
+
+
+def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[str]:
+    """`transitions` holds, for each macrostate, the number that its population rests on."""
+    doubts = []
+    if (outside := stranded(model)).size:
+        doubts.append(
+            f"{_subject(outside)} not connected both ways to the rest, so the data give no "
+            "population there; it is shown as 0, and the other figures are for the rest"
+        )
+    if model.active.sum() < 2:
+        return doubts
+    between = model.counts - np.diag(np.diag(model.counts))
+    counted = np.minimum(between.sum(axis=0), between.sum(axis=1))
+    rarely = model.active & (counted < _ONCE_OR_TWICE * window)
+    if rarely.any():
+        how = "only once or twice"
+        if window > 1:
+            how = f"perhaps {how} (a sliding window counts a crossing up to {window:.0f} times)"
+        doubts.append(
+            f"{_subject(np.flatnonzero(rarely))} entered or left {how}, which cannot support an "
+            "equilibrium; sample more before quoting populations or timescales"
+        )
+    leaning = model.active & ~rarely & (transitions < _FEW)
+    if leaning.any():
+        doubts.append(
+            f"{_subject(np.flatnonzero(leaning))} of a population that leans on few transitions "
+            f"(as few as {max(1, round(transitions[leaning].min()))} each way, in effect), and "
+            "may be wrong by a factor of two or more"
+        )
+    if model.projection is not None and (lowest := model.projection.min()) < -_NEGLIGIBLE:
+        doubts.append(
+            f"the projected transition matrix has negative entries (down to {lowest:.2g}), which "
+            "are shown as 0 in rescaled rows; timescales and passage times come from the matrix "
+            "as projected"
+        )
+    return doubts
+
+
+def _subject(macrostates: NDArray[np.intp]) -> str:
+    if len(macrostates) == 1:
+        return f"macrostate {macrostates[0]} is"
+    names = list(map(str, macrostates[:_NAMED]))
+    last = f"{len(macrostates) - _NAMED} more" if len(macrostates) > _NAMED else names.pop()
+    return f"macrostates {', '.join(names)} and {last} are"

@@ -1,0 +1,105 @@
+"""The projection of the microstates' kinetics on a lumping.
+
+Hummer and Szabo, J. Phys. Chem. B 119, 9029 (2015). With T, π and w the microstates' transition
+matrix, stationary distribution and row sums, A the lumping's indicator and K = I - T + 1π, the
+macrostates have the populations P = πA and the fundamental matrix diag(1/P) Aᵀ diag(π) K⁻¹ A.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._data.lumping import Labels
+from .._data.projection import Floats
+from . import chains, stacks
+from .chains import Chains
+from .microstates import Microstates
+
+
+class Projection:
+    """Of microstates that have an equilibrium and that the labels cover.
+
+    Attributes
+    ----------
+    active : bool array, shape (k,)
+        The macrostates that have a microstate in the piece. Other arrays are over these.
+    members : int array, shape (n,)
+        The active macrostate of each state of the piece.
+    """
+
+    def __init__(self, microstates: Microstates, labels: Labels) -> None:
+        self.microstates = microstates
+        present, self.members = np.unique(labels[microstates.states], return_inverse=True)
+        self.active = np.isin(np.arange(labels.max() + 1), present)
+        self.populations = np.bincount(self.members, microstates.stationary).astype(np.float64)
+
+    @cached_property
+    def right(self) -> Floats:
+        """X = K⁻¹ A."""
+        return self.microstates.fundamental(self.members)
+
+    @cached_property
+    def left(self) -> Floats:
+        """Y = diag(1/w) K⁻ᵀ diag(π) A."""
+        return self.microstates.fundamental(self.members, transposed=True)
+
+    @cached_property
+    def chain(self) -> Chains:
+        summed = self._sums(self._right_by_member, self.microstates.stationary[:, None])
+        populations = self.populations[None]
+        return chains.from_fundamental(summed / populations[..., None], populations)
+
+    def replicates(self, laplacians: Floats, weights: Floats) -> Chains:
+        """The models of replicates, each solved within the spans of the data's X and Y.
+
+        A replicate with counts C and row sums v gives `laplacians[r]` = Yᵀ (diag(v) - C) X and
+        `weights[:, r]` = v. The data itself comes out exactly, and a replicate with an error of
+        second order in its distance from the data. One without an equilibrium is not sound.
+        """
+        masses = self._sums(self._left_by_member, weights).swapaxes(1, 2)  # N = Yᵀ diag(v) A
+        totals = np.einsum("rab->ra", masses)[..., None]
+        with np.errstate(all="ignore"):
+            inverse = stacks.inverses(laplacians + totals * self.populations)
+            mixture = self.populations @ inverse  # c, with cᵀ L = 0 and cᵀ N 1 = 1
+            stationary = weights * (self.left @ mixture.T)
+            summed = self._sums(self._right_by_member, stationary)  # Aᵀ diag(π) X
+            populations = np.einsum("rab->ra", summed)  # as the rows of X sum to 1
+            # The replicate's K has its own π in the term of rank one. That adds one row to all
+            # rows of K⁻¹ A, which is fixed by π K⁻¹ A = P.
+            fundamental = summed @ inverse @ masses / populations[..., None]
+            fundamental += populations[:, None] - populations[:, None] @ fundamental
+            return chains.from_fundamental(fundamental, populations)
+
+    def transitions_behind(self) -> Floats:
+        """For each population, the crossings each way that would fix one of two states as well.
+
+        Two states with n crossings each way have a log ratio of populations with variance 2 / n.
+        Here that variance is the first-order one for multinomial rows.
+        """
+        micro, populations = self.microstates, self.populations
+        leverage = micro.stationary**2 / micro.weights
+        next_mean = self.right + populations - np.eye(len(populations))[self.members]  # T X
+        variance = (leverage @ micro.transition_matrix) @ self.right**2 - leverage @ next_mean**2
+        spread = 2 * (populations * (1 - populations)) ** 2
+        certain = np.full(len(spread), np.inf)
+        return np.divide(spread, micro.window * variance, out=certain, where=variance > 0)
+
+    @cached_property
+    def _right_by_member(self) -> sparse.csc_array:
+        return self._by_member(self.right)
+
+    @cached_property
+    def _left_by_member(self) -> sparse.csc_array:
+        return self._by_member(self.left)
+
+    def _by_member(self, basis: Floats) -> sparse.csc_array:
+        """Shape (k * k, n): column i holds row i of the basis in its macrostate's block."""
+        n, k = basis.shape
+        rows = self.members[:, None] * k + np.arange(k)
+        return sparse.csc_array((basis.ravel(), rows.ravel(), np.arange(n + 1) * k), (k * k, n))
+
+    def _sums(self, by_member: sparse.csc_array, weights: Floats) -> Floats:
+        """Aᵀ diag(v) basis for each column v of the weights."""
+        k = len(self.populations)
+        return np.ascontiguousarray((by_member @ weights).T).reshape(-1, k, k)

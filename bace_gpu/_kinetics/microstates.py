@@ -1,0 +1,213 @@
+"""The Markov model of the microstates, from which that of any lumping is projected."""
+
+from collections import deque
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._base.errors import plural
+from .._data.counts import entry_rows, row_sums
+from .._data.lumping import Labels, restrict
+from .._data.projection import Floats
+from . import spectrum
+from .solver import Direct, Iterative, solver_for
+
+_RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
+_NOTABLE = 0.01  # share of the counts outside the piece
+_REMEMBERED = 8  # lumpings
+
+
+class Microstates:
+    """The row-normalised counts of the heaviest strongly connected piece of the kept states.
+
+    Parameters
+    ----------
+    counts : as `as_counts` gives them
+    kept : one flag per state, or None for all
+    lag : float
+        In the unit wanted for times.
+    window : float
+        How often one crossing can be counted: for a sliding window, the lag in frames.
+
+    Attributes
+    ----------
+    states : int array, shape (n,)
+        The piece, in the input's numbers. Other arrays are over these states.
+    obstacle : str or None
+        Why the data give no equilibrium. Then there are no timescales either.
+    doubts : list of str
+    """
+
+    def __init__(
+        self,
+        counts: sparse.csr_array,
+        kept: NDArray[np.bool_] | None,
+        lag: float,
+        window: float = 1,
+    ) -> None:
+        self.counts, self.lag, self.window = counts, lag, window
+        occurs = counts.indptr[1:] > counts.indptr[:-1]
+        occurs[counts.indices] = True
+        self._kept = occurs if kept is None else occurs & kept
+        among_kept = restrict(counts, self._kept)
+        piece, self.obstacle, outside = _heaviest_piece(among_kept)
+        self.states = np.flatnonzero(self._kept)[piece]
+        self.inner = restrict(among_kept, piece)
+        self.weights = row_sums(self.inner)
+        self.doubts = []
+        if self.obstacle is None and outside > _NOTABLE:
+            self.doubts.append(
+                f"{outside:.0%} of the counts touch {plural(int((~piece).sum()), 'microstate')} "
+                "not connected both ways to the rest; populations and kinetics leave those out"
+            )
+        self._parts: dict[bytes, Microstates] = {}
+        self._solved: dict[bool, deque[tuple[Labels, Floats]]] = {
+            side: deque(maxlen=_REMEMBERED) for side in (False, True)
+        }
+
+    def covered_by(self, labels: Labels) -> "Microstates":
+        """This model, or that of fewer states if the labels leave some of the piece out."""
+        if (labels[self.states] >= 0).all():
+            return self
+        kept = self._kept & (labels >= 0)
+        if (key := np.packbits(kept).tobytes()) not in self._parts:
+            self._parts[key] = Microstates(self.counts, kept, self.lag, self.window)
+        return self._parts[key]
+
+    @cached_property
+    def transition_matrix(self) -> sparse.csr_array:
+        inner = self.inner
+        parts = inner.data / self.weights[entry_rows(inner)], inner.indices, inner.indptr
+        return sparse.csr_array(parts, shape=inner.shape)
+
+    @cached_property
+    def stationary(self) -> Floats:
+        # As a correction to the shares of the counts, which data from equilibrium hardly need.
+        factors = np.ones(len(self.states))
+        if not self._is_symmetric:
+            surplus = self.inner.sum(axis=0) - self.weights
+            factors += self._solver.solve(surplus[:, None], transposed=True)[:, 0]
+        shares = factors * self.weights
+        return np.maximum(shares / shares.sum(), 1e-300)
+
+    def populations(self) -> Floats:
+        """One per input state: stationary, or the shares of the counts if there is an obstacle."""
+        if self.obstacle is not None:
+            weights = row_sums(self.counts) * self._kept
+            return weights / (weights.sum() or 1)
+        everywhere = np.zeros(self.counts.shape[0])
+        everywhere[self.states] = self.stationary
+        return everywhere
+
+    @cached_property
+    def timescales(self) -> Floats:
+        """Of the slowest processes, at most `N_TIMESCALES`."""
+        return spectrum.timescales_of(self._eigenvalues[: spectrum.N_TIMESCALES], self.lag)
+
+    @cached_property
+    def slow_timescales(self) -> Floats:
+        """Of the processes above the gap. It is sought among the ten slowest, then among more."""
+        times, n = spectrum.dwell_times(self._eigenvalues), len(self.states)
+        if not len(times):
+            return times
+        count = spectrum.above_gap(times)
+        if not count and len(times) < n - 1 and spectrum.may_precede_gap(times[-1]):
+            more = spectrum.slow_eigenvalues(self.transition_matrix, spectrum.MOST_PROCESSES + 1)
+            count = spectrum.above_gap(times := spectrum.dwell_times(more))
+        if not count and len(times) == n - 1 and times[-1] >= 2 * spectrum.GAP:
+            count = n - 1  # every microstate is long-lived, so the gap lies below them all
+        return times[:count] * self.lag
+
+    @property
+    def n_slow(self) -> int:
+        """The number of processes above the gap; 0 if no metastable states were found."""
+        return len(self.slow_timescales)
+
+    def fundamental(self, members: Labels, transposed: bool = False) -> Floats:
+        """X = K⁻¹ A, or Y = diag(1/w) K⁻ᵀ diag(π) A, where K = I - T + 1π.
+
+        A is the indicator of `members`, which has a label from 0 to k - 1 for each of `states`.
+        Wherever some macrostates cover the same states as some of a lumping solved before, one
+        column follows from the others. So a further level of a tree costs only its new splits.
+        """
+        if transposed and self._is_symmetric:
+            return self.fundamental(members) / self.weights.sum()
+        whole = self.stationary / self.weights if transposed else np.ones(len(members))
+        known = [(np.zeros_like(members), whole[:, None]), *self._solved[transposed]]
+        overlaps = [(*_overlap(labels, members), columns) for labels, columns in known]
+        old_groups, groups, old_columns = max(overlaps, key=lambda overlap: overlap[1].max())
+
+        # The heaviest of a group is the one to follow, as it loses least in a difference.
+        by_weight = np.argsort(-np.bincount(members, self.stationary), kind="stable")
+        following = by_weight[np.unique(groups[by_weight], return_index=True)[1]]
+        unknown = np.setdiff1d(by_weight, following)
+        columns = np.zeros((len(members), len(groups)))
+        if len(unknown):
+            columns[:, unknown] = self._solve(members[:, None] == unknown, transposed)
+        in_group = np.eye(len(following))
+        columns[:, following] = old_columns @ in_group[old_groups] - columns @ in_group[groups]
+        if len(unknown):
+            self._solved[transposed].append((members, columns))
+        return columns
+
+    def _solve(self, indicator: NDArray[np.bool_], transposed: bool) -> Floats:
+        stationary, weights = self.stationary, self.weights
+        shares = stationary @ indicator
+        if transposed:
+            some = self._solver.solve(stationary[:, None] * (indicator - shares), transposed=True)
+            return some + np.outer(stationary / weights, shares - weights @ some)
+        some = self._solver.solve(weights[:, None] * (indicator - shares))
+        return some + (shares - stationary @ some)
+
+    @cached_property
+    def _solver(self) -> Direct | Iterative:
+        return solver_for(self.inner)
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        balanced = np.allclose(self.inner.sum(axis=0), self.weights, rtol=1e-9, atol=0)
+        return balanced and (self.inner != self.inner.T).nnz == 0
+
+    @cached_property
+    def _eigenvalues(self) -> spectrum.Complexes:
+        if self.obstacle is not None:
+            return np.empty(0, np.complex128)
+        return spectrum.slow_eigenvalues(self.transition_matrix, spectrum.N_TIMESCALES + 1)
+
+
+def _heaviest_piece(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:
+    """Its states, why it cannot stand for all, and the share of the counts that it leaves out."""
+    n_pieces, piece = connected_components(counts, connection="strong")
+    if n_pieces == 1 and counts.nnz:
+        return np.ones(len(piece), np.bool_), None, 0.0
+    origins = piece[entry_rows(counts)]
+    totals = np.bincount(origins, counts.data * (origins == piece[counts.indices]), n_pieces)
+    if not totals.any():
+        nothing = np.zeros(len(piece), np.bool_)
+        return nothing, "no state is ever returned to, so there is no equilibrium", 1.0
+    second, first = np.sort(np.append(totals, 0))[-2:] / counts.data.sum()
+    obstacle = None
+    if second >= _RIVAL * first:
+        obstacle = (
+            "the states fall into pieces that are not connected both ways (the two largest hold "
+            f"{first:.0%} and {second:.0%} of the counts), so the data cannot weigh one against "
+            "another and give no equilibrium; analyse each piece alone, or sample the way between"
+        )
+    elif first < 0.5:
+        obstacle = (
+            f"only {first:.0%} of the counts are among states that are connected both ways, so "
+            "the data give no equilibrium; use fewer microstates, or sample more"
+        )
+    return piece == piece[np.argmax(totals[piece])], obstacle, float(1 - first)
+
+
+def _overlap(old: Labels, new: Labels) -> tuple[Labels, Labels]:
+    """The group of each old and each new macrostate, where groups are joined by shared states."""
+    n_old, n_new = old.max() + 1, new.max() + 1
+    first, second = np.divmod(np.flatnonzero(np.bincount(old * n_new + new)), n_new)
+    shared = sparse.csr_array((np.ones(len(first)), (first, n_old + second)), (n_old + n_new,) * 2)
+    groups = connected_components(shared, directed=False)[1]
+    return groups[:n_old], groups[n_old:]

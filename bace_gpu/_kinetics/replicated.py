@@ -1,0 +1,53 @@
+"""A level's model in bootstrap replicates, and percentiles over them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data.projection import Basis, Floats, Sums
+from . import chains, stacks
+from .chains import Chains
+from .level import Kinetics
+from .macro import effective_counts
+
+PERCENTILES = 16, 84
+
+
+def basis_of(level: Kinetics, states: NDArray[np.integer]) -> Basis:
+    """For counts whose rows are these rising input states."""
+    projection = level.projection
+    if projection is None:
+        labels = np.asarray(level.labels)[states]
+        return Basis(labels, len(level.populations))
+    k, rows = len(projection.populations), np.searchsorted(states, projection.microstates.states)
+    labels = np.full(len(states), -1)
+    left, right = np.zeros((2, len(states), k))
+    labels[rows], left[rows], right[rows] = projection.members, projection.left, projection.right
+    return Basis(labels, k, left, right)
+
+
+def replicate_models(level: Kinetics, sums: Sums) -> tuple[Chains, NDArray[np.intp]]:
+    """Over the active macrostates, for the replicates that link them all; and which those are."""
+    assert level.model is not None
+    if level.projection is None:
+        active = level.model.active
+        counts = effective_counts(sums.lumped, level.estimator)[:, active][:, :, active]
+        used = np.flatnonzero(stacks.are_irreducible(counts))
+        models = chains.from_counts(counts[used])
+    else:
+        assert sums.laplacians is not None
+        assert sums.weights is not None
+        models = level.projection.replicates(sums.laplacians, sums.weights)
+        sound = stacks.are_irreducible(sums.lumped) & models.are_sound()
+        used, models = np.flatnonzero(sound), models.among(sound)
+    return models, used
+
+
+def central(samples: Floats) -> Floats:
+    """The two percentiles along the first axis, each the nearest sample. NaN is passed over."""
+    if not len(samples):
+        return np.full((2, *samples.shape[1:]), np.nan)
+    ordered = samples.reshape(len(samples), -1).T.copy()
+    ordered.sort()  # NaN comes last
+    last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1) - 1, 0)
+    ranks = np.around(np.outer(last, np.divide(PERCENTILES, 100))).astype(np.intp)
+    return np.take_along_axis(ordered, ranks, axis=1).T.reshape(2, *samples.shape[1:])

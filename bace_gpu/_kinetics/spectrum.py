@@ -1,0 +1,78 @@
+"""The slow eigenvalues of a transition matrix, their timescales, and the gap among them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+
+from .._data.projection import Floats
+
+Complexes = NDArray[np.complex128]
+
+N_TIMESCALES = 10  # that are reported
+MOST_PROCESSES = 49  # among which a gap is looked for
+# Free diffusion along a line has timescales in the ratio 4 : 1, and nothing without a barrier
+# has a wider gap.
+GAP = 5.0
+_UNRESOLVED = 1 / 3  # in lags; faster processes leave eigenvalues that are mostly noise
+_DENSE = 120  # states, up to which finding all eigenvalues is quickest
+_PRODUCTS = 3000  # after which Arnoldi's method is given up for the inverse's
+
+
+def timescales_of(eigenvalues: Complexes, lag: float) -> Floats:
+    """-lag / ln|eigenvalue|. A periodic process never decays, whatever the rounding."""
+    moduli = np.minimum(np.abs(eigenvalues), 1)
+    moduli[(moduli > 1 - 1e-12) & (eigenvalues.real < 1 - 1e-10)] = 1
+    with np.errstate(divide="ignore"):
+        return lag / np.abs(np.log(moduli))
+
+
+def processes(eigenvalues: Complexes) -> Complexes:
+    """Along the last axis: all but the stationary eigenvalue, by falling modulus."""
+    rank = np.abs(eigenvalues)
+    np.put_along_axis(rank, np.argmax(eigenvalues.real, axis=-1, keepdims=True), np.inf, axis=-1)
+    return np.take_along_axis(eigenvalues, np.argsort(-rank, axis=-1)[..., 1:], axis=-1)
+
+
+def slow_eigenvalues(matrix: sparse.csr_array, count: int) -> Complexes:
+    """Those of the `count` slowest processes of an irreducible transition matrix."""
+    if matrix.shape[0] <= _DENSE:
+        return processes(np.linalg.eigvals(matrix.toarray()).astype(np.complex128))[:count]
+    return processes(slow_eigenpairs(matrix, count + 1)[0])
+
+
+def slow_eigenpairs(matrix: sparse.csr_array, count: int) -> tuple[Complexes, Complexes]:
+    """The `count` eigenvalues of largest modulus, and their right eigenvectors as columns."""
+    n = matrix.shape[0]
+    if n <= _DENSE:
+        values, vectors = np.linalg.eig(matrix.toarray())
+    else:
+        width = min(n, max(40, 2 * count + 10))
+        options = {"ncv": width, "tol": 1e-8, "v0": np.random.default_rng(0).random(n)}
+        try:
+            values, vectors = eigs(matrix, count, maxiter=_PRODUCTS // (width - count), **options)
+        except ArpackError:
+            # The eigenvalues crowd at 1, as on a long chain, whose factors are sparse.
+            shift = 1 + 1e-10
+            factors = splu(sparse.csc_array(matrix - shift * sparse.eye_array(n)), "MMD_AT_PLUS_A")
+            inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
+            values, vectors = eigs(matrix, count, sigma=shift, OPinv=inverse, **options)
+    # The real part puts the stationary eigenvalue first among those of a periodic chain.
+    order = np.argsort(-np.abs(values) - 1e-10 * values.real)[:count]
+    return values[order].astype(np.complex128), vectors[:, order].astype(np.complex128)
+
+
+def dwell_times(eigenvalues: Complexes) -> Floats:
+    """In lags, longest first. By the real part, as going round a cycle is not staying put."""
+    staying = np.sort(np.clip(eigenvalues.real, 0, 1 - 1e-16))[::-1]
+    return np.maximum(timescales_of(staying.astype(np.complex128), 1), _UNRESOLVED)
+
+
+def above_gap(times: Floats) -> int:
+    """How many of the falling `times` come before the widest gap; 0 if none is wide enough."""
+    ratios = times[:-1] / times[1:]
+    return int(np.argmax(ratios)) + 1 if ratios.max(initial=0) >= GAP else 0
+
+
+def may_precede_gap(time: float) -> bool:
+    return time >= GAP * _UNRESOLVED
