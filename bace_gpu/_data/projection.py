@@ -69,13 +69,14 @@ class UnitCounts(NamedTuple):
         shape = self.n_units, self.stacked.shape[1]
         return sparse.csr_array((values, self.origins, self.starts), shape=shape)
 
+    def by_row(self, values: Floats) -> sparse.csr_array:
+        """Shape (units, rows), from one value for each row."""
+        parts = values, np.arange(len(values)), self.starts
+        return sparse.csr_array(parts, shape=(self.n_units, len(values)))
+
     def outer_sums(self, left: Floats, rows: Floats) -> Floats:
         """Shape (units, a, b): leftᵀ times each unit's part of `rows`, such as stacked @ right."""
-        sums, places = np.empty((self.n_units, left.shape[1], rows.shape[1])), np.arange(len(rows))
-        for index, column in enumerate(left.T):
-            parts = column[self.origins], places, self.starts
-            sums[:, index] = sparse.csr_array(parts, shape=(self.n_units, len(rows))) @ rows
-        return sums
+        return np.stack([self.by_row(column[self.origins]) @ rows for column in left.T], axis=1)
 
     def lumped(self, labels: Labels, k: int, row_weights: Floats | None = None) -> Floats:
         """Shape (units, k, k), with the counts from each state scaled by its weight if given."""

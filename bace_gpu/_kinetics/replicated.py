@@ -10,6 +10,7 @@ from .level import Kinetics
 from .macro import effective_counts
 
 PERCENTILES = 16, 84
+_NEEDED = 0.8  # of the replicates, to judge by their spread
 
 
 def basis_of(level: Kinetics, states: NDArray[np.integer]) -> Basis:
@@ -51,3 +52,11 @@ def central(samples: Floats) -> Floats:
     last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1) - 1, 0)
     ranks = np.around(np.outer(last, np.divide(PERCENTILES, 100))).astype(np.intp)
     return np.take_along_axis(ordered, ranks, axis=1).T.reshape(2, *samples.shape[1:])
+
+
+def deviation(samples: Floats) -> Floats:
+    """Half the central range, which outliers leave alone. NaN where many samples are missing."""
+    low, high = central(samples)
+    enough = np.count_nonzero(~np.isnan(samples), axis=0) > _NEEDED * len(samples)
+    with np.errstate(invalid="ignore"):
+        return np.where(enough, (high - low) / 2, np.nan)

@@ -1,5 +1,7 @@
 """The slow eigenvalues of a transition matrix, their timescales, and the gap among them."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -15,7 +17,7 @@ MOST_PROCESSES = 49  # among which a gap is looked for
 # has a wider gap.
 GAP = 5.0
 _UNRESOLVED = 1 / 3  # in lags; faster processes leave eigenvalues that are mostly noise
-_DENSE = 120  # states, up to which finding all eigenvalues is quickest
+_DENSE = 80  # states, up to which finding all eigenvalues is quickest
 _PRODUCTS = 3000  # after which Arnoldi's method is given up for the inverse's
 
 
@@ -29,9 +31,14 @@ def timescales_of(eigenvalues: Complexes, lag: float) -> Floats:
 
 def processes(eigenvalues: Complexes) -> Complexes:
     """Along the last axis: all but the stationary eigenvalue, by falling modulus."""
+    return np.take_along_axis(eigenvalues, _slowest_first(eigenvalues)[..., 1:], axis=-1)
+
+
+def _slowest_first(eigenvalues: Complexes) -> NDArray[np.intp]:
+    """The stationary eigenvalue leads, although those of a periodic chain are as large."""
     rank = np.abs(eigenvalues)
     np.put_along_axis(rank, np.argmax(eigenvalues.real, axis=-1, keepdims=True), np.inf, axis=-1)
-    return np.take_along_axis(eigenvalues, np.argsort(-rank, axis=-1)[..., 1:], axis=-1)
+    return np.argsort(-rank, axis=-1)
 
 
 def slow_eigenvalues(matrix: sparse.csr_array, count: int) -> Complexes:
@@ -41,25 +48,39 @@ def slow_eigenvalues(matrix: sparse.csr_array, count: int) -> Complexes:
     return processes(slow_eigenpairs(matrix, count + 1)[0])
 
 
-def slow_eigenpairs(matrix: sparse.csr_array, count: int) -> tuple[Complexes, Complexes]:
-    """The `count` eigenvalues of largest modulus, and their right eigenvectors as columns."""
+def slow_eigenpairs(
+    matrix: sparse.csr_array, count: int, tolerance: float = 1e-8
+) -> tuple[Complexes, Complexes]:
+    """The `count` eigenvalues of largest modulus, from 1, and their right eigenvectors."""
     n = matrix.shape[0]
-    if n <= _DENSE:
+    if n <= max(_DENSE, 3 * count):
         values, vectors = np.linalg.eig(matrix.toarray())
     else:
-        width = min(n, max(40, 2 * count + 10))
-        options = {"ncv": width, "tol": 1e-8, "v0": np.random.default_rng(0).random(n)}
+        width, start = 2 * count + 16, np.random.default_rng(0).random(n)
+        rounds = _PRODUCTS // (width - count)
         try:
-            values, vectors = eigs(matrix, count, maxiter=_PRODUCTS // (width - count), **options)
+            values, vectors = eigs(
+                matrix, count, v0=start, ncv=width, maxiter=rounds, tol=tolerance
+            )
         except ArpackError:
-            # The eigenvalues crowd at 1, as on a long chain, whose factors are sparse.
-            shift = 1 + 1e-10
-            factors = splu(sparse.csc_array(matrix - shift * sparse.eye_array(n)), "MMD_AT_PLUS_A")
-            inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
-            values, vectors = eigs(matrix, count, sigma=shift, OPinv=inverse, **options)
-    # The real part puts the stationary eigenvalue first among those of a periodic chain.
-    order = np.argsort(-np.abs(values) - 1e-10 * values.real)[:count]
+            values, vectors = _crowded_eigenpairs(matrix, count, width, start)
+    order = _slowest_first(values)[:count]
     return values[order].astype(np.complex128), vectors[:, order].astype(np.complex128)
+
+
+def _crowded_eigenpairs(
+    matrix: sparse.csr_array, count: int, width: int, start: Floats
+) -> tuple[Complexes, Complexes]:
+    """Eigenvalues crowd at the rim of the noise, where rough ones will do, or else at 1."""
+    with suppress(ArpackError):
+        values, vectors = eigs(matrix, count, v0=start, ncv=width, maxiter=100, tol=0.02)
+        if np.abs(values).min() < 0.8:
+            return values, vectors
+    # That is the mark of a long chain or a sheet of states, whose factors are sparse.
+    shift, identity = 1 + 1e-10, sparse.eye_array(matrix.shape[0])
+    factors = splu(sparse.csc_array(matrix - shift * identity), "MMD_AT_PLUS_A")
+    inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
+    return eigs(matrix, count, sigma=shift, OPinv=inverse, v0=start, ncv=width, tol=1e-8)
 
 
 def dwell_times(eigenvalues: Complexes) -> Floats:

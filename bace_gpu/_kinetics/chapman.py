@@ -1,0 +1,186 @@
+"""The Chapman-Kolmogorov test: does the macrostates' model foretell longer lags?"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.errors import InputError, whole_number
+from .._base.units import TimeUnit, parse_frame_time
+from .._data.counts import as_counts
+from .._data.lumping import as_labels
+from .._data.projection import Floats, summing_units, weighted_sums
+from .._data.trajectories import as_trajectories, count_transitions, countable
+from . import chains
+from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers
+from .level import Kinetics, level_kinetics
+from .macro import effective_counts
+from .microstates import Microstates
+from .replicated import basis_of, central, deviation, replicate_models
+
+_MOST_MACROSTATES = 50
+_MISMATCH = 0.05  # in a probability, that matters
+_DEVIATIONS = 4  # by which a mismatch must stand out, as dozens are looked at
+
+
+@dataclass(frozen=True, eq=False)
+class CKTest:
+    """What `ck_test` returns. Entry [s, a, b] is the chance to be in b at `lags[s]` after a.
+
+    Attributes
+    ----------
+    lags : int array, shape (m,)
+        Multiples of the model's lag, in frames. `lag_times` are the same in `unit`.
+    predicted, observed : arrays, shape (m, k, k)
+        By powers of the model's matrix, and by counting at each lag. NaN where there is no value.
+    predicted_interval, observed_interval : arrays, shape (2, m, k, k), or None
+        The 16th and 84th percentiles of the bootstrap; None without one.
+    passed : bool or None
+        Whether each macrostate is kept as the model says; None if the data cannot tell.
+    verdict : str
+        The same in words, with the figures.
+    """
+
+    __module__ = "bace_gpu"
+
+    lags: NDArray[np.int64]
+    lag_times: NDArray[np.float64]
+    predicted: NDArray[np.float64]
+    observed: NDArray[np.float64]
+    predicted_interval: NDArray[np.float64] | None
+    observed_interval: NDArray[np.float64] | None
+    unit: str
+    passed: bool | None
+    verdict: str
+
+
+def ck_test(
+    dtrajs: Any,
+    labels: Any,
+    lag: int,
+    *,
+    steps: Iterable[int] | None = None,
+    estimator: str = "hummer-szabo",
+    bootstrap: int = REPLICATES,
+    seed: int = 0,
+    block_length: int | None = None,
+    frame_time: str | None = None,
+) -> CKTest:
+    """Compare the macrostates' model at `lag` with the data at multiples of it, with 68% bands.
+
+    Parameters
+    ----------
+    dtrajs
+        Microstate trajectories, as for `count_transitions`.
+    labels
+        The macrostate of each microstate, or -1.
+    steps : whole numbers, optional
+        The multiples. By default 1, 2, 5, 10 and so on, up to twice the slowest timescale.
+    estimator
+        As for `macro_model`. With "hummer-szabo" the observed side too starts each macrostate
+        in equilibrium, so the test also suits adaptive sampling.
+    bootstrap, seed, block_length, frame_time
+        As for `implied_timescales`.
+    """
+    unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
+    lag, multiples = (
+        whole_number("lag", lag),
+        None if steps is None else rising_numbers("steps", steps),
+    )
+    trajectories, reach = as_trajectories(dtrajs), lag * (multiples or [1])[-1]
+    size = countable(trajectories, reach, None)[1]
+    lumping = as_labels(labels)
+    if len(lumping) < size:
+        lumping = as_labels(labels, size)
+    if lumping.max() >= _MOST_MACROSTATES:
+        raise InputError(
+            f"the test takes at most {_MOST_MACROSTATES} macrostates, not {lumping.max() + 1:,}"
+        )
+    counts = as_counts(count_transitions(trajectories, lag, n_states=len(lumping)))
+    lagged = LaggedCounts(trajectories, lag, *options, reach=reach)
+    microstates = Microstates(counts, lumping >= 0, lag * unit.per_frame, lagged.window)
+    level = level_kinetics(microstates, lumping, estimator)
+    if (test := chapman_kolmogorov(lagged, microstates, level, unit, multiples)) is None:
+        raise InputError(f"there is no model to test: {microstates.obstacle}")
+    return test
+
+
+def chapman_kolmogorov(
+    lagged: LaggedCounts,
+    microstates: Microstates,
+    level: Kinetics,
+    unit: TimeUnit,
+    steps: list[int] | None = None,
+) -> CKTest | None:
+    """None for a level without a model, or with too many macrostates."""
+    model, k = level.model, len(level.populations)
+    if model is None or not model.active.any() or k > _MOST_MACROSTATES:
+        return None
+    # By the microstates' timescale, so that all levels share their lags and counts.
+    slowest = np.append(microstates.timescales, model.timescales)[:1].sum()
+    steps = steps or lagged.multiples(slowest / microstates.lag)
+    lags, core = lagged.lag * np.array(steps), np.ix_(model.active, model.active)
+
+    # The data goes first, as the replicate that draws each unit once.
+    base, drawn = lagged.units(lagged.lag), lagged.multiplicities
+    times = np.vstack([np.ones(base.n_units), *([] if drawn is None else [drawn])])
+    basis = basis_of(level, lagged.states)
+    models, used = replicate_models(level, summing_units(base, basis)(times))
+    predicted, observed = np.full((2, len(steps), len(times), k, k), np.nan)
+    for index, step in enumerate(steps):
+        powers = chains.normalised(np.linalg.matrix_power(models.matrices, step))
+        predicted[index][(used[:, None, None], *core)] = powers
+        observed[index][:, *core] = _observed(lagged, level, basis.labels, lags[index], times)
+
+    bands = [
+        None if drawn is None else central(p[:, 1:].swapaxes(0, 1)) for p in (predicted, observed)
+    ]
+    staying = np.einsum("sraa->rsa", predicted), np.einsum("sraa->rsa", observed)
+    verdict = _verdict(*staying, lags, lagged.lag)
+    figures = predicted[:, 0].copy(), observed[:, 0].copy(), bands[0], bands[1]
+    return CKTest(lags, lags * unit.per_frame, *figures, unit.name, *verdict)
+
+
+def _observed(
+    lagged: LaggedCounts, level: Kinetics, labels: NDArray[np.int64], lag: int, times: Floats
+) -> Floats:
+    """Over the active macrostates; NaN in the row of one that starts no transition."""
+    assert level.model is not None
+    units, active = lagged.units(int(lag)), level.model.active
+    if level.projection is None:
+        lumped = units.lumped(labels, len(active))[:, active][:, :, active]
+    else:
+        inside = labels >= 0
+        totals = np.bincount(units.origins, units.stacked @ inside.astype(np.float64), len(labels))
+        weights = np.zeros(len(labels))
+        weights[inside] = level.projection.microstates.stationary / np.maximum(totals[inside], 1)
+        lumped = units.lumped(labels, int(active.sum()), weights)
+    counts = effective_counts(weighted_sums(times, lumped), level.estimator)
+    with np.errstate(invalid="ignore"):
+        return counts / np.einsum("rab->ra", counts)[..., None]
+
+
+def _verdict(
+    predicted: Floats, observed: Floats, lags: NDArray[np.int64], lag: int
+) -> tuple[bool | None, str]:
+    """From the chances to stay, shape (data and replicates, lags, k)."""
+    mismatch, spread = np.abs(predicted[0] - observed[0]), deviation((predicted - observed)[1:])
+    tested = np.isfinite(mismatch + spread)
+    name = f"the Chapman-Kolmogorov test of {predicted.shape[2]} macrostates"
+    clear = tested & (mismatch > np.maximum(_MISMATCH, _DEVIATIONS * spread))
+    if clear.any():
+        step, state = np.unravel_index(np.argmax(np.where(clear, mismatch, 0)), clear.shape)
+        return False, (
+            f"{name} fails: {lags[step]:,} frames after being in macrostate {state}, the model is "
+            f"there with probability {predicted[0, step, state]:.2f} and the data with "
+            f"{observed[0, step, state]:.2f}, so its rates hold only roughly"
+        )
+    reached = lags[tested.any(axis=1)]
+    if reached.max(initial=0) <= lag:
+        return None, f"{name} is undecided: it needs longer runs, and a bootstrap of them"
+    return (
+        True,
+        f"{name} passes: model and data agree within their errors up to {reached[-1]:,} frames",
+    )

@@ -1,0 +1,143 @@
+"""The trajectories' counts at several lags, cut into the same units at each."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._base.errors import InputError, whole_number
+from .._data.projection import Floats, UnitCounts, stack_units
+from .._data.trajectories import Trajectory
+
+REPLICATES = 200  # for a band
+_MOST_UNITS, _FEWEST_UNITS = 100, 8
+_LAGS_PER_BLOCK = 5  # at the longest lag, so that neighbouring blocks share few transitions
+_MOST_MULTIPLES = 7
+_REMEMBERED = 1 << 24  # entries, over all lags
+
+
+class LaggedCounts:
+    """A bootstrap that draws the same stretches of data at every lag, so that lags compare well.
+
+    Units are blocks or whole trajectories, as in `bootstrap_trajectories`; neighbours are joined
+    until there are at most a hundred. Counts are over `states`, the labels that occur.
+
+    Attributes
+    ----------
+    window : float
+        How often one crossing is counted at `lag`: that many times, or fewer in short runs.
+    longest_lag : int
+        The longest that leaves most of the data, and units that are nearly independent.
+    multiplicities : array, shape (replicates, units), or None
+        None if no replicates are wanted, or the units are too few for them.
+    """
+
+    def __init__(
+        self,
+        trajectories: Sequence[Trajectory],
+        lag: int,
+        block_length: int | None = None,
+        seed: int = 0,
+        replicates: int = REPLICATES,
+        reach: int = 0,
+    ) -> None:
+        """`reach` is a lag that will be asked for, so that default blocks are long enough."""
+        self.lag = lag
+        runs = [frames for frames in trajectories if len(frames) > 1]
+        lengths = np.array([len(frames) for frames in runs])
+        self._join(runs, lengths)
+
+        transitions = np.maximum(lengths - lag, 0)
+        self.window = float(np.average(np.minimum(transitions, lag), weights=transitions))
+        by_length = np.sort(lengths)
+        typical = by_length[np.searchsorted(np.cumsum(by_length), lengths.sum() / 2)]
+        self.longest_lag = int(typical) // 2
+        if block_length is None and np.count_nonzero(transitions) < 20:
+            block_length = max(int(lengths.sum()) // _MOST_UNITS, 10 * lag)
+            block_length = max(block_length, _LAGS_PER_BLOCK * reach)
+        edges = _unit_edges(lengths, block_length)
+        n_units = min(len(edges) - 1, _MOST_UNITS)
+        self._edges = edges[np.arange(n_units + 1) * (len(edges) - 1) // n_units]
+        if len(edges) - 1 > len(runs):
+            block = int(np.median(np.diff(self._edges)))
+            self.longest_lag = min(self.longest_lag, block // _LAGS_PER_BLOCK)
+
+        self.multiplicities: Floats | None = None
+        if replicates and n_units >= _FEWEST_UNITS:
+            evenly = np.full(n_units, 1 / n_units)
+            drawn = np.random.default_rng(seed).multinomial(n_units, evenly, replicates)
+            self.multiplicities = drawn.astype(np.float64)
+        self._counted: dict[int, UnitCounts] = {}
+
+    def multiples(self, slowest: float) -> list[int]:
+        """Of the lag, from 1 until a process that takes `slowest` lags has mostly decayed."""
+        end = min(self.longest_lag / self.lag, max(5.0, 2 * np.nan_to_num(slowest, posinf=1e9)))
+        series = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
+        steps = list(itertools.takewhile(lambda step: step <= max(end, 1), series))
+        picks = np.linspace(0, len(steps) - 1, min(len(steps), _MOST_MULTIPLES))
+        return [steps[round(pick)] for pick in picks]
+
+    def units(self, lag: int) -> UnitCounts:
+        if lag in self._counted:
+            return self._counted[lag]
+        n, tallies = len(self.states), []
+        for start, stop in itertools.pairwise(np.minimum(self._edges, len(self._frames) - lag)):
+            now, later = slice(start, stop), slice(start + lag, stop + lag)
+            keys = self._frames[now].astype(np.int32 if n * n < 2**31 else np.int64) * n
+            keys += self._frames[later]
+            counted = (self._runs[now] == self._runs[later]) & (self._runs[now] > 0)
+            tallies.append(np.unique(keys[counted], return_counts=True))
+        keys, amounts = map(np.concatenate, zip(*tallies, strict=True))
+        ends = np.cumsum([0, *(len(part) for part, _ in tallies)])
+        origins = keys // n
+        units = stack_units(origins, keys - origins * n, amounts.astype(np.float64), ends, n)
+        if len(keys) + sum(held.stacked.nnz for held in self._counted.values()) <= _REMEMBERED:
+            self._counted[lag] = units
+        return units
+
+    def _join(self, runs: list[Trajectory], lengths: NDArray[np.int64]) -> None:
+        labels = np.concatenate(runs, dtype=np.int32, casting="unsafe")
+        occurs = np.zeros(labels.max() + 2, np.bool_)  # the last is for the gaps
+        occurs[labels] = True
+        self.states = np.flatnonzero(occurs[:-1])
+        places = np.maximum(np.cumsum(occurs) - 1, 0)
+        self._frames = places.astype(np.min_scalar_type(-len(self.states) - 1))[labels]
+        # Each frame's run, from 1, and 0 for a gap.
+        numbers = np.arange(1, len(runs) + 1, dtype=np.min_scalar_type(len(runs)))
+        self._runs = np.repeat(numbers, lengths) * (labels >= 0)
+
+
+def total_counts(units: UnitCounts) -> sparse.csr_array:
+    n_rows, n = units.stacked.shape
+    gather = sparse.csc_array((np.ones(n_rows), units.origins, np.arange(n_rows + 1)), (n, n_rows))
+    counts = gather.tocsr() @ units.stacked
+    counts.sort_indices()
+    return counts
+
+
+def checked_options(
+    block_length: int | None, seed: int, bootstrap: int
+) -> tuple[int | None, int, int]:
+    """The options that the public tests share, in the order that `LaggedCounts` takes them."""
+    if block_length is not None:
+        block_length = whole_number("block_length", block_length)
+    return block_length, whole_number("seed", seed, 0), whole_number("bootstrap", bootstrap, 0)
+
+
+def rising_numbers(name: str, values: Iterable[int] | int) -> list[int]:
+    given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    numbers = sorted({whole_number(f"each of {name}", value) for value in given})
+    if not numbers:
+        raise InputError(f"{name} is empty")
+    return numbers
+
+
+def _unit_edges(lengths: NDArray[np.int64], block_length: int | None) -> NDArray[np.int64]:
+    """Where each unit starts among the joined frames, and their end."""
+    blocks = np.maximum(1, lengths // (block_length or lengths))
+    run = np.repeat(np.arange(len(lengths)), blocks)
+    within = np.arange(len(run)) - (np.cumsum(blocks) - blocks)[run]
+    starts = (np.cumsum(lengths) - lengths)[run] + lengths[run] * within // blocks[run]
+    return np.append(starts, lengths.sum())

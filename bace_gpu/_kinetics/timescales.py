@@ -1,0 +1,223 @@
+"""The microstates' timescales against the lag, and whether a lag is long enough."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.errors import whole_number
+from .._base.units import TimeUnit, parse_frame_time
+from .._data.projection import Floats, UnitCounts, product
+from .._data.trajectories import as_trajectories, countable
+from . import spectrum
+from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers, total_counts
+from .microstates import Microstates
+from .replicated import central, deviation
+from .spectrum import Complexes
+
+_CHANGE = 1.2  # a factor in the slowest timescale that matters
+_DEVIATIONS = 3  # by which a change must stand out
+_VAGUE = 0.25  # a deviation of the log timescale at which a comparison shows nothing
+_ABSENT = 0.02  # a replicate with under this share of a process's weight lacks that process
+
+
+@dataclass(frozen=True, eq=False)
+class ImpliedTimescales:
+    """What `implied_timescales` returns.
+
+    Attributes
+    ----------
+    lags : int array, shape (m,)
+        In frames. `lag_times` are the same in `unit`.
+    timescales : array, shape (m, p)
+        In `unit`, slowest first; NaN where the counts at a lag give none.
+    interval : array, shape (2, m, p), or None
+        The 16th and 84th percentiles of the bootstrap; None without one.
+    lag : int
+        The lag that the verdict is about.
+    converged : bool or None
+        Whether the slowest timescale stays the same at longer lags; None if the data cannot tell.
+    verdict : str
+        The same in words, with the figures.
+    """
+
+    __module__ = "bace_gpu"
+
+    lags: NDArray[np.int64]
+    lag_times: NDArray[np.float64]
+    timescales: NDArray[np.float64]
+    interval: NDArray[np.float64] | None
+    unit: str
+    lag: int
+    converged: bool | None
+    verdict: str
+
+
+class _AtLag(NamedTuple):
+    timescales: Floats  # (p,), in frames
+    replicates: Floats  # (r, p), NaN for a replicate that lacks a process
+
+
+def implied_timescales(
+    dtrajs: Any,
+    lags: Iterable[int] | None = None,
+    *,
+    lag: int | None = None,
+    n_timescales: int = 5,
+    bootstrap: int = REPLICATES,
+    seed: int = 0,
+    block_length: int | None = None,
+    frame_time: str | None = None,
+) -> ImpliedTimescales:
+    """The slowest timescales of the microstates' model at several lags, with 68% bands.
+
+    Parameters
+    ----------
+    dtrajs
+        As for `count_transitions`.
+    lags : whole numbers, optional
+        In frames. By default `lag` (or 1) times 1, 2, 5, 10 and so on, and two shorter ones.
+    lag : int, optional
+        The lag to judge, which is added to `lags`. By default the shortest that has converged,
+        or else the shortest that has not.
+    bootstrap, seed, block_length
+        The number of replicates (0 for no bands and no verdict), and as for
+        `bootstrap_trajectories`.
+    frame_time : str, optional
+        The time between frames, such as "0.2 ns".
+    """
+    unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
+    count = whole_number("n_timescales", n_timescales)
+    judged = [] if lag is None else [whole_number("lag", lag)]
+    wanted = None if lags is None else sorted({*rising_numbers("lags", lags), *judged})
+    known = wanted or judged or [1]
+    trajectories = as_trajectories(dtrajs)
+    countable(trajectories, known[-1], None)
+    lagged = LaggedCounts(trajectories, (judged or known)[0], *options, reach=known[-1])
+    return scan_lags(lagged, unit, wanted, count, choose=lag is None)
+
+
+def scan_lags(
+    lagged: LaggedCounts,
+    unit: TimeUnit,
+    lags: list[int] | None = None,
+    count: int = 5,
+    choose: bool = False,
+) -> ImpliedTimescales:
+    """The verdict is about `lagged.lag`, unless it is to `choose` one."""
+    base = lagged.lag
+    found = {base: _at_lag(lagged, base, count)}
+    if lags is None:
+        longer = (base * step for step in lagged.multiples(found[base].timescales[0] / base))
+        lags = sorted({max(1, base // 5), max(1, base // 2), *longer})
+    found = {lag: found.get(lag) or _at_lag(lagged, lag, count) for lag in lags}
+
+    verdicts = {lag: _verdict(found, lag, unit) for lag in (lags if choose else [base])}
+    preference = [True, False, None]
+    judged = min(verdicts, key=lambda lag: preference.index(verdicts[lag][0]))
+    count = max(1, min(count, len(lagged.states) - 1))
+    timescales = np.array([at.timescales[:count] for at in found.values()]) * unit.per_frame
+    interval = None
+    if lagged.multiplicities is not None:
+        samples = np.stack([at.replicates[:, :count] for at in found.values()], axis=1)
+        interval = central(samples) * unit.per_frame
+    frames = np.array(lags)
+    return ImpliedTimescales(
+        frames, frames * unit.per_frame, timescales, interval, unit.name, judged, *verdicts[judged]
+    )
+
+
+def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
+    times = lagged.multiplicities
+    found = _AtLag(
+        np.full(count, np.nan), np.full((0 if times is None else len(times), count), np.nan)
+    )
+    units = lagged.units(lag)
+    if not units.stacked.nnz:
+        return found
+    microstates = Microstates(total_counts(units), None, lag)
+    if microstates.obstacle is not None or len(microstates.states) < 2:
+        return found
+    values, vectors = spectrum.slow_eigenpairs(microstates.transition_matrix, count + 1)
+    found.timescales[: len(values) - 1] = spectrum.timescales_of(values[1:], lag)
+    if times is not None:
+        replicated = _replicate_eigenvalues(microstates, units, vectors, times)
+        found.replicates[:, : len(values) - 1] = spectrum.timescales_of(replicated, lag)
+    return found
+
+
+def _replicate_eigenvalues(
+    microstates: Microstates, units: UnitCounts, right: Complexes, times: Floats
+) -> Complexes:
+    """Of Yᵀ C X = λ Yᵀ diag(v) X, where X and Y hold the data's eigenvectors of one process.
+
+    Beside it they hold the stationary ones, which `right` has first. Following each process on
+    its own, a replicate that lacks one gives NaN for it, and never the next one in its place.
+    """
+    backward = microstates.transition_matrix.T.tocsr()
+    left = spectrum.slow_eigenpairs(backward, right.shape[1] + 1, tolerance=1e-4)[1]
+    left = left @ np.linalg.pinv(left.T @ right, rcond=1e-6).T  # each one's partner, despite ties
+    everywhere = np.zeros((2, units.stacked.shape[1], right.shape[1]), np.complex128)
+    everywhere[:, microstates.states] = left / microstates.weights[:, None], right
+    left, right = everywhere
+
+    # The stationary right vector is constant, so its column of C X holds the row sums too.
+    onward = product(units.stacked, right.view(np.float64)).view(np.complex128)
+    staying = onward[:, :1] / right[microstates.states[0], 0] * right[units.origins]
+    leaving, y0, y = staying - onward, left[units.origins, :1], left[units.origins, 1:]
+
+    def summed(rows: Complexes) -> Complexes:
+        return times @ (units.by_row(np.ones(len(rows))) @ rows)
+
+    mass_00, mass_0x = np.hsplit(summed(y0 * staying), [1])
+    mass_y0, mass_yx = summed(y * staying[:, :1]), summed(y * staying[:, 1:])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        offset = mass_y0 / mass_00
+        mass = mass_yx - offset * mass_0x  # 1 for the data
+        rate = (summed(y * leaving[:, 1:]) - offset * summed(y0 * leaving[:, 1:])) / mass
+    return np.where(mass.real > _ABSENT, 1 - rate, np.nan)
+
+
+def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool | None, str]:
+    slowest = found[lag].timescales[0]
+    # Past the timescale itself little of the process is left, and noise would pass for a rise.
+    longer = [other for other in found if lag < other <= slowest < np.inf]
+    changes = {}
+    for other in longer:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            change = np.log(found[other].timescales[0] / slowest)
+            spread = deviation(np.log(found[other].replicates[:, 0] / found[lag].replicates[:, 0]))
+        if np.isfinite(change) and np.isfinite(spread):
+            changes[other] = abs(change), spread
+
+    def comparison(other: int) -> str:
+        then, now = (_time(found[at].timescales[0], unit) for at in (lag, other))
+        return f"the slowest timescale is {then} there and {now} at lag {other:,}"
+
+    clear = [
+        other
+        for other, (change, spread) in changes.items()
+        if change > max(np.log(_CHANGE), _DEVIATIONS * spread)
+    ]
+    if clear:
+        return False, (
+            f"lag {lag:,} has not converged: {comparison(max(clear, key=changes.__getitem__))}, "
+            "so timescales and rates depend on the lag; use a longer one, or finer microstates"
+        )
+    telling = [other for other, (_, spread) in changes.items() if spread < _VAGUE]
+    if telling and telling[-1] >= 2 * lag:
+        return True, f"lag {lag:,} has converged as far as the data show: {comparison(telling[-1])}"
+    if np.isnan(slowest):
+        why = "the counts give no timescale there"
+    elif not 2 * lag <= slowest < np.inf:
+        why = f"the slowest timescale there, {_time(slowest, unit)}, leaves no longer lag to try"
+    else:
+        why = "there is no well-sampled longer lag, with a bootstrap, to compare it with"
+    return None, f"whether lag {lag:,} has converged is unknown: {why}"
+
+
+def _time(frames: float, unit: TimeUnit) -> str:
+    value = frames * unit.per_frame
+    return f"{value:,.0f} {unit.name}" if value >= 100 else f"{value:.3g} {unit.name}"
