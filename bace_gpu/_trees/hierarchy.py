@@ -29,12 +29,18 @@ class Hierarchy:
         merges: NDArray[np.int32],
         scores: NDArray[np.float32],
         log_evidence: NDArray[np.float64],
-        kept: NDArray[np.bool_],
+        kept: NDArray[np.bool_ | np.int32],
         weights: NDArray[np.float32],
         record: Record,
+        n_states: int | None = None,
+        open_ended: bool = False,
     ) -> None:
         # Pickles call this, so its parameters are fixed. The package uses `as_hierarchy`.
-        self._hold(from_masks(merges, scores, log_evidence, kept, weights, Record(*record)))
+        arrays, record = (merges, scores, log_evidence), Record(*record)
+        if n_states is None:  # the first release had a flag and a weight for every state number
+            self._hold(from_masks(*arrays, kept.astype(np.bool_), weights, record))
+        else:
+            self._hold(Tree(n_states, kept.astype(np.int32), weights, *arrays, record, open_ended))
 
     def _hold(self, tree: Tree) -> None:
         self._tree, self.merges, self.log_evidence = tree, tree.merges, tree.log_evidence
@@ -84,6 +90,7 @@ class Hierarchy:
 
         The jump after a level is the cost of the next merge over the highest cost so far, each
         plus one. Levels above `max_states`, or above half the microstates, are passed over.
+        A level at which `min_states` or `max_bayes_factor` stopped the merging is always given.
         """
         return levels.suggest([self._tree], count, max_states)
 
@@ -99,10 +106,9 @@ class Hierarchy:
                 f"a linkage must end in one state, and this tree ends in {fewest}, because "
                 f"{self._tree.why_no_fewer()}"
             )
-        node = (np.cumsum(self.kept) - 1).tolist()
-        size = [1] * self.n_states
+        node, size = list(range(most)), [1] * most
         linkage = np.empty((most - 1, 4))
-        for step, (first, second) in enumerate(self.merges.tolist()):
+        for step, (first, second) in enumerate(self._tree.kept_merges().tolist()):
             size[first] += size[second]
             linkage[step] = *sorted((node[first], node[second])), 0, size[first]
             node[first] = most + step
@@ -119,8 +125,8 @@ class Hierarchy:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         tree = self._tree
-        arrays = tree.merges, tree.scores, tree.log_evidence, tree.kept_mask(), tree.all_weights()
-        return Hierarchy, (*arrays, tuple(tree.record))
+        arrays = tree.merges, tree.scores, tree.log_evidence, tree.states, tree.weights
+        return Hierarchy, (*arrays, tuple(tree.record), tree.n_states, tree.open_ended)
 
 
 def as_hierarchy(tree: Tree) -> Hierarchy:

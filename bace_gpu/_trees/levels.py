@@ -1,7 +1,11 @@
-"""What the scores of one or many trees say about their levels."""
+"""What the scores of one or many trees say about their levels.
 
-from collections import defaultdict
+The work is done on tables with a row for each tree, a column for each level, and NaN where a tree
+has no such level.
+"""
+
 from collections.abc import Sequence
+from statistics import median_high
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,45 +13,101 @@ from numpy.typing import NDArray
 from .._base.errors import whole_number
 from .tree import Tree
 
+Table = NDArray[np.float64]
+
+_CLEAR_JUMP = 2  # within one basin, a merge seldom costs twice as much as all before it
+
 
 def suggest(trees: Sequence[Tree], count: int = 5, max_states: int = 50) -> list[int]:
-    """The levels before the costliest jumps, by their median over the trees, best first."""
+    """The levels before the costliest jumps, by their median over the trees, best first.
+
+    The jump after the level at which merging was stopped is unknown. That level leads, unless
+    another has a clear jump; then it comes last.
+    """
     count = whole_number("count", count)
-    max_states = whole_number("max_states", max_states, minimum=2)
-    jumps = defaultdict(list)
-    for tree in trees:
-        for k, jump in _jumps(tree, max_states).items():
-            jumps[k].append(jump)
-    typical = {k: float(np.median(js)) for k, js in jumps.items() if 2 * len(js) >= len(trees)}
-    rising = sorted((k for k in typical if typical[k] > 1), key=lambda k: (-typical[k], k))
-    return rising[:count] or [min(max(trees[0].fewest, 2), trees[0].most)]
+    ks, jumps = _jumps(trees, whole_number("max_states", max_states, minimum=2))
+    below, above, _ = _around(jumps, [50])
+    in_half = 2 * np.count_nonzero(~np.isnan(jumps), axis=0) >= len(trees)
+    typical = np.where(in_half, (below[0] + above[0]) / 2, 0)
+    best_first = np.argsort(-typical, kind="stable")
+    rising: list[int] = ks[best_first[typical[best_first] > 1]][:count].tolist()
+    stop = stop_level(trees)
+    if stop is not None and stop not in rising:
+        others = rising[: count - 1]
+        return [*others, stop] if typical.max() >= _CLEAR_JUMP else [stop, *others]
+    return rising or [min(max(trees[0].fewest, 2), trees[0].most)]
 
 
-def _jumps(tree: Tree, max_states: int) -> dict[int, float]:
-    fewest, most = tree.fewest, tree.most
-    limit = min(max_states, max(2, most // 2), most - 1)
-    costs = 1 + tree.scores.astype(np.float64)
-    highest = np.maximum.accumulate(costs)
-    jumps = {
-        k: float(costs[most - k] / highest[most - k - 1]) for k in range(fewest + 1, limit + 1)
-    }
-    if fewest > 1 and tree.record.ending == "no_pairs":
-        jumps[fewest] = np.inf
-    return jumps
+def stop_level(trees: Sequence[Tree]) -> int | None:
+    """The level at which `min_states` or `max_bayes_factor` stopped the merging, if one did.
+
+    Among trees that stop at different levels it is the median, at which half or more can be cut.
+    """
+    ends = [tree.fewest for tree in trees if tree.record.ending != "no_pairs"]
+    level = median_high(ends) if ends else 1
+    return level if level > 1 else None
 
 
-def bands(
-    trees: Sequence[Tree], ks: NDArray[np.int64], percentiles: Sequence[float]
-) -> NDArray[np.float64]:
+def bands(trees: Sequence[Tree], ks: NDArray[np.int64], percentiles: Sequence[float]) -> Table:
     """Shape (2, percentiles, ks): the next merge's score, and the evidence relative to the finest
     of the rising levels `ks`. NaN where no tree has such a level."""
-    curves = np.full((len(trees), 2, len(ks)), np.nan)
-    for row, tree in enumerate(trees):
-        exists = (tree.fewest <= ks) & (ks <= tree.most)
-        steps = tree.most - ks[exists]
-        curves[row, 0, exists] = np.append(tree.scores, np.nan)[steps]
-        curves[row, 1, exists] = tree.log_evidence[steps] - tree.log_evidence[steps[-1:]]
-    known = ~np.isnan(curves).all(axis=0)
-    result = np.full((len(percentiles), 2, len(ks)), np.nan)
-    result[:, known] = np.nanpercentile(curves[:, known], percentiles, axis=0)
-    return result.swapaxes(0, 1)
+    most = [tree.most for tree in trees]
+    scores = _by_level([tree.scores for tree in trees], most, ks)
+    evidence = _by_level([tree.log_evidence for tree in trees], most, ks)
+    if len(ks):
+        finest = np.searchsorted(ks, most, side="right") - 1
+        evidence -= evidence[np.arange(len(trees)), finest, None]
+    curves = (_around(table, percentiles) for table in (scores, evidence))
+    return np.array([below + share * (above - below) for below, above, share in curves])
+
+
+def _jumps(trees: Sequence[Tree], max_states: int) -> tuple[NDArray[np.int64], Table]:
+    """The rising levels that may be suggested, and the jump after each."""
+    most = np.array([tree.most for tree in trees])
+    limits = np.minimum(np.maximum(2, most // 2), most - 1)
+    top = max(2, min(max_states, int(limits.max())))
+    in_pieces = {
+        row: tree.fewest
+        for row, tree in enumerate(trees)
+        if tree.record.ending == "no_pairs" and tree.fewest > 1
+    }
+    ks = np.array(sorted({*range(2, top + 1), *in_pieces.values()}))
+
+    costs = 1 + _by_level([tree.scores for tree in trees], most.tolist(), ks[: top - 1])
+    earlier = [tree.scores[: max(0, tree.most - top)].max(initial=0) for tree in trees]
+    # Merging runs from the last column to the first.
+    in_order = np.column_stack([1 + np.array(earlier, np.float64), costs[:, :0:-1]])
+    highest = np.fmax.accumulate(in_order, axis=1)[:, ::-1]
+
+    jumps = np.full((len(trees), len(ks)), np.nan)
+    jumps[:, : top - 1] = costs / highest
+    jumps[ks > limits[:, None]] = np.nan
+    jumps[list(in_pieces), np.searchsorted(ks, list(in_pieces.values()))] = np.inf
+    return ks, jumps
+
+
+def _by_level(
+    series: Sequence[NDArray[np.floating]], most: Sequence[int], ks: NDArray[np.int64]
+) -> Table:
+    """From each tree's values in the order of merging, which starts at its level `most`."""
+    steps = np.subtract.outer(most, ks)
+    table = np.empty(steps.shape)
+    for row, values in enumerate(series):
+        if len(values):
+            table[row] = values.take(steps[row], mode="clip")
+    lengths = np.array([len(values) for values in series])
+    table[(steps < 0) | (steps >= lengths[:, None])] = np.nan
+    return table
+
+
+def _around(table: Table, percentiles: Sequence[float]) -> tuple[Table, Table, Table]:
+    """For each percentile of each column, the values on either side and its place between them.
+
+    `np.nanpercentile` takes the columns one by one, and gives NaN between infinities.
+    """
+    ordered = np.sort(table, axis=0)  # NaN goes last
+    last = np.maximum(np.count_nonzero(~np.isnan(table), axis=0) - 1, 0)
+    rank = np.outer(percentiles, last) / 100
+    below = np.take_along_axis(ordered, np.floor(rank).astype(np.intp), axis=0)
+    above = np.take_along_axis(ordered, np.ceil(rank).astype(np.intp), axis=0)
+    return below, above, rank % 1

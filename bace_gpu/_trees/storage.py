@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.errors import InputError
+from .._base.errors import MAX_STATES, InputError
 from .._base.files import DAMAGE, whole_file
 from .tree import Record, Tree, from_masks
 
@@ -51,12 +51,14 @@ def save(
         ),
         **extra,
     }
+    if any(open_ended := [tree.open_ended for tree in trees]):
+        fields["open_ended"] = open_ended
     with whole_file(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
         for (name, (dtype, part_of)), sizes in zip(
-            _ARRAYS[version].items(), _sizes(fields), strict=True
+            _ARRAYS[version].items(), _sizes(fields, version), strict=True
         ):
             # Tree by tree, because joining them first would double a large ensemble's memory.
             shape = (int(sizes.sum()), *part_of(trees[0]).shape[1:])
@@ -90,41 +92,53 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Tree], Fields]:
         raise InputError(f"the file is damaged or not a bace_gpu result ({error})") from None
 
 
-def _sizes(fields: Mapping[str, object]) -> tuple[NDArray[np.int64], ...]:
+def _sizes(fields: Mapping[str, object], version: int) -> tuple[NDArray[np.int64], ...]:
     """The length of each tree's part, for each of a version's arrays."""
     n_merges = np.asarray(fields["n_merges"], np.int64)
-    n_listed = np.asarray(fields.get("n_kept", fields["n_states"]), np.int64)
+    n_listed = np.asarray(fields["n_states" if version == 1 else "n_kept"], np.int64)
     return n_merges, n_merges, n_merges + 1, n_listed, n_listed
 
 
 def _trees(fields: Fields, version: int) -> list[Tree]:
     columns: list[list[NDArray]] = []
-    for (name, (dtype, _)), sizes in zip(_ARRAYS[version].items(), _sizes(fields), strict=True):
-        if len(fields[name]) != sizes.sum() or fields[name].dtype != dtype:
+    for (name, (dtype, _)), sizes in zip(
+        _ARRAYS[version].items(), _sizes(fields, version), strict=True
+    ):
+        shape = (sizes.sum(), 2) if name == "merges" else (sizes.sum(),)
+        if fields[name].shape != shape or fields[name].dtype != dtype or (sizes < 0).any():
             raise ValueError(f"{name} has the wrong size or type")
         columns.append(np.split(fields[name], np.cumsum(sizes)[:-1]))
+    n_numbers = fields["n_states"].tolist()
+    if not all(isinstance(n, int) and n <= MAX_STATES for n in n_numbers):
+        raise ValueError("n_states is not a possible number of states")
     records = zip(*(fields[name].tolist() for name in Record._fields), strict=True)
     trees = [
         from_masks(merges, scores, evidence, states, weights, Record(*record))
         if version == 1
         else Tree(n_states, states, weights, merges, scores, evidence, Record(*record))
         for merges, scores, evidence, states, weights, n_states, record in zip(
-            *columns, fields["n_states"].tolist(), records, strict=True
+            *columns, n_numbers, records, strict=True
         )
     ]
     if not all(map(_is_tree, trees)):
         raise ValueError("its merges do not form a tree")
-    return trees
+    open_ended = fields.get("open_ended", np.zeros(len(trees), np.bool_)).tolist()
+    return [tree._replace(open_ended=flag) for tree, flag in zip(trees, open_ended, strict=True)]
 
 
 def _is_tree(tree: Tree) -> bool:
     states = tree.states
     if states[0] < 0 or states[-1] >= tree.n_states or (np.diff(states) <= 0).any():
         return False
-    places = np.searchsorted(states, tree.merges)
+    places = tree.kept_merges()
     first, second = places.T
     steps = np.arange(len(first))
     absorbed_at = np.full(tree.most, len(first))
     absorbed_at[second] = steps
-    ordered = (first < second) & (absorbed_at[second] == steps) & (absorbed_at[first] > steps)
+    ordered = (
+        (first >= 0)
+        & (first < second)
+        & (absorbed_at[second] == steps)
+        & (absorbed_at[first] > steps)
+    )
     return bool(ordered.all() and np.array_equal(states[places], tree.merges))

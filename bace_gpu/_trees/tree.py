@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, plural, whole_number
-from .._data.lumping import Labels
+from .._data.lumping import Labels, OpenLabels
 
 
 class Record(NamedTuple):
@@ -30,6 +30,7 @@ class Tree(NamedTuple):
     scores: NDArray[np.float32]  # (m,)
     log_evidence: NDArray[np.float64]  # (m + 1,)
     record: Record
+    open_ended: bool = False  # the input was a trimmed model, so higher states may exist
 
     @property
     def most(self) -> int:
@@ -54,9 +55,15 @@ class Tree(NamedTuple):
             )
         return k
 
+    def kept_merges(self) -> NDArray[np.int32]:
+        """The merges, with each state named by its place among the kept ones."""
+        if self.most == self.n_states:
+            return self.merges.astype(np.int32, order="C")
+        return np.searchsorted(self.states, self.merges).astype(np.int32, order="C")
+
     def cut(self, k: int) -> Labels:
         """The macrostate of each kept state, at a level that exists."""
-        first, second = np.searchsorted(self.states, self.merges[: self.most - k]).T
+        first, second = self.kept_merges()[: self.most - k].T
         root = np.arange(self.most)
         root[second] = first
         while not np.array_equal(higher := root[root], root):
@@ -67,7 +74,7 @@ class Tree(NamedTuple):
         """From one label per kept state to one per input state, with -1 for the others."""
         everywhere = np.full(self.n_states, -1)
         everywhere[self.states] = labels
-        return everywhere
+        return everywhere.view(OpenLabels) if self.open_ended else everywhere
 
     def kept_mask(self) -> NDArray[np.bool_]:
         kept = np.zeros(self.n_states, np.bool_)
