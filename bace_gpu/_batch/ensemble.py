@@ -1,15 +1,14 @@
 """The result for a batch."""
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, overload
+from collections.abc import Iterable, Iterator, Sequence
+from typing import overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, naming
 from .._lumpings.consensus import Consensus
-from .._lumpings.voters import coassignment_of, consensus_of
 from .._trees import levels, storage
 from .._trees.hierarchy import Hierarchy, as_hierarchy, as_tree
 from .._trees.tree import Grown
@@ -34,11 +33,14 @@ class Ensemble(Sequence[Hierarchy]):
     def __len__(self) -> int:
         return len(self._trees)
 
+    def __iter__(self) -> Iterator[Hierarchy]:
+        return iter(self._trees)
+
     @overload
     def __getitem__(self, index: int) -> Hierarchy: ...
     @overload
     def __getitem__(self, index: slice) -> Sequence[Hierarchy]: ...
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> Hierarchy | Sequence[Hierarchy]:
         part = self._trees[index]
         return Ensemble(part, seed=self.seed) if isinstance(part, tuple) and part else part
 
@@ -51,7 +53,7 @@ class Ensemble(Sequence[Hierarchy]):
         return "+".join(sorted({tree.backend for tree in self}))
 
     def consensus(
-        self, k: int, *, refine_on: Sequence[Any] | None = None, threads: int | None = None
+        self, k: int, *, refine_on: Sequence[object] | None = None, threads: int | None = None
     ) -> Consensus:
         """The k macrostates that the trees vote for, and how sure each vote is.
 
@@ -60,21 +62,32 @@ class Ensemble(Sequence[Hierarchy]):
         refine_on : the sequence of count matrices that gave these trees, optional
             Refine each tree's lumping on its own counts before the vote.
         threads : int, optional
-            For the refinement; by default, all the cores that the process may use.
+            By default, all the cores that the process may use.
         """
-        return consensus_of([Grown(as_tree(tree), {}) for tree in self], k, refine_on, threads)
+        from .._lumpings.voters import consensus_of  # loads Numba
+
+        return consensus_of(self._members(), k, refine_on, threads)
 
     def coassignment(self, k: int) -> NDArray[np.float64]:
         """Shape (n, n): how often two states share a macrostate, among the trees that hold both."""
+        from .._lumpings.voters import coassignment_of
+
         return coassignment_of(list(map(as_tree, self)), k)
 
     def suggest_levels(self, count: int = 5, *, max_states: int = 50) -> dict[int, float]:
         """Suggested values of k, best first, each with the mean stability of its macrostates.
 
         Levels are ranked as by `Hierarchy.suggest_levels`, by their median jump over the trees.
+        If `min_states` or `max_bayes_factor` stopped them, the median of their ends is given too.
         """
+        from .._lumpings.voters import consensuses_of
+
         suggested = levels.suggest(list(map(as_tree, self)), count, max_states)
-        return {k: float(self.consensus(k).stability.mean()) for k in suggested}
+        votes = consensuses_of(self._members(), suggested)
+        return {k: float(consensus.stability.mean()) for k, consensus in votes.items()}
+
+    def _members(self) -> list[Grown]:
+        return [Grown(as_tree(tree), {}) for tree in self]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned `.npz` file, whole or not at all. `load` opens it."""

@@ -37,10 +37,15 @@ def refine(counts: Any, tree: Hierarchy, k: int) -> Labels:
 
 def refine_member(counts: object, tree: Tree, k: int) -> Refined:
     """For counts as a user gives them."""
+    return refine_level(kept_counts(counts, tree), tree, k)
+
+
+def kept_counts(counts: object, tree: Tree) -> sparse.csr_array:
+    """A user's counts, checked, among the states that the tree keeps."""
     matrix = as_counts(counts)
     if matrix.shape[0] != tree.n_states:
         raise InputError(f"the counts have {matrix.shape[0]:,} states, the tree {tree.n_states:,}")
-    return refine_level(restrict(matrix, tree.kept_mask()), tree, k)
+    return restrict(matrix, tree.kept_mask())
 
 
 def refine_level(matrix: sparse.csr_array, tree: Tree, k: int) -> Refined:

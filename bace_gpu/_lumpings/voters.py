@@ -1,20 +1,55 @@
-"""From the trees of a batch to the lumpings that vote."""
+"""From the trees of a batch to the lumpings that vote, and on to their consensus."""
 
-import dataclasses
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from .._base.errors import InputError, naming, warn, whole_number
+from .._base.errors import InputError, naming, plural, warn, whole_number
 from .._base.machine import require_memory, usable_cores
-from .._base.progress import progress_bar
-from .._base.threads import map_ahead
-from .._trees.tree import Grown, Refined, Tree
-from .consensus import Consensus, vote
+from .._data.lumping import OpenLabels
+from .._trees.tree import Grown, Tree
+from .consensus import Consensus
+from .cuts import Forest
+from .refined_voters import refined_levels
+from .vote import Outcome, vote
 
 _BLOCK = 1 << 18  # entries of the coassignment matrix counted at once, to stay in cache
+
+
+def consensuses_of(
+    members: Sequence[Grown],
+    ks: Iterable[int],
+    *,
+    keep: NDArray[np.integer] | None = None,
+    refine_on: Sequence[object] | None = None,
+    refine_at: Collection[int] = (),
+    threads: int | None = None,
+) -> dict[int, Consensus]:
+    """The consensus at each of the levels `ks` at which some replicate can vote.
+
+    Only the states listed in `keep`, if it is given, get a label. At the levels in `refine_at`,
+    refined lumpings vote; those that a member lacks are made from its counts in `refine_on`.
+    """
+    threads = usable_cores() if threads is None else whole_number("threads", threads)
+    levels = list(dict.fromkeys(map(_checked, ks)))
+    forest = _forest([member.tree for member in members], max(levels, default=1), threads)
+    kept = np.isin(forest.states, forest.states if keep is None else keep)
+    consensuses = {}
+    for k in levels:
+        if not len(voters := _voters(forest, k, len(members))):
+            continue
+        lumpings, gains = forest.cut(voters, k), None
+        if k in refine_at:
+            refined = refined_levels(members, voters.tolist(), k, refine_on, threads)
+            for labels, level in zip(lumpings, refined, strict=True):
+                labels[labels >= 0] = level.labels
+            gains = np.array([level.gain for level in refined])
+        if (outcome := vote(lumpings, forest.totals(voters), k, kept, threads)) is not None:
+            _warn_about(outcome, k)
+            consensuses[k] = _spread(outcome, forest, gains)
+    return consensuses
 
 
 def consensus_of(
@@ -22,90 +57,94 @@ def consensus_of(
     k: int,
     refine_on: Sequence[object] | None = None,
     threads: int | None = None,
+    keep: NDArray[np.integer] | None = None,
 ) -> Consensus:
-    """With `refine_on`, refined lumpings vote; those that a member lacks are made from it."""
-    trees = [member.tree for member in members]
-    voters, n = _voters(trees, k), trees[0].n_states
-    require_memory(
-        2 * len(voters) * n + 24 * k * (n + k), f"a consensus of {k:,} macrostates", "lower k"
+    """At one level, which must have a consensus. With `refine_on`, refined lumpings vote."""
+    k = _checked_among([member.tree for member in members], k)
+    refine_at = () if refine_on is None else (k,)
+    found = consensuses_of(
+        members, [k], keep=keep, refine_on=refine_on, refine_at=refine_at, threads=threads
     )
-    lumpings, gains = _lumpings(trees, voters, k), None
-    if refine_on is not None:
-        refined = _refined(members, voters, k, refine_on, threads)
-        for row, index in enumerate(voters):
-            lumpings[row, trees[index].states] = refined[row].labels
-        gains = np.array([level.gain for level in refined])
-    populations = np.zeros(n)
-    for index in voters:
-        tree = trees[index]
-        populations[tree.states] += tree.weights / max(tree.weights.sum(), 1e-30)
-    return dataclasses.replace(vote(lumpings, populations, k), refinement_gains=gains)
+    if not found:
+        raise InputError(f"no replicate has {plural(k, 'macrostate')} among the data's states")
+    return found[k]
 
 
 def coassignment_of(trees: Sequence[Tree], k: int) -> NDArray[np.float64]:
-    voters, n = _voters(trees, k), trees[0].n_states
+    k = _checked_among(trees, k)
+    forest = _forest(trees, k, usable_cores())
+    n, states = forest.n_states, forest.states
     require_memory(
-        8 * n * n + 8 * len(voters) * n,
+        8 * n * n + 8 * len(trees) * len(states),
         f"the {n:,} by {n:,} coassignment matrix",
         "consensus(k).membership tells much the same in n by k",
     )
-    lumpings = _lumpings(trees, voters, k)
+    voters = _voters(forest, k, len(trees))
+    lumpings: NDArray[np.integer] = forest.cut(voters, k).astype(np.min_scalar_type(-k - 1))
     held = (lumpings >= 0).astype(np.float32)
-    shares = np.empty((n, n))
-    for start in range(0, n, step := max(1, _BLOCK // n)):
+    shares = np.zeros((n, n))
+    for start in range(0, len(states), step := max(1, _BLOCK // len(states))):
         rows = slice(start, start + step)
-        together = np.zeros(shares[rows].shape, np.uint32)
+        together = np.zeros((len(states[rows]), len(states)), np.uint32)
         for labels in lumpings:
             together += np.where(labels[rows] < 0, -2, labels[rows])[:, None] == labels
-        shares[rows] = together / np.maximum(held[:, rows].T @ held, 1)
+        shares[np.ix_(states[rows], states)] = together / np.maximum(held[:, rows].T @ held, 1)
     return shares
 
 
-def _voters(trees: Sequence[Tree], k: int) -> list[int]:
-    k = whole_number("k, the number of macrostates,", k)
+def _checked(k: object) -> int:
+    return whole_number("k, the number of macrostates,", k)
+
+
+def _checked_among(trees: Sequence[Tree], k: object) -> int:
+    level = _checked(k)
+    if not any(tree.has_level(level) for tree in trees):
+        with naming("no tree can be cut there; in the first"):
+            trees[0].check_level(level)
+    return level
+
+
+def _forest(trees: Sequence[Tree], finest: int, threads: int) -> Forest:
     if len(sizes := {tree.n_states for tree in trees}) > 1:
         raise InputError(
             f"the models have {min(sizes):,} to {max(sizes):,} states, and a vote needs the "
             "same microstates in all"
         )
-    voters = [index for index, tree in enumerate(trees) if tree.has_level(k)]
-    if not voters:
-        with naming("no tree can be cut there; in the first"):
-            trees[0].check_level(k)
-    if len(voters) < len(trees):
-        warn(f"only {len(voters):,} of the {len(trees):,} trees can be cut at {k} states")
+    return Forest(trees, finest, threads)
+
+
+def _voters(forest: Forest, k: int, total: int) -> NDArray[np.int64]:
+    voters = forest.having(k)
+    if 0 < len(voters) < total:
+        warn(f"only {len(voters):,} of the {total:,} trees can be cut at {k} states")
     return voters
 
 
-def _lumpings(trees: Sequence[Tree], voters: list[int], k: int) -> NDArray[np.integer]:
-    lumpings = np.full((len(voters), trees[0].n_states), -1, np.int16 if k < 2**15 else np.int32)
-    for row, index in enumerate(voters):
-        lumpings[row, trees[index].states] = trees[index].cut(k)
-    return lumpings
+def _warn_about(outcome: Outcome, k: int) -> None:
+    # Which replicates these are hardly depends on k, so the same words serve every level.
+    if n_apart := np.count_nonzero(~outcome.voted):
+        warn(
+            f"{n_apart:,} of {len(outcome.voted):,} replicates kept another piece of the model, "
+            "which shares no state with the consensus, and did not vote"
+        )
+    if outcome.n_unplaced:
+        warn(
+            f"the consensus at {k} states labels {plural(outcome.n_unplaced, 'state')} -1, which "
+            "the replicates put only in macrostates that have no match in it"
+        )
 
 
-def _refined(
-    members: Sequence[Grown],
-    voters: list[int],
-    k: int,
-    models: Sequence[object],
-    threads: int | None,
-) -> list[Refined]:
-    from .refine import refine_member
-
-    if not hasattr(models, "__len__") or len(models) != len(members):
-        raise InputError(f"refine_on must be the sequence of the {len(members):,} count matrices")
-
-    def improve(index: int) -> Refined:
-        tree, ready = members[index]
-        with naming(f"batch member {index}"):
-            return ready.get(k) or refine_member(models[index], tree, k)
-
-    refined = []
-    threads = usable_cores() if threads is None else whole_number("threads", threads)
-    results = map_ahead(improve, voters, threads)
-    with closing(results), progress_bar(f"refining at {k}", len(voters)) as advance:
-        for result in results:
-            refined.append(result)
-            advance(1)
-    return refined
+def _spread(outcome: Outcome, forest: Forest, gains: NDArray[np.float64] | None) -> Consensus:
+    """From the states that occur to the input's numbers."""
+    n, shares = forest.n_states, outcome.membership.tocoo()
+    labels, confidence = np.full(n, -1), np.zeros(n)
+    labels[forest.states], confidence[forest.states] = outcome.labels, outcome.confidence
+    entries = shares.data, (forest.states[shares.row], shares.col)
+    return Consensus(
+        labels.view(OpenLabels) if forest.open_ended else labels,
+        sparse.coo_array(entries, shape=(n, shares.shape[1])),
+        confidence,
+        outcome.stability,
+        int(np.count_nonzero(outcome.voted)),
+        None if gains is None else gains[outcome.voted],
+    )

@@ -16,6 +16,23 @@ from . import program
 from .program import STORED, WALK, plain
 
 RELEASED = json.loads((STORED / "results.json").read_text())
+OTHER_BASINS = slice(5, 7), [0, 4]  # of states 5 and 6 at five macrostates
+
+
+def correct(library, commands):
+    """What the release got wrong."""
+    # It matched macrostates that share no state. So states got votes for other basins, and in the
+    # demo such votes changed the consensus of two replicates at twelve states.
+    membership = np.array(library["consensus"]["membership"])
+    membership[OTHER_BASINS] = 0
+    library["consensus"]["membership"] = membership.tolist()
+    del commands["demo"]["summary"]["suggested_levels"][4]["stability"]
+    # It did not suggest the level at which merging was stopped.
+    commands["trajectories"]["summary"]["suggested_levels"].append({"k": 2, "stability": 1.0})
+    commands["counts"]["summary"]["suggested_levels"].append({"k": 3, "stability": None})
+
+
+correct(RELEASED["library"], RELEASED["commands"])
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -88,7 +105,10 @@ def test_pickles_open(again):
     assert_array_equal(opened("hierarchy").labels(3), tree.labels(3))
     assert_same_trees(opened("ensemble"), ensemble)
     assert opened("ensemble").seed == 1
-    for consensus in opened("consensus"), opened("ensemble").consensus(5):
+    stored = opened("consensus")
+    assert stored.membership[OTHER_BASINS].tolist() == [[0.25, 0.25]] * 2
+    stored.membership[OTHER_BASINS] = 0
+    for consensus in stored, opened("ensemble").consensus(5):
         assert_holds(*(plain(program.of_consensus(c)) for c in (ensemble.consensus(5), consensus)))
     model = bg.macro_model(counts, tree.labels(3), lag=2)
     assert_holds(*(plain(program.of_model(m)) for m in (model, opened("macro_model"))))

@@ -1,0 +1,49 @@
+"""Numba where it can be imported. Elsewhere the vote's loops run as the plain Python that they are.
+
+That is slow, but still quicker than the `numpy` back end's trees.
+"""
+
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+Function = TypeVar("Function")
+
+
+class PlainPointer:
+    """Like a compiled pointer, it can be indexed and offset, and it gives full-width integers."""
+
+    def __init__(self, items: memoryview) -> None:
+        self._items = items
+
+    def __add__(self, offset: int) -> "PlainPointer":
+        return PlainPointer(self._items[offset:])
+
+    def __getitem__(self, index: int) -> int:
+        return self._items[index]
+
+    def __setitem__(self, index: int, value: int) -> None:
+        self._items[index] = value
+
+
+def as_plain_pointers(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return PlainPointer(value.reshape(-1).data)
+    if isinstance(value, tuple):
+        members = map(as_plain_pointers, value)
+        return type(value)(*members) if hasattr(value, "_fields") else tuple(members)
+    return value
+
+
+def _as_it_is(function: Function) -> Function:
+    return function
+
+
+try:
+    from .._compiled import compiled, inner
+    from .._compiled.pointers import as_pointers
+except ImportError:
+    if not TYPE_CHECKING:
+        compiled, inner, as_pointers = _as_it_is, _as_it_is, as_plain_pointers
+
+__all__ = ["as_pointers", "compiled", "inner"]

@@ -1,0 +1,156 @@
+"""Cutting the trees of a batch, all at once and over the states that occur in them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.machine import require_memory
+from .._base.threads import map_ahead
+from .._trees.tree import Tree
+from ._compiled_or_plain import as_pointers, compiled, inner
+
+_LABELS_PER_TASK = 1 << 17  # about a millisecond's work; less is not worth a thread
+
+
+class Totals(NamedTuple):
+    """For each state, over some trees."""
+
+    populations: NDArray[np.float64]  # the sum of its shares of their counts
+    holders: NDArray[np.int64]  # how many keep it
+
+
+class Forest:
+    """Trees over the same microstates, each cut once at the finest level that will be asked for.
+
+    Attributes
+    ----------
+    states : the input's numbers of the states that some tree keeps, rising. These are the columns
+        of all lumpings.
+    """
+
+    def __init__(self, trees: Sequence[Tree], finest: int, threads: int) -> None:
+        self._trees, self._threads, self.n_states = trees, threads, trees[0].n_states
+        self.open_ended = any(tree.open_ended for tree in trees)
+        self._most = np.array([tree.most for tree in trees], np.int64)
+        self._fewest = np.array([tree.fewest for tree in trees], np.int64)
+        self._totals: dict[bytes, Totals] = {}
+        occurs = np.zeros(self.n_states, np.bool_)
+        for part in self._in_parts(np.arange(len(trees))):
+            occurs[np.concatenate([tree.states for tree in part], dtype=np.intp)] = True
+        self.states, self._column = np.flatnonzero(occurs), np.cumsum(occurs, dtype=np.int32) - 1
+
+        count, n = len(trees), len(self.states)
+        self._finest = np.clip(min(finest, n), self._fewest, self._most)
+        n_merges = int((self._finest - self._fewest).max())
+        task = f"a vote of {count:,} trees on {n:,} states"
+        require_memory(8 * count * (n + n_merges), task, "let a slice of the ensemble vote")
+        self._labels = np.empty((count, n), np.int32)
+        self._merges = np.empty((count, n_merges, 2), np.int32)  # the later ones, in those labels
+
+        def cut_finest(start: int, end: int) -> None:
+            part = trees[start:end]
+            states = np.concatenate([tree.states for tree in part], dtype=np.int32)
+            merges = np.concatenate([tree.merges.ravel() for tree in part], dtype=np.int32)
+            levels = self._most, self._finest, self._fewest
+            parts = states, merges, self._column, levels, self._labels, self._merges
+            _cut_finest(parts, n, n_merges, start, end)
+
+        in_blocks(cut_finest, count, 4 * n, threads)
+
+    def having(self, k: int) -> NDArray[np.int64]:
+        """The rows of the trees that have this level."""
+        return np.flatnonzero((self._fewest <= k) & (k <= self._most))
+
+    def cut(self, rows: NDArray[np.int64], k: int) -> NDArray[np.int32]:
+        """A row of labels for each of these trees, which have the level; -1 for states not held."""
+        n, n_merges = len(self.states), self._merges.shape[1]
+        lumpings = np.empty((len(rows), n), np.int32)
+
+        def cut_coarser(start: int, end: int) -> None:
+            scratch = np.empty(n + 1, np.int32)
+            parts = self._labels, self._merges, self._finest, rows, lumpings, scratch
+            _cut_coarser(parts, n, n_merges, k, start, end)
+
+        in_blocks(cut_coarser, len(rows), n, self._threads)
+        return lumpings
+
+    def totals(self, rows: NDArray[np.int64]) -> Totals:
+        """Over these trees. Most levels have the same ones, so the answer is kept."""
+        if (key := rows.tobytes()) not in self._totals:
+            n = len(self.states)
+            populations, holders = np.zeros(n), np.zeros(n, np.int64)
+            for part in self._in_parts(rows):
+                shares = [tree.weights / max(np.add.reduce(tree.weights), 1e-30) for tree in part]
+                states = np.concatenate([tree.states for tree in part], dtype=np.intp)
+                columns = self._column.take(states).astype(np.intp)
+                populations += np.bincount(columns, np.concatenate(shares), n)
+                holders += np.bincount(columns, minlength=n)
+            self._totals[key] = Totals(populations, holders)
+        return self._totals[key]
+
+    def _in_parts(self, rows: NDArray[np.int64]) -> Iterator[list[Tree]]:
+        """So few trees at a time that their arrays, joined, stay in cache."""
+        step = max(1, _LABELS_PER_TASK // (4 * int(self._most.max())))
+        for start in range(0, len(rows), step):
+            yield [self._trees[row] for row in rows[start : start + step].tolist()]
+
+
+def in_blocks(work: Callable[[int, int], object], count: int, cost: int, threads: int) -> None:
+    """Call `work(start, end)` to cover `count` items, each of which costs `cost` labels' work."""
+    n_blocks = min(count, -(-count * cost // _LABELS_PER_TASK))
+    # Two blocks a thread even out the load; only long ones are split further.
+    n_blocks = max(1, min(n_blocks, max(2 * threads, n_blocks // 4)))
+    ends = [count * block // n_blocks for block in range(n_blocks + 1)]
+    if n_blocks == 1 or threads == 1:
+        for block in range(n_blocks):
+            work(ends[block], ends[block + 1])
+    else:
+        list(map_ahead(lambda block: work(ends[block], ends[block + 1]), range(n_blocks), threads))
+
+
+@compiled
+def _cut_finest(parts: Any, n: int, room: int, start: int, end: int) -> None:
+    states, merges, column, (most, finest, fewest), all_labels, all_later = as_pointers(parts)
+    for row in range(start, end):
+        labels, later = all_labels + row * n, all_later + 2 * row * room
+        for state in range(n):
+            labels[state] = -1
+        for place in range(most[row]):
+            labels[column[states[place]]] = column[states[place]]
+        n_earlier, n_merges = most[row] - finest[row], most[row] - fewest[row]
+        for place in range(2 * n_merges):
+            merges[place] = column[merges[place]]
+        apply_merges(merges, n_earlier, labels, n)
+        for place in range(2 * (n_merges - n_earlier)):
+            later[place] = labels[merges[2 * n_earlier + place]]
+        states, merges = states + most[row], merges + 2 * n_merges
+
+
+@compiled
+def _cut_coarser(parts: Any, n: int, room: int, k: int, start: int, end: int) -> None:
+    all_labels, all_later, finest, rows, lumpings, scratch = as_pointers(parts)
+    scratch[0], coarse = -1, scratch + 1  # so that the label -1 stays
+    for index in range(start, end):
+        row = rows[index]
+        for label in range(finest[row]):
+            coarse[label] = label
+        apply_merges(all_later + 2 * row * room, finest[row] - k, coarse, finest[row])
+        for state in range(n):
+            lumpings[index * n + state] = scratch[all_labels[row * n + state] + 1]
+
+
+@inner
+def apply_merges(merges: Any, steps: int, labels: Any, n: int) -> None:
+    """Label the states after a tree's first merges. Each comes with its own number, or -1."""
+    for step in range(steps):
+        labels[merges[2 * step + 1]] = merges[2 * step]
+    count = 0
+    for state in range(n):
+        joined = labels[state]
+        if joined == state:
+            labels[state] = count
+            count += 1
+        elif joined >= 0:  # a lower state, which has its label already
+            labels[state] = labels[joined]
