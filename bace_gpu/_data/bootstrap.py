@@ -13,6 +13,7 @@ from scipy import sparse
 from .._base.errors import InputError, plural, warn, whole_number
 from .counts import as_counts, is_whole
 from .lumping import restrict
+from .multinomial import RowSampler
 from .pattern import Pattern, pattern_of, without_zeros
 from .trajectories import Trajectory, countable, tally, tally_matrix
 
@@ -160,8 +161,6 @@ def bootstrap_counts(
         The lag, in frames, of the sliding window that made the counts. A row is then redrawn from
         one `window`-th as many transitions (at least one), and scaled back to its own sum.
     """
-    from .multinomial import RowSampler
-
     n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
     window = 1 if window is None else whole_number("window", window)
     matrix = as_counts(counts)
@@ -178,6 +177,13 @@ def _seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, minimum=0)
 
 
+def default_block_length(n_trajectories: int, n_frames: int, lag: int) -> int | None:
+    """None if there are enough trajectories to draw whole ones."""
+    if n_trajectories >= _ENOUGH_TRAJECTORIES:
+        return None
+    return max(n_frames // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
+
+
 class UnitSampler:
     """Counts each unit once, so that a replicate is a weighted sum.
 
@@ -185,11 +191,10 @@ class UnitSampler:
     """
 
     def __init__(
-        self, trajectories: list[Trajectory], lag: int, n_states: int, block_length: int | None
+        self, trajectories: Sequence[Trajectory], lag: int, n_states: int, block_length: int | None
     ) -> None:
-        if block_length is None and len(trajectories) < _ENOUGH_TRAJECTORIES:
-            frames = sum(map(len, trajectories))
-            block_length = max(frames // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
+        if block_length is None:
+            block_length = default_block_length(len(trajectories), sum(map(len, trajectories)), lag)
         whole = tally(trajectories, lag, n_states)
         entries, amounts = [], []
         for unit in _units(trajectories, lag, block_length):
@@ -240,7 +245,7 @@ class UnitSampler:
 
 
 def _units(
-    trajectories: list[Trajectory], lag: int, block_length: int | None
+    trajectories: Sequence[Trajectory], lag: int, block_length: int | None
 ) -> Iterator[Trajectory]:
     for frames in trajectories:
         n_blocks = 1 if block_length is None else max(1, len(frames) // block_length)

@@ -5,15 +5,14 @@ each row's small entries are first drawn as one lump beside its large ones, and 
 dealt out a transition at a time, from Walker's alias tables.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError
-from .._compiled import compiled, inner
-from .._compiled.pointers import as_pointers
+from .._base.errors import BackendError, InputError
 from .counts import entry_rows, row_sums
 from .pattern import pattern_of
 
@@ -48,12 +47,12 @@ class RowSampler:
         n, rows, amounts = len(weights), entry_rows(occurring), counts.data / window
         is_small = amounts < _LARGE
         small, large = np.flatnonzero(is_small), np.flatnonzero(~is_small)
-        lumps = np.bincount(rows[small], amounts[small], n)
+        self.lumps = lumps = np.bincount(rows[small], amounts[small], n)
         self.slot_starts = np.searchsorted(rows[small], np.arange(n + 1))
         self.slots = np.empty(len(small), _SLOT)
         self.slots["own"] = self.slots["alias"] = small - self.pattern.starts[rows[small]]
         shares = amounts[small] / lumps[rows[small]] * np.diff(self.slot_starts)[rows[small]]
-        _build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
+        _dealing().build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
 
         # NumPy draws a rectangle of rows at once. Rows of like width share one: the lump first,
         # then padding, then the large entries, the last of which takes any rounding.
@@ -92,73 +91,23 @@ class RowSampler:
         values, lumps = np.zeros(self.counts.nnz), self.transitions.copy()
         values[self.large_entries], lumps[self.split_rows] = drawn.large, drawn.lumps
         hits = np.zeros(2 * len(lumps), np.int64)
-        _deal((self.slots, self.slot_starts, starts, lumps, hits, values), len(lumps), drawn.seed)
+        arrays = self.slots, self.slot_starts, starts, lumps, hits, values
+        _dealing().deal(arrays, len(lumps), drawn.seed)
         if self.window > 1:
-            _stretch((starts, self.stretches, values), len(lumps))
+            _dealing().stretch((starts, self.stretches, values), len(lumps))
         return values
+
+
+def _dealing() -> ModuleType:
+    try:
+        from . import dealing
+    except ImportError as error:
+        raise BackendError(
+            f"the bootstrap of a count matrix needs Numba, which cannot be imported ({error}); "
+            "install versions of Numba and NumPy that fit each other"
+        ) from error
+    return dealing
 
 
 def _rounded(weights: NDArray[np.float64]) -> NDArray[np.int64]:
     return np.where(weights > 0, np.maximum(1, np.rint(weights)), 0).astype(np.int64)
-
-
-@compiled
-def _stretch(arrays: Any, n_rows: int) -> None:
-    """Scale each row. Its running sum is what is rounded, so it stays whole and meets its sum."""
-    starts, stretches, values = as_pointers(arrays)
-    for row in range(n_rows):
-        drawn = given = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            drawn += values[entry]
-            due = np.rint(drawn * stretches[row])
-            values[entry], given = due - given, due
-
-
-@compiled
-def _build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
-    """Fill each slot whose share is under 1 from one that has more. `shares` is used up."""
-    for row in range(len(starts) - 1):
-        first, end = starts[row], starts[row + 1]
-        poor, rich = 0, end - first  # two stacks, which grow towards each other
-        for slot in range(first, end):
-            slots[slot].threshold = 0xFFFFFFFF
-            if shares[slot] < 1.0:
-                stack[poor], poor = slot, poor + 1
-            else:
-                stack[rich - 1], rich = slot, rich - 1
-        while poor > 0 and rich < end - first:
-            poor -= 1
-            slot, donor = stack[poor], stack[rich]
-            slots[slot].threshold = int(shares[slot] * 2.0**32)
-            slots[slot].alias = slots[donor].own
-            shares[donor] -= 1.0 - shares[slot]
-            if shares[donor] < 1.0:
-                stack[poor], poor, rich = donor, poor + 1, rich + 1
-
-
-@compiled
-def _deal(arrays: Any, n_rows: int, state: Any) -> None:
-    """Deal out each row's lump. The random bits are SplitMix64's (Steele, Lea and Flood 2014)."""
-    all_slots, slot_starts, row_starts, lumps, hits, values = as_pointers(arrays)
-    u64 = np.uint64
-    for row in range(n_rows):
-        slots, width = all_slots + slot_starts[row], slot_starts[row + 1] - slot_starts[row]
-        for left in range(lumps[row], 0, -2):  # 32 bits are enough for one transition
-            state += u64(0x9E3779B97F4A7C15)
-            bits = (state ^ (state >> u64(30))) * u64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
-            bits ^= bits >> u64(31)
-            hits[_hit(slots, width, np.int64(bits >> u64(32)))] += 1
-            hits[_hit(slots, width, np.int64(bits & u64(0xFFFFFFFF)))] += left > 1
-        entries = values + row_starts[row]
-        for k in range(width):
-            entries[slots[k].alias] += hits[2 * k]
-            entries[slots[k].own] += hits[2 * k + 1]
-            hits[2 * k] = hits[2 * k + 1] = 0
-
-
-@inner
-def _hit(slots: Any, width: int, bits: int) -> Any:
-    """Twice a random slot's number, plus 1 for its own entry or 0 for its alias."""
-    slot, fraction = bits * width >> 32, bits * width & 0xFFFFFFFF
-    return 2 * slot + (fraction < slots[slot].threshold)

@@ -1,7 +1,7 @@
 """Choosing the states that take part."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from scipy import sparse
 from .._base.errors import InputError
 from .counts import entry_rows, row_sums
 from .lumping import restrict
+from .pattern import Pattern
 
 
 class Trimmed(NamedTuple):
@@ -17,6 +18,38 @@ class Trimmed(NamedTuple):
     kept: NDArray[np.bool_]
     dropped_states: int  # states without any counts are not among these
     dropped_share: float  # of the counts
+
+
+class Kept(NamedTuple):
+    """What a tree needs to know of the trimming."""
+
+    states: NDArray[np.int32]  # in the input's numbers, rising
+    weights: NDArray[np.float32]  # their row sums
+    dropped_states: int
+    dropped_share: float
+
+
+def trim_matrix(counts: sparse.csr_array, trim: str) -> tuple[sparse.csr_array, Kept]:
+    """The counts among the kept states, and which those are."""
+    smaller, kept, dropped_states, dropped_share = trim_counts(counts, trim)
+    states, weights = np.flatnonzero(kept).astype(np.int32), row_sums(smaller).astype(np.float32)
+    return smaller, Kept(states, weights, dropped_states, dropped_share)
+
+
+def trim_replicate(
+    pattern: Pattern, values: NDArray[np.float64], trim: str
+) -> tuple[sparse.csr_array, Kept]:
+    """The same for a value at each entry of a pattern, 0 included. `values` is used up."""
+    if trim != "ergodic":
+        with suppress(ImportError):
+            from .._compiled.pieces import keep_piece
+
+            piece = keep_piece(pattern.starts, pattern.targets, values, keep_all=trim == "none")
+            states, weights = pattern.states[piece.states], piece.weights.astype(np.float32)
+            share = 1 - float(piece.weights.sum()) / piece.all_counts if piece.n_dropped else 0.0
+            return piece.counts, Kept(states, weights, piece.n_dropped, share)
+    counts, kept = trim_matrix(pattern.matrix(values), trim)
+    return counts, kept._replace(states=pattern.states[kept.states])
 
 
 def trim_counts(counts: sparse.csr_array, trim: str) -> Trimmed:
@@ -49,7 +82,7 @@ def heaviest_piece(
     return (piece == piece[np.argmax(totals[piece])]) & (totals.max() > 0)
 
 
-def _pieces(counts: sparse.csr_array, strong: bool) -> NDArray[Any]:
+def _pieces(counts: sparse.csr_array, strong: bool) -> NDArray[np.integer]:
     if not strong:
         with suppress(ImportError):  # the numpy back end must work where Numba does not
             from .._compiled.pieces import connected_pieces

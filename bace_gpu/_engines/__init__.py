@@ -4,7 +4,7 @@ An engine turns validated models into merges. It knows nothing of files or label
 """
 
 import math
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +37,5 @@ class Merges(NamedTuple):
     n_pruned: int = 0  # first merges that were made without a score
 
 
-# Models come as functions, so that they are made when and where the engine has room for them.
-Loader = Callable[[], Model]
 # Told of work done, in models; a GPU reports fractions while a part is under way.
 Advance = Callable[[float], object]
-# Yields the merges of each model, in order. Closing the generator stops the work.
-Engine = Callable[[Iterable[Loader], Stop, Advance], Generator[Merges, None, None]]

@@ -1,6 +1,7 @@
 """The few parts of CuPy that the engine uses, as strict as a device and in places stricter."""
 
 import threading
+import time
 import weakref
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -29,6 +30,8 @@ class Card:
     peak: int = 0
     refusals: int = 0
     transfers: int = 0  # from the device to the host
+    uploaded: int = 0  # bytes
+    downloaded: int = 0
     launches: list = field(default_factory=list)  # kernel, grid, block and shared bytes
     before_launch: object = None
 
@@ -58,6 +61,7 @@ class DeviceArray:
 
     def get(self):
         self._card.transfers += 1
+        self._card.downloaded += self._memory.nbytes
         return self.on_current_device().copy()
 
     def set(self, arr):
@@ -65,6 +69,7 @@ class DeviceArray:
             raise TypeError(f"cannot set a {self._memory.dtype} array from {arr!r}")
         if arr.shape != self._memory.shape:
             raise ValueError("shape mismatch")
+        self._card.uploaded += arr.nbytes
         self.on_current_device()[...] = arr
 
     def on_current_device(self):
@@ -123,6 +128,24 @@ class Selection:
         self._current.index = self._index
 
 
+class Event:
+    """Launches end before they return here, so the host's clock is the device's."""
+
+    def __init__(self):
+        self.seconds, self.waited_for = None, False
+
+    def record(self):
+        self.seconds = time.perf_counter()
+
+    def synchronize(self):
+        self.waited_for = True
+
+
+def get_elapsed_time(start_event, end_event):
+    assert end_event.waited_for, "cudaErrorNotReady"
+    return 1000 * (end_event.seconds - start_event.seconds)
+
+
 class StandIn:
     """Goes into `sys.modules` as "cupy". `edit` may damage the kernel text on purpose."""
 
@@ -133,6 +156,8 @@ class StandIn:
         self._current = threading.local()
         self.cuda = SimpleNamespace(
             Device=lambda device: Selection(self._current, range(len(cards))[device]),
+            Event=Event,
+            get_elapsed_time=get_elapsed_time,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(
                 getDeviceCount=lambda: len(cards),

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import open_engine
+from bace_gpu._engines.cuda import devices, open_engine, self_test
 from bace_gpu._engines.cuda.batch import Tuning
 from bace_gpu._engines.cuda.devices import open_devices
 from bace_gpu._engines.cuda.plan import choose_instance, prepare
@@ -38,12 +39,10 @@ def launches(card, kernel):
 
 
 def ready(emulate, *cards):
-    """Devices that have passed their test, with its traces wiped."""
+    """Open devices that were spared their test, which takes long here and leaves traces."""
     cupy = emulate(*cards)
-    open_devices(None)
-    for card in cupy.cards:
-        card.launches.clear()
-        card.peak = card.transfers = 0
+    with mock.patch.object(devices, "fault_of", return_value=None):
+        open_devices(None)
     return cupy.cards
 
 
@@ -64,8 +63,8 @@ def test_many_merges_per_launch_and_per_transfer(emulate):
 def test_progress_is_reported_between_launches(emulate):
     (card,) = ready(emulate)
     steps, model = [], Model(as_counts(models.random_model("plain", 0, 60)), 60)
-    engine = open_engine(None, 1, 1, Tuning(32, launch_seconds=0))
-    (merges,) = engine([lambda: model], Stop(), steps.append)
+    (gpu,) = open_engine(None, tuning=Tuning(32, launch_seconds=0))
+    (merges,) = gpu.solve([prepare(model, Stop())], Stop(), bool, steps.append)
     assert len(merges.pairs) == 59
     assert len(steps) == len(launches(card, "merge_states")) > 30
     assert min(steps) >= 0
@@ -95,9 +94,6 @@ def test_a_model_that_cannot_fit(emulate):
     batch = [BATCH[0], ring(500), BATCH[1]]
     with pytest.raises(bg.BackendError, match=r"out of memory: a model of 500 states.*'cpu'"):
         bg.coarse_grain_batch(batch, backend="cuda")
-    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 is out of memory"):
-        trees = check(batch, backend="auto", devices=[0])
-    assert trees[1].backend == "cpu"
     assert card.free() == card.memory
 
 
@@ -174,15 +170,6 @@ def test_ctrl_c_stops_between_launches(emulate):
         assert card.free() == card.memory
 
 
-def test_auto_takes_the_gpu_for_large_batches_only(emulate):
-    (card,) = emulate().cards
-    assert bg.coarse_grain(BATCH[0]).backend == "cpu"
-    assert bg.coarse_grain_batch(BATCH, threads=1).backend == "cpu"
-    assert not card.launches
-    assert check(BATCH * 4, backend="auto", threads=1).backend == "cuda"
-    assert bg.coarse_grain_batch(BATCH * 4, threads=1, variant="classic").backend == "cpu"
-
-
 def test_a_device_with_wrong_results_is_not_trusted(emulate):
     emulate(edit=lambda code: code.replace("return a * log1p(", "return 1.01 * a * log1p("))
     with pytest.raises(bg.BackendError, match="does not give the NumPy engine's tree"):
@@ -219,7 +206,7 @@ def test_cupy_without_a_driver(emulate):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
-            assert bg.coarse_grain_batch(BATCH * 4, threads=1).backend == "cpu"
+            assert bg.coarse_grain_batch(BATCH, devices=[0]).backend == "cpu"
     assert len(caught) == 1
     assert "CuPy is installed but finds no usable GPU" in str(caught[0].message)
 
@@ -231,9 +218,38 @@ def test_without_cupy(no_cupy):
     assert bg.coarse_grain_batch(BATCH * 4, threads=1).backend == "cpu"
 
 
-def test_without_numba(monkeypatch):
-    for module in "_engines.cpu.paper", "_compiled.pieces":
+@pytest.fixture
+def no_numba(monkeypatch):
+    for module in (
+        "_engines.cpu.paper",
+        "_compiled.pieces",
+        "_engines.cuda.linking",
+        "_data.dealing",
+    ):
         monkeypatch.setitem(sys.modules, f"bace_gpu.{module}", None)
+    monkeypatch.delattr("bace_gpu._data.dealing", raising=False)
+
+
+def test_a_gpu_needs_no_numba(emulate, monkeypatch, no_numba):
+    emulate()
+    monkeypatch.setattr(self_test, "_known_bootstraps", self_test._known_bootstraps.__wrapped__)
+    for batch in BATCH[:2], bg.bootstrap_trajectories(models.simple_walk(), 1, 2, seed=0):
+        assert_same_trees(*(bg.coarse_grain_batch(batch, backend=b) for b in ("cuda", "numpy")))
+    with pytest.raises(bg.BackendError, match="bootstrap of a count matrix needs Numba"):
+        bg.bootstrap_counts(BATCH[0], 2)
+
+
+@pytest.mark.parametrize("kind", models.KINDS)
+def test_an_upload_has_each_link_both_ways(kind):
+    counts = models.random_model(kind, 0)
+    prepared, (rows, columns) = upload(counts), np.nonzero(counts + counts.T)
+    assert prepared.starts.tolist() == np.searchsorted(rows, range(len(counts) + 1)).tolist()
+    assert prepared.targets.tolist() == columns.tolist()
+    assert prepared.amounts.tolist() == counts[rows, columns].tolist()
+    assert prepared.whole == ((counts % 1 == 0).all() and counts.sum() < 2**32)
+
+
+def test_without_numba(monkeypatch, no_numba):
     monkeypatch.setattr(backends, "_reported", set())
     with pytest.raises(bg.BackendError, match="cannot import Numba"):
         bg.coarse_grain(BATCH[0], backend="cpu")

@@ -1,6 +1,19 @@
 """The `cuda` engine: CuPy drives the sources in `kernels/`. CuPy is imported only when needed."""
 
-from .engine import open_engine
+from .devices import devices_are_open, metered
+from .drawing import can_draw
+from .engine import Gpu, open_engine
 from .finding import cupy_installed, describe_devices
+from .plan import Upload, prepare
 
-__all__ = ["cupy_installed", "describe_devices", "open_engine"]
+__all__ = [
+    "Gpu",
+    "Upload",
+    "can_draw",
+    "cupy_installed",
+    "describe_devices",
+    "devices_are_open",
+    "metered",
+    "open_engine",
+    "prepare",
+]

@@ -54,7 +54,7 @@ class DeviceBatch:
         processors: int,
     ) -> None:
         self._tuning, (self._table, slots) = tuning, _model_table(rows, instance.dense)
-        lengths, states = rows.lengths, len(rows.lengths)
+        lengths, states = _lengths(rows), rows.padded_states
         self._largest, count = int(self._table[:, _N_STATES].max()), instance.count_type
         row_bytes = self._largest * count.itemsize
         self._row_is_shared = WORKSPACE_BYTES + row_bytes <= tuning.shared_bytes
@@ -154,14 +154,18 @@ def device_bytes(padded_states: int, slots: int, instance: Instance) -> int:
 
 def _model_table(rows: Rows, dense: bool) -> tuple[NDArray[np.int64], int]:
     """And the number of slots in all."""
-    if dense:
-        slots = WARP * rows.n_states * blocks_for(rows.n_states)
-    else:
-        slots = WARP * np.add.reduceat(blocks_for(rows.lengths), rows.first_states)
+    slots = WARP * (rows.n_states * blocks_for(rows.n_states) if dense else rows.n_blocks)
     table = np.zeros((len(slots), 6), np.int64)
     table[:, _N_STATES], table[:, _MAX_MERGES] = rows.n_states, rows.max_merges
     table[:, _FIRST_STATE], table[:, _FIRST_SLOT] = rows.first_states, np.cumsum(slots) - slots
     return table, int(slots.sum())
+
+
+def _lengths(rows: Rows) -> NDArray[np.int64]:
+    starts, lengths = rows.starts.get().ravel(), np.zeros(rows.padded_states, np.int64)
+    for first, n in zip(rows.first_states, rows.n_states, strict=True):
+        lengths[first : first + n] = np.diff(starts[first : first + n + 1])
+    return lengths
 
 
 def _chains(lengths: NDArray[np.int64], table: NDArray[np.int64]) -> NDArray[np.int32]:

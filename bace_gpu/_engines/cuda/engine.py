@@ -1,79 +1,142 @@
-"""Cutting a batch into parts, which the devices take from one queue."""
+"""A GPU at work on one batch."""
 
-import math
-import queue
-import threading
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..._base.machine import free_memory
-from ..._base.threads import map_ahead
-from .. import Advance, Engine, Loader, Merges, Stop
+from ..._data.bootstrap import Draws, Sampler
+from ..._data.trim import Kept
+from .. import Advance, Merges, Stop
 from .batch import BLOCKS_PER_PROCESSOR, Tuning
-from .devices import USABLE_SHARE, Device, open_devices
-from .plan import Upload, prepare
+from .device import USABLE_SHARE, Cancelled, Device, Merging, Portion, never, stop_if
+from .devices import open_devices
+from .drawing import Chance, chance_of, chance_words
+from .plan import Upload, choose_instance
+from .program import Instance
+from .resampling import Projector, Resampler
+
+_MULTIPLICATIONS_PER_LAUNCH = 1 << 33  # a tenth of a second in a small card's double precision
+
+
+class Gpu:
+    """Several threads may call it at once: one works on the host while another has the device."""
+
+    def __init__(self, device: Device, tuning: Tuning, host_room: float) -> None:
+        self.index = device.index
+        self.capacity = BLOCKS_PER_PROCESSOR * device.processors  # models that fill it
+        self.host_room = host_room  # bytes, for what one call holds ready
+        self._device, self._tuning = device, tuning
+        self._resident: tuple[Sampler, Resampler] | None = None
+
+    def solve(
+        self, uploads: Iterable[Upload], stop: Stop, cancelled: Cancelled, advance: Advance
+    ) -> list[Merges]:
+        """The merges of models that the host has prepared."""
+        results = []
+        for group in self._groups(uploads, cancelled):
+            results += self._device.solve(group, stop, self._tuning, cancelled, advance)
+        return results
+
+    def solve_replicates(
+        self,
+        draws: Draws,
+        indices: Sequence[int],
+        keep_all: bool,
+        stop: Stop,
+        cancelled: Cancelled,
+        advance: Advance,
+    ) -> list[tuple[Kept, Merges]]:
+        """For a sampler that `can_draw`. Each keeps its heaviest connected piece, or all."""
+        merging, results = Merging(stop, self._tuning, cancelled, advance), []
+        for chance in self._chances(draws, indices):
+            with self._device.turn():
+                stop_if(cancelled)
+                if self._resident is None or self._resident[0] is not draws.sampler:
+                    self._resident = draws.sampler, Resampler(self._device.launcher, draws.sampler)
+                plan = partial(self._replicates, chance, keep_all, merging)
+                results += self._device.in_portions(len(chance), plan, cancelled)
+        return results
+
+    def project(
+        self,
+        draws: Draws,
+        indices: Sequence[int],
+        left: NDArray[np.float64],
+        right: NDArray[np.float64],
+        cancelled: Cancelled,
+    ) -> list[NDArray[np.float64]]:
+        """`left.T @ counts @ right` for each replicate, over the states that occur in the data."""
+
+        def run() -> list[NDArray[np.float64]]:
+            projector, results = Projector(self._device.launcher, draws.sampler, left, right), []
+            for chance in self._chances(draws, indices):
+                plan = partial(_projections, projector, len(left), chance)
+                results += self._device.in_portions(len(chance), plan, cancelled)
+            return results
+
+        with self._device.turn():
+            return run()
+
+    def release(self) -> None:
+        """Take the data off the device."""
+        with self._device.turn():
+            self._resident = None
+
+    def _chances(self, draws: Draws, indices: Sequence[int]) -> Iterator[Chance]:
+        most = int(max(1, min(self.capacity, self.host_room / (16 * chance_words(draws.sampler)))))
+        for first in range(0, len(indices), most):
+            yield chance_of(draws, indices[first : first + most])
+
+    def _replicates(
+        self, all_chance: Chance, keep_all: bool, merging: Merging, offered: slice, usable: float
+    ) -> Portion[tuple[Kept, Merges]]:
+        assert self._resident is not None
+        resampler, chance = self._resident[1], all_chance[offered]
+        footprint = resampler.footprint
+        dense = choose_instance([footprint], usable / len(chance), self._tuning.dense).dense
+        size = resampler.replicate_bytes(dense)
+        chance = chance[: max(1, int(usable // size))]
+
+        def run() -> list[tuple[Kept, Merges]]:
+            born = resampler.make(chance, keep_all, merging.stop.min_states)
+            merges = self._device.merge(born.rows, Instance(dense, born.whole), merging)
+            return list(zip(born.kept, merges, strict=True))
+
+        return Portion(len(chance), run, footprint.n_states, size)
+
+    def _groups(self, uploads: Iterable[Upload], cancelled: Cancelled) -> Iterator[list[Upload]]:
+        """Within the device's memory, which it cuts further to what is free, and the host's."""
+        group: list[Upload] = []
+        on_device = on_host = 0
+        for upload in uploads:
+            stop_if(cancelled)
+            size = min(upload.device_bytes(dense) for dense in (True, False))
+            too_large = on_device + size > USABLE_SHARE * self._device.memory
+            if group and (too_large or on_host > self.host_room):
+                yield group
+                group, on_device, on_host = [], 0, 0
+            group.append(upload)
+            on_device, on_host = on_device + size, on_host + upload.rows_bytes
+        yield group
+
+
+def _projections(
+    projector: Projector, n_states: int, all_chance: Chance, offered: slice, usable: float
+) -> Portion[NDArray[np.float64]]:
+    size = projector.replicate_bytes
+    most = min(usable // size, _MULTIPLICATIONS_PER_LAUNCH // projector.multiplications)
+    chance = all_chance[offered][: max(1, int(most))]
+    return Portion(len(chance), lambda: list(projector.project(chance)), n_states, size)
 
 
 def open_engine(
-    wanted: Sequence[int] | None, threads: int, n_models: int | None, tuning: Tuning | None = None
-) -> Engine:
-    """An engine on tested devices; `threads` prepare the models on the host."""
-    devices = open_devices(wanted)
-
-    def run(
-        loaders: Iterable[Loader], stop: Stop, advance: Advance
-    ) -> Generator[Merges, None, None]:
-        cancelled = threading.Event()
-        idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
-        for device in devices:
-            idle.put(device)
-
-        def solve(part: list[Upload]) -> list[Merges]:
-            device = idle.get()
-            try:
-                return device.solve(part, stop, tuning or Tuning(), cancelled.is_set, advance)
-            finally:
-                idle.put(device)
-
-        uploads = map_ahead(lambda load: prepare(load(), stop), loaders, threads)
-        # One part more than there are devices is under way, so the host works while they do.
-        parts = map_ahead(solve, _parts(uploads, devices, n_models), len(devices), len(devices))
-        with closing(uploads), closing(parts):
-            try:
-                for part in parts:
-                    yield from part
-            finally:
-                cancelled.set()
-
-    return run
-
-
-def _parts(
-    uploads: Iterable[Upload], devices: list[Device], n_models: int | None
-) -> Iterator[list[Upload]]:
-    """Enough models to fill a device's processors, within its memory and the host's."""
-    most = BLOCKS_PER_PROCESSOR * max(device.processors for device in devices)
-    if n_models:  # parts of equal size, and as many for each device
-        rounds = math.ceil(n_models / (most * len(devices)))
-        most = math.ceil(n_models / (rounds * len(devices)))
-    device_room = USABLE_SHARE * max(
-        device.memory for device in devices
-    )  # each cuts to what is free
-    host_room = free_memory() / (2 * (len(devices) + 2))
-    part: list[Upload] = []
-    on_device = on_host = 0
-    for upload in uploads:
-        size = min(upload.device_bytes(dense) for dense in (True, False))
-        if part and (on_device + size > device_room or on_host > host_room):
-            yield part
-            part, on_device, on_host = [], 0, 0
-        part.append(upload)
-        on_device, on_host = (
-            on_device + size,
-            on_host + upload.targets.nbytes + upload.amounts.nbytes,
-        )
-        if len(part) == most:
-            yield part
-            part, on_device, on_host = [], 0, 0
-    if part:
-        yield part
+    wanted: Sequence[int] | None, cancelled: Cancelled = never, tuning: Tuning | None = None
+) -> list[Gpu]:
+    """Tested devices: those asked for, all of which must work; or else all that do."""
+    devices = open_devices(wanted, cancelled)
+    # Half in all, for two parts' matrices, their uploads, and two parts that await refinement.
+    host_room = free_memory() / (12 * len(devices))
+    return [Gpu(device, tuning or Tuning(), host_room) for device in devices]

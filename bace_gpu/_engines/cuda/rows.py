@@ -19,10 +19,8 @@ class Rows(NamedTuple):
     n_states: NDArray[np.int64]  # per model
     max_merges: NDArray[np.int64]  # per model
     first_states: NDArray[np.int64]  # per model; multiples of 32, with a spare place before each
-    lengths: NDArray[np.int64]  # per state of the batch; 0 for the padding
     n_blocks: NDArray[np.int64]  # per model, in the blocked layout
     padded_states: int  # of the whole batch
-    chains: DeviceArray  # int32 (padded_states, 3): first block in the model, last block, length
     starts: DeviceArray  # int64, per state of the batch
     targets: DeviceArray  # int32
     amounts: DeviceArray  # uint32 or float64

@@ -1,0 +1,279 @@
+"""Cores and devices that take the jobs of a batch from one queue.
+
+The caller's thread hands out all work and takes in all results, so nothing here needs a lock. It
+does no other work, and so answers Ctrl-C at once.
+"""
+
+import itertools
+import math
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from .._base.errors import BackendError, warn
+from .._engines import Advance, backends
+from .._engines.cuda import Gpu, devices_are_open
+from .._trees.tree import Grown, Tree
+from .job import Job
+from .probation import Probation
+from .projection import record_use
+from .work import Work
+
+# One more of each is handed out than can run, so that none waits for this thread.
+_TASKS_PER_CORE = _PARTS_PER_DEVICE = 2
+# Opening a GPU takes a second or more, so `auto` first lets the cores show that more is left.
+_SECONDS_TO_JUDGE, _SECONDS_WORTH_OPENING = 0.25, 1.0
+
+# What to do with each task's result, in the order in which the tasks were handed out.
+Tasks = dict[Future[Any], Callable[[Any], None]]
+
+
+class _Post:
+    """A device's place in the crew."""
+
+    def __init__(self, gpu: Gpu, trusted: bool) -> None:
+        self.gpu, self.trusted, self.n_parts = gpu, trusted, 0
+        self.probation: Probation | None = None
+        self.left = threading.Event()
+        self.threads = ThreadPoolExecutor(_PARTS_PER_DEVICE, thread_name_prefix="bace_gpu")
+
+    def leave(self) -> None:
+        """Waits for the device's memory only if no launch stands in the way."""
+        self.left.set()
+        released = self.threads.submit(self.gpu.release)
+        self.threads.shutdown(wait=False)
+        if self.n_parts == 0:
+            wait([released])
+
+
+class _Queue:
+    """Jobs are fetched one ahead, to know whether any are left."""
+
+    def __init__(self, jobs: Iterable[Job], n_jobs: int | None) -> None:
+        self._jobs, self.left = iter(jobs), math.inf if n_jobs is None else n_jobs
+        self._next = next(self._jobs, None)
+
+    def __bool__(self) -> bool:
+        return self._next is not None
+
+    def take(self, most: int = 1, room: float = math.inf) -> list[Job]:
+        """`room` is for the bytes that the jobs hold."""
+        jobs: list[Job] = []
+        while self._next is not None and len(jobs) < most and (room >= 0 or not jobs):
+            jobs.append(self._next)
+            room -= self._next.held_bytes
+            self._next = next(self._jobs, None)
+        self.left -= len(jobs)
+        return jobs
+
+
+class Crew:
+    def __init__(
+        self, jobs: Iterable[Job], n_jobs: int | None, work: Work, advance: Advance
+    ) -> None:
+        self._queue, self._work, self._advance = _Queue(jobs, n_jobs), work, advance
+        self._cores = ThreadPoolExecutor(work.threads, thread_name_prefix="bace_gpu")
+        self._posts: list[_Post] = []
+        self._part_size = 0
+        self._may_open = backends.may_use_gpu(work.hardware, work.rules.variant)
+        self._on_cores: Tasks = {}
+        self._on_devices: Tasks = {}
+        self._opening: Tasks = {}
+        self._ended: queue.SimpleQueue[tuple[Tasks, Future[Any]]] = queue.SimpleQueue()
+
+        self._treeless: set[Job] = set()  # taken from the queue, and still without a tree
+        self._away: dict[Job, list[_Post]] = {}  # those of them that only devices were given
+        self._unrefined: deque[tuple[Job, Tree]] = deque()
+        self._ready: deque[tuple[Job, Grown]] = deque()
+        self._n_owed, self._n_delivered = 0, 0
+        self._start = time.perf_counter()
+
+    def results(self) -> Iterator[tuple[Job, Grown]]:
+        if not self._work.cores_grow:
+            self._may_open = False
+            self._enlist(backends.open_gpus(self._work.hardware))
+        # A device that was asked for by number is not passed over in silence.
+        named = self._work.hardware.devices is not None
+        while self._queue or self._n_owed or (named and self._opening):
+            self._hand_out()
+            with suppress(queue.Empty):
+                tasks, future = self._ended.get(timeout=_SECONDS_TO_JUDGE)
+                if future.exception() is not None:
+                    yield from self._wind_up(tasks, future)
+                tasks.pop(future)(future.result())
+            yield from self._delivered()
+
+    def close(self) -> None:
+        self._work.cancel()
+        self._cores.shutdown(wait=False, cancel_futures=True)
+        for post in self._posts:
+            post.leave()
+
+    def _delivered(self) -> Iterator[tuple[Job, Grown]]:
+        if self._work.cores_grow and self._ready:  # else the devices report as they go
+            self._advance(len(self._ready))
+        while self._ready:
+            self._n_owed, self._n_delivered = self._n_owed - 1, self._n_delivered + 1
+            yield self._ready.popleft()
+
+    def _wind_up(self, tasks: Tasks, failed: Future[Any]) -> Iterator[tuple[Job, Grown]]:
+        """Earlier tasks go first, so that the error is about the first bad member."""
+        for future in list(itertools.takewhile(lambda task: task is not failed, tasks)):
+            tasks.pop(future)(future.result())
+            yield from self._delivered()
+
+    def _submit(
+        self,
+        tasks: Tasks,
+        threads: ThreadPoolExecutor,
+        task: Callable[[], object],
+        then: Callable[[Any], None],
+    ) -> None:
+        future, ended = threads.submit(task), self._ended
+        tasks[future] = then
+        future.add_done_callback(lambda done: ended.put((tasks, done)))
+
+    def _take(self, most: int = 1, room: float = math.inf) -> list[Job]:
+        jobs = self._queue.take(most, room)
+        self._treeless.update(jobs)
+        self._n_owed += len(jobs)
+        return jobs
+
+    def _hand_out(self) -> None:
+        for n_parts in range(_PARTS_PER_DEVICE):  # each gets one before any gets a second
+            for post in self._posts:
+                # Trees that wait for refinement are not yet in the checkpoint.
+                if post.n_parts == n_parts and len(self._unrefined) <= self._part_size:
+                    self._feed(post)
+        while len(self._on_cores) < _TASKS_PER_CORE * self._work.threads and self._employ_core():
+            pass
+        if self._may_open and self._worth_opening():
+            self._open()
+
+    def _employ_core(self) -> bool:
+        if self._unrefined:
+            job, tree = self._unrefined.popleft()
+            task = partial(self._work.refine, job, tree)
+            self._submit(self._on_cores, self._cores, task, partial(self._refined, job))
+        elif self._work.cores_grow and self._queue:
+            self._grow(*self._take())
+        elif self._work.cores_grow and self._away and len(self._on_cores) < self._work.threads:
+            self._grow(next(reversed(self._away)))  # which its device would come to last
+        else:
+            return False
+        return True
+
+    def _grow(self, job: Job) -> None:
+        self._away.pop(job, None)
+        task = partial(self._work.grow, job)
+        self._submit(self._on_cores, self._cores, task, partial(self._grown, job))
+
+    def _grown(self, job: Job, grown: Grown) -> None:
+        if job in self._treeless:
+            self._treeless.remove(job)
+            self._ready.append((job, grown))
+        for post in self._posts.copy():
+            if post.probation is not None and job in post.probation.samples:
+                post.probation.on_cores[job] = grown.tree
+                self._judge(post, post.probation)
+
+    def _refined(self, job: Job, grown: Grown) -> None:
+        self._ready.append((job, grown))
+
+    def _worth_opening(self) -> bool:
+        if self._work.hardware.devices is not None:
+            return True
+        elapsed = time.perf_counter() - self._start
+        left = self._queue.left * elapsed / max(self._n_delivered, 1)
+        long = elapsed >= _SECONDS_TO_JUDGE and left >= _SECONDS_WORTH_OPENING
+        return bool(self._queue) and (long or devices_are_open())
+
+    def _open(self) -> None:
+        self._may_open, thread = False, ThreadPoolExecutor(1, thread_name_prefix="bace_gpu")
+        task = partial(backends.open_gpus, self._work.hardware, self._work.cancelled)
+        self._submit(self._opening, thread, partial(_outcome, task), self._enlist)
+        thread.shutdown(wait=False)
+
+    def _enlist(self, gpus: list[Gpu] | BackendError) -> None:
+        if isinstance(gpus, BackendError):
+            backends.report_fallback(gpus, "the CPU")
+            return
+        self._posts = [_Post(gpu, trusted=not self._work.cores_grow) for gpu in gpus]
+        self._part_size = max(gpu.capacity for gpu in gpus)
+        if 0 < self._queue.left < math.inf:  # parts of equal size, and as many for each device
+            rounds = math.ceil(self._queue.left / (self._part_size * len(gpus)))
+            self._part_size = math.ceil(self._queue.left / (rounds * len(gpus)))
+
+    def _feed(self, post: _Post) -> None:
+        jobs = self._take(self._part_size, post.gpu.host_room)
+        if not jobs and self._work.cores_grow and post.n_parts == 0:
+            others = (job for job, posts in reversed(self._away.items()) if post not in posts)
+            jobs = list(itertools.islice(others, self._part_size))
+        if not jobs:
+            return
+        for job in jobs:
+            self._away.setdefault(job, []).append(post)
+        grow = partial(self._work.grow_on, post.gpu, jobs, post.left.is_set)
+        task: Callable[[], object] = partial(grow, self._advance)
+        if self._work.cores_grow:
+            task = partial(_outcome, partial(grow, lambda _: None))
+        self._submit(self._on_devices, post.threads, task, partial(self._returned, post, jobs))
+        post.n_parts += 1
+        if not post.trusted and post.probation is None:
+            post.probation = Probation(jobs)
+            for job in post.probation.samples:
+                self._grow(job)
+
+    def _returned(self, post: _Post, jobs: list[Job], trees: list[Tree] | BackendError) -> None:
+        post.n_parts -= 1
+        if post not in self._posts:
+            return
+        if isinstance(trees, BackendError):
+            backends.report_fallback(trees, self._drop(post))
+        elif post.probation is not None:
+            post.probation.on_device.update(zip(jobs, trees, strict=True))
+            self._judge(post, post.probation)
+        else:
+            self._accept(post, dict(zip(jobs, trees, strict=True)))
+
+    def _judge(self, post: _Post, probation: Probation) -> None:
+        if (job := probation.differing()) is not None:
+            warn(
+                f"using {self._drop(post)}, because GPU {post.gpu.index} and the CPU give "
+                f"different trees for {job.name}; all of its work is done again. Report the "
+                "output of `bace-gpu doctor`"
+            )
+        elif probation.complete():
+            post.trusted, post.probation = True, None
+            self._accept(post, probation.on_device)
+
+    def _drop(self, post: _Post) -> str:
+        """Its jobs stay away, from where the others take them over. Names those others."""
+        self._posts.remove(post)
+        post.leave()
+        return "the CPU and the other GPUs" if self._posts else "the CPU"
+
+    def _accept(self, post: _Post, trees: dict[Job, Tree]) -> None:
+        record_use(post.gpu, next(iter(trees)))
+        for job, tree in trees.items():
+            if job in self._treeless:
+                self._treeless.remove(job)
+                self._away.pop(job, None)
+                if self._work.refine_at:
+                    self._unrefined.append((job, tree))
+                else:
+                    self._ready.append((job, Grown(tree, {})))
+
+
+def _outcome(task: Callable[[], object]) -> object:
+    """Under `auto`, a device's failure is news and not an error, as is its leaving."""
+    try:
+        return task()
+    except (BackendError, CancelledError) as error:
+        return error

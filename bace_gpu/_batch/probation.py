@@ -1,0 +1,40 @@
+"""Holding a device's trees back until a few of them have been compared with the cores'."""
+
+import numpy as np
+
+from .._trees.tree import Tree
+from .job import Job
+
+
+class Probation:
+    def __init__(self, first_part: list[Job]) -> None:
+        # The ends of a part are where a fault in its layout would show.
+        places = 0, len(first_part) // 2, -1
+        self.samples = list(dict.fromkeys(first_part[place] for place in places))
+        self.on_device: dict[Job, Tree] = {}  # all that it has grown so far
+        self.on_cores: dict[Job, Tree] = {}
+
+    def differing(self) -> Job | None:
+        both = self.on_cores.keys() & self.on_device.keys()
+        differs = (
+            job
+            for job in self.samples
+            if job in both and not same_tree(self.on_cores[job], self.on_device[job])
+        )
+        return next(differs, None)
+
+    def complete(self) -> bool:
+        return all(job in self.on_cores and job in self.on_device for job in self.samples)
+
+
+def same_tree(a: Tree, b: Tree) -> bool:
+    """The same states and merges, with figures that differ by no more than rounding explains."""
+    noise = 1e-12 * float(a.weights.sum(dtype=np.float64))
+    return bool(
+        np.array_equal(a.states, b.states)
+        and np.array_equal(a.weights, b.weights)
+        and np.array_equal(a.merges, b.merges)
+        and a.record._replace(backend="") == b.record._replace(backend="")
+        and np.allclose(a.scores, b.scores, rtol=1e-6, atol=0)
+        and np.allclose(a.log_evidence, b.log_evidence, rtol=1e-9, atol=noise)
+    )

@@ -1,0 +1,81 @@
+"""What a core or a device does with jobs. Which of them does it is decided in crew.py."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from .._base.machine import usable_cores
+from .._base.settings import Hardware, Rules
+from .._base.threads import map_ahead
+from .._data.bootstrap import Draws, Sampler
+from .._engines import Advance, Stop
+from .._engines.backends import check_variant, core_engine
+from .._engines.cuda import Gpu, Upload, can_draw, prepare
+from .._trees.tree import Grown, Tree
+from .job import Job, Outline, ReplicateJob, among, refined
+
+
+class Work:
+    """Its methods run on other threads, and return early once it is cancelled."""
+
+    def __init__(self, rules: Rules, hardware: Hardware, refine_at: Sequence[int]) -> None:
+        check_variant(hardware, rules.variant)
+        self.rules, self.hardware, self.refine_at = rules, hardware, refine_at
+        self.threads = hardware.threads or usable_cores()
+        self.cores_grow = hardware.backend != "cuda"
+        if self.cores_grow:
+            self._backend, self._solve = core_engine(hardware.backend, rules.variant)
+        self._stop, self._flag = Stop(rules.min_states, rules.max_score), np.zeros(1, np.bool_)
+        self._can_draw: dict[Sampler, bool] = {}
+
+    def cancel(self) -> None:
+        self._flag[0] = True
+
+    def cancelled(self) -> bool:
+        return bool(self._flag[0])
+
+    def grow(self, job: Job) -> Grown:
+        outline, model = job.load(self.rules)
+        tree = outline.tree(self._solve(model, self._stop, self._flag), self.rules, self._backend)
+        levels = () if self.cancelled() else self.refine_at
+        return refined(tree, lambda: among((model.counts, outline.kept), tree), levels)
+
+    def refine(self, job: Job, tree: Tree) -> Grown:
+        return refined(tree, lambda: job.counts_of(tree), self.refine_at)
+
+    def grow_on(
+        self, gpu: Gpu, jobs: list[Job], cancelled: Callable[[], bool], advance: Advance
+    ) -> list[Tree]:
+        replicates = [job for job in jobs if isinstance(job, ReplicateJob)]
+        if len(replicates) == len(jobs) and (draws := self._drawn_on_device(replicates)):
+            indices, keep_all = [job.index for job in replicates], self.rules.trim == "none"
+            found = gpu.solve_replicates(draws, indices, keep_all, self._stop, cancelled, advance)
+            return [
+                job.outline(kept).tree(merges, self.rules, "cuda")
+                for job, (kept, merges) in zip(replicates, found, strict=True)
+            ]
+        outlines: list[Outline] = []
+        all_merges = gpu.solve(self._uploads(jobs, outlines), self._stop, cancelled, advance)
+        return [
+            outline.tree(merges, self.rules, "cuda")
+            for outline, merges in zip(outlines, all_merges, strict=True)
+        ]
+
+    def _drawn_on_device(self, jobs: list[ReplicateJob]) -> Draws | None:
+        draws = jobs[0].draws
+        if self.rules.trim == "ergodic" or any(job.draws is not draws for job in jobs):
+            return None
+        if draws.sampler not in self._can_draw:
+            self._can_draw[draws.sampler] = can_draw(draws.sampler)
+        return draws if self._can_draw[draws.sampler] else None
+
+    def _uploads(self, jobs: list[Job], outlines: list[Outline]) -> Iterator[Upload]:
+        def load(job: Job) -> tuple[Outline, Upload]:
+            outline, model = job.load(self.rules)
+            return outline, prepare(model, self._stop)
+
+        with closing(map_ahead(load, jobs, self.threads)) as loaded:
+            for outline, upload in loaded:
+                outlines.append(outline)
+                yield upload

@@ -1,0 +1,157 @@
+"""One GPU: its kernels, whose turn it is, and fitting work into its memory."""
+
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._base.errors import BackendError
+from .. import Advance, Merges, Stop
+from .batch import F_TABLE_SIZE, DeviceBatch, Tuning
+from .finding import explained
+from .launcher import Launcher, compile_launcher
+from .meter import Meter
+from .plan import Upload, choose_instance, upload_rows
+from .program import INSTANCES, Instance, compile_kernels
+from .rows import Cupy, Rows
+
+USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
+
+Result = TypeVar("Result")
+Cancelled = Callable[[], bool]
+
+
+def never() -> bool:
+    return False
+
+
+def stop_if(cancelled: Cancelled) -> None:
+    if cancelled():
+        raise CancelledError
+
+
+class Merging(NamedTuple):
+    """How models are to be merged."""
+
+    stop: Stop
+    tuning: Tuning
+    cancelled: Cancelled = never
+    advance: Advance = lambda _: None
+
+
+class Portion(NamedTuple, Generic[Result]):
+    """As many of the next models as should fit."""
+
+    n_models: int
+    run: Callable[[], list[Result]]  # which runs out of memory, if at all, before it merges
+    first_states: int  # of the first model
+    first_bytes: int
+
+
+class Device:
+    """It is used from the engine's own threads only, which leaves the caller's device selected."""
+
+    def __init__(self, cupy: Cupy, index: int, cancelled: Cancelled = never) -> None:
+        self._cupy, self.index, self.meter = cupy, index, Meter(cupy)
+        self._turn = threading.Lock()  # callers in one process must not plan with the same memory
+        with self.turn():
+            properties = cupy.cuda.runtime.getDeviceProperties(index)
+            self.processors = int(properties["multiProcessorCount"])
+            self.memory = int(properties["totalGlobalMem"])
+            launcher = compile_launcher(cupy, self.processors)
+            self.launcher: Launcher = launcher._replace(kernels=self.meter.timed(launcher.kernels))
+            self._kernels = {}
+            for instance in INSTANCES:
+                stop_if(cancelled)
+                self._kernels[instance] = self.meter.timed(compile_kernels(cupy, instance))
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """The device is this thread's alone, and gets back all that is no longer held."""
+        with self._turn, explained(f"GPU {self.index} failed"):
+            # Leaving `with Device` would go back to GPU 0 and open it, though it may be taken.
+            self._cupy.cuda.Device(self.index).use()
+            try:
+                yield
+            except Exception as error:
+                traceback.clear_frames(error.__traceback__)  # which would keep the device's arrays
+                if isinstance(error, self._cupy.cuda.memory.OutOfMemoryError):
+                    raise self._out_of_memory("there is no room for the data") from None
+                raise
+            finally:
+                self._cupy.get_default_memory_pool().free_all_blocks()
+            self.meter.settle()
+
+    def solve(
+        self,
+        uploads: Sequence[Upload],
+        stop: Stop,
+        tuning: Tuning,
+        cancelled: Cancelled = never,
+        advance: Advance = lambda _: None,
+    ) -> list[Merges]:
+        """The merges of any number of models, as many at a time as there is room for."""
+        merging = Merging(stop, tuning, cancelled, advance)
+        results: dict[int, Merges] = {}
+        with self.turn():
+            for whole in True, False:
+                numbers = [i for i, upload in enumerate(uploads) if upload.whole == whole]
+                plan = partial(self._portion, [uploads[i] for i in numbers], merging)
+                merges = self.in_portions(len(numbers), plan, cancelled)
+                results.update(zip(numbers, merges, strict=True))
+        return [results[number] for number in range(len(uploads))]
+
+    def merge(self, rows: Rows, instance: Instance, merging: Merging) -> list[Merges]:
+        """During a turn."""
+        batch = DeviceBatch(self._cupy, rows, instance, merging.tuning, self.processors)
+        max_score = merging.stop.max_score
+        return batch.run(self._kernels[instance], max_score, merging.cancelled, merging.advance)
+
+    def in_portions(
+        self, n_models: int, plan: Callable[[slice, float], Portion[Result]], cancelled: Cancelled
+    ) -> list[Result]:
+        """During a turn. `plan` is told which models may go next, and the bytes that are usable."""
+        results: list[Result] = []
+        most = n_models
+        while len(results) < n_models:
+            stop_if(cancelled)
+            usable = self._usable_bytes()
+            portion = plan(slice(len(results), len(results) + most), usable)
+            try:
+                results += portion.run()
+            except self._cupy.cuda.memory.OutOfMemoryError:
+                most = portion.n_models // 2  # the retry is outside this block, which holds arrays
+            if most == 0:
+                raise self._out_of_memory(
+                    f"a model of {portion.first_states:,} states needs "
+                    f"{portion.first_bytes / 1e6:,.0f} MB and {usable / 1e6:,.0f} MB is usable"
+                )
+        return results
+
+    def _portion(
+        self, all_uploads: list[Upload], merging: Merging, offered: slice, usable: float
+    ) -> Portion[Merges]:
+        uploads = all_uploads[offered]
+        instance = choose_instance(uploads, usable, merging.tuning.dense)
+        sizes = np.cumsum([upload.device_bytes(instance.dense) for upload in uploads])
+        count = max(1, int(np.searchsorted(sizes, usable, side="right")))
+
+        def run() -> list[Merges]:
+            return self.merge(upload_rows(self._cupy, uploads[:count]), instance, merging)
+
+        return Portion(count, run, uploads[0].n_states, sizes[0])
+
+    def _usable_bytes(self) -> float:
+        self._cupy.get_default_memory_pool().free_all_blocks()
+        free = self._cupy.cuda.runtime.memGetInfo()[0]
+        return max(0.0, USABLE_SHARE * float(free - 8 * F_TABLE_SIZE))
+
+    def _out_of_memory(self, details: str) -> BackendError:
+        return BackendError(
+            f"GPU {self.index} is out of memory: {details}; free the device, or use backend='cpu'"
+        )

@@ -1,0 +1,115 @@
+"""Small cases that run every kernel, which a device must get right before it is trusted."""
+
+import functools
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..._base.errors import BackendError
+from ..._data.bootstrap import Draws, Sampler, UnitSampler
+from ..._data.multinomial import RowSampler
+from ..._data.trim import trim_replicate
+from .. import Merges, Model, Stop, reference
+from .batch import Tuning
+from .device import Cancelled, Device, stop_if
+from .drawing import can_draw, chance_of
+from .launcher import Launcher
+from .plan import WHOLE_BELOW, prepare
+from .program import INSTANCES, Instance
+from .resampling import Born, Projector, Resampler
+
+
+def fault_of(device: Device, cancelled: Cancelled) -> str | None:
+    def fault(what: str) -> str:
+        return (
+            f"GPU {device.index} does not give {what}; use backend='cpu', and report the output "
+            "of `bace-gpu doctor`"
+        )
+
+    for instance in INSTANCES:
+        if not _merges_right(device, instance, cancelled):
+            return fault(f"the NumPy engine's tree for a test model ({instance})")
+    for draws in _known_bootstraps():
+        for whole_below in WHOLE_BELOW, 0:
+            stop_if(cancelled)
+            with device.turn():
+                if not _resamples_right(device.launcher, draws, whole_below):
+                    return fault(f"the host's replicates in a test ({draws.sampler.description})")
+    return None
+
+
+def _merges_right(device: Device, instance: Instance, cancelled: Cancelled) -> bool:
+    model, expected = _known_case(instance.whole)
+    # Between them, the instances also try both homes of the spread row.
+    tuning = Tuning(dense=instance.dense)
+    if instance.dense != instance.whole:
+        tuning = tuning._replace(shared_bytes=0)
+    (found,) = device.solve([prepare(model, Stop())], Stop(), tuning, cancelled)
+    return bool(
+        np.array_equal(found.pairs, expected.pairs)
+        and np.allclose(found.scores, expected.scores, rtol=1e-6, atol=0)
+        and np.allclose(found.log_evidence, expected.log_evidence, rtol=1e-9, atol=0)
+    )
+
+
+@functools.cache
+def _known_case(whole: bool) -> tuple[Model, Merges]:
+    """A model with rows longer than a warp, ties, one-way links, a dead end and large counts."""
+    n, generator = 48, np.random.default_rng(0)
+    counts = generator.integers(1, 4, (n, n)) * (generator.random((n, n)) < 0.45)
+    counts[0, 0], counts[1] = 100_000, 0
+    model = Model(sparse.csr_array(counts / (1 if whole else 7)), n)
+    return model, reference.solve(model, Stop(), np.zeros(1, np.bool_))
+
+
+@functools.cache
+def _known_bootstraps() -> list[Draws]:
+    """Both kinds, with rows longer than a warp, states that are lost, and several pieces."""
+    generator = np.random.default_rng(0)
+    walks = [4 + 2 * generator.integers(40, size=120) for _ in range(12)]
+    for walk in walks:
+        walk[::2] = 10
+    walks += [generator.integers(3, size=150) for _ in range(7)] + [np.array([85, 86, 87])]
+    units = UnitSampler(walks, 1, 90, None)
+    samplers: list[Sampler] = [units]
+    with suppress(BackendError):  # without Numba, nothing else can have a RowSampler either
+        counts = units.counts.astype(np.float64)
+        counts.data[::7] *= 50
+        samplers.append(RowSampler(counts, window=3))
+    return [Draws(sampler, 0, range(2)) for sampler in samplers if can_draw(sampler)]
+
+
+def _resamples_right(launcher: Launcher, draws: Draws, whole_below: int) -> bool:
+    sampler, members = draws.sampler, range(len(draws))
+    chance = chance_of(draws, members)
+    born = Resampler(launcher, sampler, whole_below).make(chance, keep_all=False, min_states=1)
+    left, right = (
+        np.random.default_rng(width).random((len(sampler.pattern.states), width))
+        for width in (2, 3)
+    )
+    found = Projector(launcher, sampler, left, right, whole_below).project(chance)
+    expected = [left.T @ (sampler.pattern.matrix(draws.values(r)) @ right) for r in members]
+    return bool(np.allclose(found, expected, rtol=1e-12, atol=0)) and _same_rows(born, draws)
+
+
+def _same_rows(born: Born, draws: Draws) -> bool:
+    rows = born.rows
+    starts, targets, amounts = (a.get().ravel() for a in (rows.starts, rows.targets, rows.amounts))
+    for index, (kept, first) in enumerate(zip(born.kept, rows.first_states, strict=True)):
+        counts, expected = trim_replicate(draws.sampler.pattern, draws.values(index), "connected")
+        upload = prepare(Model(counts, 0), Stop())
+        own = starts[first : first + upload.n_states + 1]
+        pairs: list[tuple[ArrayLike, ArrayLike]] = [
+            (kept.states, expected.states),
+            (kept.weights, expected.weights),
+            (kept[2:], expected[2:]),
+            (rows.n_blocks[index], upload.n_blocks),
+            (own - own[0], upload.starts),
+            (targets[own[0] : own[-1]], upload.targets),
+            (amounts[own[0] : own[-1]], upload.amounts),
+        ]
+        if not all(np.array_equal(ours, theirs) for ours, theirs in pairs):
+            return False
+    return True

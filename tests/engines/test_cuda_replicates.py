@@ -1,0 +1,434 @@
+"""Replicates that are born on the device, against the host's."""
+
+import re
+import sys
+import threading
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+import bace_gpu as bg
+from bace_gpu._base.settings import Hardware
+from bace_gpu._batch.projection import device_projector
+from bace_gpu._data.bootstrap import UnitSampler, draws_of
+from bace_gpu._engines import backends
+from bace_gpu._engines.cuda import drawing, launcher, metered, open_engine, self_test
+from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.devices import open_devices
+from bace_gpu._engines.cuda.drawing import chance_of
+from bace_gpu._engines.cuda.program import source_text
+from bace_gpu._engines.cuda.resampling import Projector, Resampler
+from bace_gpu._trees.hierarchy import as_tree
+
+from .. import models
+from ..checks import assert_same_trees
+from ..emulation import nvrtc
+from ..emulation.build import KernelFault
+from ..emulation.stand_in import Card, StandIn
+from .test_cuda_host import launches, ready
+
+pytestmark = pytest.mark.filterwarnings("ignore:trim=", "ignore:these counts are fractional")
+EMULATED = StandIn(Card())  # one for most tests, so that the device is tested once
+
+
+def stored_units(by_unit, n_states):
+    """A trajectory bootstrap too large to count here; `by_unit` has a row for each cell."""
+    keys = np.flatnonzero(by_unit.sum(axis=1))
+    units = sparse.csc_array(by_unit[keys].astype(float))
+    source = keys, units.data, units.indices, units.indptr
+    sampler = UnitSampler.__new__(UnitSampler)
+    sampler.__setstate__({"description": "", "source": source, "n_states": n_states})
+    return sampler
+
+
+def walks(seed=0):
+    """Two sets of states that one short trajectory joins, with gaps in the numbers."""
+    rng = np.random.default_rng(seed)
+    left, right = (first + 3 * rng.integers(45, size=(11, 60)) for first in (1, 2))
+    left[:, ::2] = 7
+    return [*left, *right, [1, 2], [200, 201, 202], [203, 203]]
+
+
+def equal_pieces():
+    """Each trajectory is a piece of the same weight, so the heaviest are often several."""
+    return [[(7 * t) % 40, 40 + t, 40 + t] for t in range(40)]
+
+
+def mixed_counts():
+    """Rows with large entries, small ones, both and none; links that are easily lost."""
+    counts = models.random_model("dead_ends", 3, 70) * np.kron(np.eye(2), np.ones((35, 35)))
+    counts[:, 5] *= 30
+    counts[9], counts[0, 69], counts[40, :35:2] = 100 * (counts[9] > 0), 1, 0
+    counts[20, 35:] = 0
+    counts[21, :35] += 3
+    return np.pad(counts, (2, 1))
+
+
+def long_rows():
+    return models.random_model("plain", 1, 80) + 1
+
+
+def heavy_units():
+    """The totals lie on both sides of 2^32."""
+    by_unit = np.random.default_rng(0).integers(0, 3, (36, 6))
+    by_unit[7, 0] = 2**31 + 5
+    return stored_units(by_unit, 6)
+
+
+CASES = {
+    "walks": lambda: bg.bootstrap_trajectories(walks(), 1, 6, 1),
+    "equal pieces": lambda: bg.bootstrap_trajectories(equal_pieces(), 1, 12, 2**70),
+    "blocks": lambda: bg.bootstrap_trajectories(np.arange(330) // 4, 1, 9, 3)[8::-3],
+    "heavy units": lambda: bg.Replicates(heavy_units(), range(8), 1),
+    "counts": lambda: bg.bootstrap_counts(mixed_counts(), 6, 4),
+    "fractions": lambda: bg.bootstrap_counts(models.random_model("fractions", 0, 20), 3, 5),
+    "window": lambda: bg.bootstrap_counts(long_rows(), 3, 6, window=7),
+    "only small": lambda: bg.bootstrap_counts(np.eye(40, k=-1) + np.eye(40), 4, 7),
+    "only large": lambda: bg.bootstrap_counts(np.full((3, 3), 90), 2, 8),
+    "one state": lambda: bg.bootstrap_counts([[0, 0], [0, 5]], 2, 8),
+    "huge": lambda: bg.bootstrap_counts(mixed_counts() + 2**33 * np.eye(73), 3, 9, window=2),
+}
+
+
+@pytest.fixture(params=["emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
+def device(request, monkeypatch):
+    if request.param == "emulated":
+        request.getfixturevalue("compiler")
+        monkeypatch.setitem(sys.modules, "cupy", EMULATED)
+    return open_devices([0])[0]
+
+
+def trimmed(counts, keep_all):
+    """By the words of the method, with SciPy's search."""
+    counts = counts.toarray()
+    kept = (counts + counts.T).any(axis=0)
+    n_seen, pieces = kept.sum(), connected_components(counts, directed=False)[1]
+    if not keep_all:
+        weights = [counts[pieces == piece].sum() for piece in pieces]
+        kept = pieces == pieces[np.argmax(weights)]
+    inside = counts[np.ix_(kept, kept)]
+    return inside, np.flatnonzero(kept), n_seen - kept.sum(), 1 - inside.sum() / counts.sum()
+
+
+def check_born(launcher, replicates, keep_all=False):
+    draws = draws_of(replicates)
+    chance = chance_of(draws, range(len(draws)))
+    rows, all_kept, whole = Resampler(launcher, draws.sampler).make(chance, keep_all, 2)
+    starts, targets, amounts = (a.get().ravel() for a in (rows.starts, rows.targets, rows.amounts))
+    assert whole == all(counts.sum() < 2**32 for counts in replicates)
+    for index, (counts, kept) in enumerate(zip(replicates, all_kept, strict=True)):
+        inside, states, *dropped = trimmed(counts, keep_all)
+        assert_array_equal(kept.states, states)
+        assert_array_equal(kept.weights, inside.sum(axis=1).astype(np.float32))
+        assert list(kept[2:]) == dropped
+        assert (rows.n_states[index], rows.max_merges[index]) == (
+            len(states),
+            max(len(states) - 2, 0),
+        )
+        linked = (inside + inside.T) > 0
+        own = starts[rows.first_states[index] :][: len(states) + 1]
+        assert_array_equal(np.diff(own), linked.sum(axis=1))
+        assert_array_equal(targets[own[0] : own[-1]], np.nonzero(linked)[1])
+        assert_array_equal(amounts[own[0] : own[-1]], inside[linked])
+        assert rows.n_blocks[index] == np.ceil(linked.sum(axis=1) / 32).sum()
+    return all_kept
+
+
+def check_projected(launcher, replicates, a, b):
+    draws, rng = draws_of(replicates), np.random.default_rng(0)
+    states = draws.sampler.pattern.states
+    left, right = (rng.random((replicates[0].shape[0], width)) for width in (a, b))
+    projector = Projector(launcher, draws.sampler, left[states], np.asfortranarray(right[states]))
+    expected = [left.T @ counts.toarray() @ right for counts in replicates]
+    assert_allclose(projector.project(chance_of(draws, range(len(draws)))), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_replicates_are_the_hosts_entry_for_entry(device, case):
+    with device.turn():
+        for keep_all in False, True:
+            check_born(device.launcher, CASES[case](), keep_all)
+
+
+def test_the_cases_lose_states_and_fall_into_pieces():
+    for case in "walks", "equal pieces", "blocks", "counts", "only small":
+        found = [trimmed(counts, False) for counts in CASES[case]()]
+        assert any(dropped for _, _, dropped, _ in found), case
+        assert len({tuple(states) for _, states, _, _ in found}) > 1, case
+    assert len({counts.sum() < 2**32 for counts in CASES["heavy units"]()}) == 2
+
+
+def test_a_total_of_exactly_32_bits_is_wide(device):
+    with device.turn():
+        for total in 2**32 - 1, 2**32:
+            check_born(device.launcher, bg.bootstrap_counts([[total - 9, 4], [3, 2]], 1, 0))
+            check_born(device.launcher, bg.Replicates(stored_units(np.array([[total]]), 1), [0], 0))
+
+
+def test_so_many_units_that_numpy_rejects_some_words(device):
+    n_units = 300_001  # about 11 words in each replicate
+    by_unit = np.eye(4, dtype=np.int8)[:, np.arange(n_units) % 4]
+    with device.turn():
+        check_born(device.launcher, bg.Replicates(stored_units(by_unit, 2), range(2), 0))
+
+
+@pytest.mark.parametrize("case", ["walks", "counts"])
+def test_long_draws_are_cut_into_launches(emulate, monkeypatch, case):
+    cupy = emulate()
+    cupy.cuda.Device(0).use()
+    monkeypatch.setattr(launcher, "_ATOMICS_PER_LAUNCH", 1500)
+    check_born(launcher.compile_launcher(cupy, 1), CASES[case]())
+    assert len(launches(cupy.card(), "add_units" if case == "walks" else "deal_rows")) > 3
+
+
+@pytest.mark.parametrize(("case", "a", "b"), [("counts", 1, 1), ("window", 37, 45), ("huge", 3, 2)])
+def test_projections(device, case, a, b):
+    with device.turn():
+        check_projected(device.launcher, CASES[case](), a, b)
+
+
+def check_trees(replicates, **options):
+    trees = bg.coarse_grain_batch(replicates, **{"backend": "cuda"} | options)
+    options.pop("devices", None)
+    expected = bg.coarse_grain_batch(list(replicates), backend="cpu", **options)
+    assert_same_trees(trees, expected)
+    for ours, theirs in zip(map(as_tree, trees), map(as_tree, expected), strict=True):
+        assert_array_equal(ours.weights, theirs.weights)
+        assert ours.record == theirs.record._replace(backend="cuda")
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("equal pieces", {"trim": "none"}),
+        ("blocks", {"min_states": 3}),
+        ("heavy units", {}),
+        ("fractions", {"max_bayes_factor": 1e5}),
+        ("fractions", {"trim": "ergodic"}),
+        ("one state", {}),
+        pytest.param("walks", {}, marks=pytest.mark.long),
+        pytest.param("huge", {}, marks=pytest.mark.long),
+    ],
+)
+def test_trees_in_either_layout(device, monkeypatch, dense, case, options):
+    monkeypatch.setattr(backends, "open_engine", partial(open_engine, tuning=Tuning(64, dense)))
+    check_trees(CASES[case](), **options)
+
+
+def small_walks(n_replicates, n_walkers=24):
+    return bg.bootstrap_trajectories(models.simple_walk(n_walkers, 20), 1, n_replicates, seed=0)
+
+
+def traffic(card, replicates):
+    card.uploaded = card.downloaded = 0
+    bg.coarse_grain_batch(replicates, backend="cuda", min_states=100)
+    return np.array([card.uploaded, card.downloaded])
+
+
+@pytest.mark.parametrize("kind", ["units", "rows"])
+def test_the_data_goes_up_once_and_no_counts_come_down(emulate, kind):
+    (card,) = ready(emulate, Card(processors=3))
+    counts = np.random.default_rng(0).integers(1, 9, (60, 60))
+    replicates = bg.bootstrap_counts(counts, 12, 0)
+    if kind == "units":
+        by_unit = np.zeros((3600, 9000), np.int8)
+        by_unit[np.arange(9000) % 3600, np.arange(9000)] = 1
+        replicates = bg.Replicates(stored_units(by_unit, 60), range(12), 0)
+    up, down = (traffic(card, replicates) - traffic(card, replicates[:4])) / 8
+    assert up < 200
+    assert down < 50 * 64 < 4 * counts.size
+    assert card.free() == card.memory
+
+
+def test_what_a_device_cannot_draw_exactly_is_uploaded(emulate, monkeypatch):
+    (card,) = ready(emulate)
+    check_trees(bg.bootstrap_counts(models.simple() * 2.0**41, 2, 0))
+    monkeypatch.setattr(drawing, "_NUMPY_DRAWS", [1, 2, 3])
+    monkeypatch.setattr(drawing, "_numpy_draws_as_known", drawing._numpy_draws_as_known.__wrapped__)
+    check_trees(small_walks(2))
+    assert not launches(card, "survey_rows")
+
+
+@pytest.mark.parametrize(
+    "make", [small_walks, lambda n: bg.bootstrap_counts(models.simple(), n, 0)]
+)
+def test_running_out_of_memory_at_each_allocation(emulate, monkeypatch, make):
+    (card,) = ready(emulate)
+    cupy, replicates = sys.modules["cupy"], make(2)
+    expected, allocate, calls = bg.coarse_grain_batch(replicates, backend="cpu"), cupy.empty, []
+
+    def empty(shape, dtype):
+        calls.append(shape)
+        if len(calls) == failing:
+            raise cupy.cuda.memory.OutOfMemoryError
+        return allocate(shape, dtype)
+
+    monkeypatch.setattr(cupy, "empty", empty)
+    monkeypatch.setattr(backends, "open_engine", partial(open_engine, tuning=Tuning(32)))
+    failing, outcomes = 0, []
+    bg.coarse_grain_batch(replicates, backend="cuda")
+    for failing in range(1, len(calls) + 1, 2):  # noqa: B007
+        calls.clear()
+        try:
+            assert_same_trees(bg.coarse_grain_batch(replicates, backend="cuda"), expected)
+            outcomes.append("halved")
+        except bg.BackendError as error:
+            outcomes.append(str(error))
+        assert card.free() == card.memory
+    refusal = "GPU 0 is out of memory: there is no room for the data; free the device, or use "
+    assert list(dict.fromkeys(outcomes)) == [f"{refusal}backend='cpu'", "halved"]
+
+
+def test_replicates_are_cut_to_free_memory(emulate):
+    (card,) = ready(emulate)
+    replicates = bg.bootstrap_counts(np.full((100, 100), 9), 8, 0)
+    grow = partial(bg.coarse_grain_batch, replicates, backend="cuda", min_states=100)
+    grow()
+    card.memory, card.launches = int(0.8 * card.peak), []
+    grow()
+    assert card.refusals == 0
+    assert 1 < max(grid[1] for grid in launches(card, "survey_rows")) < 8
+    card.memory //= 5
+    with pytest.raises(bg.BackendError, match="out of memory: a model of 100 states"):
+        grow()
+
+
+def test_two_devices_each_get_the_data(emulate):
+    cards = ready(emulate, Card(), Card())
+    both_busy = threading.Barrier(2, timeout=60)
+    for card in cards:
+        card.before_launch = lambda name: name.startswith("add_units") and both_busy.wait()
+    check_trees(small_walks(6))
+    assert [launches(card, "add_units")[0][1] for card in cards] == [3, 3]
+    assert [card.free() for card in cards] == [card.memory for card in cards]
+
+
+def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
+    (card,) = ready(emulate, Card(processors=1))
+    replicates = small_walks(12)
+
+    def fail_in_the_last_part(name):
+        if name.startswith("add_units") and len(launches(card, name)) == 3:
+            raise RuntimeError("cudaErrorLaunchFailure")
+
+    card.before_launch = fail_in_the_last_part
+    with pytest.raises(bg.BackendError, match="LaunchFailure"):
+        bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
+    card.before_launch, card.launches = None, []
+    trees = bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
+    assert sum(grid[1] for grid in launches(card, "add_units")) in (4, 8)
+    assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))
+
+
+def test_the_devices_that_grew_the_trees_project_them(emulate):
+    cards = ready(emulate, Card(), Card())
+    replicates = bg.bootstrap_counts(np.pad(models.simple(), (1, 2)), 21, 0)[::3]
+    draws, rng = draws_of(replicates), np.random.default_rng(0)
+    assert device_projector(draws, Hardware()) is None
+    bg.coarse_grain_batch(replicates, backend="cuda", min_states=9)
+    assert device_projector(draws, Hardware("cpu")) is None
+    left, right = rng.random((12, 2)), rng.random((12, 5))
+    expected = [left.T @ counts.toarray() @ right for counts in replicates]
+    project = device_projector(draws, Hardware())
+    assert_allclose(project(left, right), expected, rtol=1e-13)
+    assert {launches(card, "multiply_left")[0][1] for card in cards} == {4, 3}
+    alone = device_projector(draws, Hardware("cuda", devices=(1,)))
+    assert_allclose(alone(left[1:10], right[1:10]), expected, rtol=1e-13)
+    assert [len(launches(card, "multiply_left")) for card in cards] == [1, 2]
+    assert [card.free() for card in cards] == [card.memory for card in cards]
+    cards[1].memory = 0
+    with pytest.raises(bg.BackendError, match="GPU 1 is out of memory"):
+        project(left, right)
+    units = small_walks(2)
+    bg.coarse_grain_batch(units, backend="cuda", devices=[0], min_states=9)
+    assert device_projector(draws_of(units), Hardware()) is None
+
+
+def test_the_meter_times_launches_only_while_it_is_on(device):
+    with metered() as meters:
+        bg.coarse_grain_batch(small_walks(2), backend="cuda", devices=[0])
+    seconds = meters[0].seconds
+    bg.coarse_grain_batch(small_walks(2), backend="cuda", devices=[0])
+    assert meters[0].seconds == seconds > 0
+
+
+def replacing(old, new):
+    assert source_text(launcher.SOURCES).count(old) == 1
+    return lambda code: code.replace(old, new)
+
+
+def test_the_self_test_runs_every_kernel(emulate):
+    (card,) = emulate().cards
+    open_devices(None)
+    assert set(launcher.EXPRESSIONS) <= {name for name, *_ in card.launches}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("high >> 58", "high >> 59"),
+        ("2 * word + 1 < lump", "2 * word + 1 <= lump"),
+        ("(u64)rint(before * stretch)", "(u64)(before * stretch)"),
+        ("keep_all || pieces[state] == heaviest", "keep_all || pieces[state] >= heaviest"),
+        ("amounts[place] = (Count)count", "amounts[place] = (Count)count + (sizeof(Count) == 8)"),
+        ("products[element] = sum", "products[element] = (float)sum"),
+    ],
+)
+def test_the_self_test_refuses_a_device_that_draws_wrongly(emulate, old, new):
+    emulate(edit=replacing(old, new))
+    with pytest.raises(bg.BackendError, match="GPU 0 does not give the host's replicates"):
+        open_devices(None)
+
+
+def run_outside(cupy):
+    cupy.cuda.Device(0).use()
+    kernels = launcher.compile_launcher(cupy, 1)
+    for case in "walks", "heavy units", "window", "huge":
+        check_born(kernels, CASES[case]()[:2])
+    for case in "counts", "huge":
+        check_projected(kernels, CASES[case]()[:2], 2, 3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sanitizer", ["thread", "address"])
+def test_sanitizers_are_clean(emulate, sanitizer):
+    run_outside(emulate(sanitizer=sanitizer))
+
+
+@pytest.mark.long
+def test_a_plain_addition_is_caught(emulate):
+    edit = replacing(
+        "atomicAdd(&piece_weights[piece], weights[state])", "piece_weights[piece] += 1"
+    )
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
+        run_outside(emulate(sanitizer="thread", edit=edit))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
+def test_every_kernel_compiles_without_spills(need, monkeypatch, arch):
+    need("cupy")
+    if arch not in nvrtc.architectures():
+        pytest.skip(f"this NVRTC has no sm_{arch}")
+    monkeypatch.setattr(nvrtc, "source_text", partial(source_text, launcher.SOURCES))
+    usages, log = nvrtc.compile_for(arch, launcher.EXPRESSIONS)
+    assert not re.search(r"bace\.cu\(\d+\): warning", log)
+    for name, usage in usages.items():
+        assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
+
+
+@pytest.mark.parametrize("name", ["hp35", "trpcage"])
+def test_real_replicates(device, data, name):
+    if name == "hp35":
+        dtrajs = bg.read_trajectories(data / "hp35/microstates.txt")
+        draws = draws_of(bg.bootstrap_trajectories(dtrajs, 50, 3, seed=0))
+    else:
+        draws = draws_of(bg.bootstrap_counts(models.real(data, name), 1, seed=0))
+    with device.turn():
+        assert self_test._resamples_right(device.launcher, draws, 2**32)
