@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.errors import naming
 from .._base.settings import Rules
 from .._data.bootstrap import Draws
-from .._data.counts import is_whole
+from .._data.counts import OpenCounts, is_whole
 from .._data.lumping import restrict
 from .._data.trim import Kept, trim_matrix, trim_replicate
 from .._engines import Merges, Model
@@ -23,6 +23,7 @@ class Outline(NamedTuple):
 
     n_states: int  # the size of the input matrix
     kept: Kept
+    open_ended: bool  # the input does not tell its full size
     scale_matters: bool = False
 
     def tree(self, merges: Merges, rules: Rules, backend: str) -> Tree:
@@ -38,7 +39,14 @@ class Outline(NamedTuple):
         notes = merges.n_pruned, dropped_states, dropped_share, self.scale_matters
         record = Record(backend, rules.variant, rules.trim, ending, *notes)
         return Tree(
-            self.n_states, states, weights, pairs, merges.scores, merges.log_evidence, record
+            self.n_states,
+            states,
+            weights,
+            pairs,
+            merges.scores,
+            merges.log_evidence,
+            record,
+            self.open_ended,
         )
 
 
@@ -67,7 +75,8 @@ class Job:
             counts = self.counts()
             smaller, kept = trim_matrix(counts, rules.trim)
         scale_matters = rules.max_bayes_factor is not None and not is_whole(counts.data)
-        return Outline(counts.shape[0], kept, scale_matters), Model(smaller, counts.shape[0])
+        outline = Outline(counts.shape[0], kept, isinstance(counts, OpenCounts), scale_matters)
+        return outline, Model(smaller, counts.shape[0])
 
     def counts_of(self, tree: Tree) -> sparse.csr_array:
         """Among the tree's states."""
@@ -87,7 +96,8 @@ class ReplicateJob(Job):
         self.draws = draws
 
     def outline(self, kept: Kept) -> Outline:
-        return Outline(self.draws.sampler.pattern.n_input_states, kept)
+        sampler = self.draws.sampler
+        return Outline(sampler.pattern.n_input_states, kept, isinstance(sampler.counts, OpenCounts))
 
     def load(self, rules: Rules) -> tuple[Outline, Model]:
         pattern, values = self.draws.sampler.pattern, self.draws.values(self.index)
