@@ -1,17 +1,22 @@
-"""The paper's figures and the membership map. Each draws on Matplotlib axes and returns them."""
+"""The report's figures. Each function draws on Matplotlib axes and returns them."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from matplotlib import ticker
+import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from ._base.errors import InputError, whole_number
 from ._batch.ensemble import Ensemble
+from ._data.counts import real_array
+from ._kinetics.chapman import CKTest
+from ._kinetics.macro import MacroModel
+from ._kinetics.timescales import ImpliedTimescales
 from ._lumpings.consensus import Consensus
-from ._report import charts
-from ._trees.hierarchy import Hierarchy
+from ._report import figures
+from ._trees.hierarchy import Hierarchy, as_tree
 
-__all__ = ["dendrogram", "levels", "membership"]
+__all__ = ["ck_test", "dendrogram", "implied_timescales", "levels", "membership", "network"]
 
 
 def levels(
@@ -27,67 +32,82 @@ def levels(
     An ensemble adds 68% bands; given alone, its medians are the lines. The evidence is on a twin
     axis, relative to the finest level shown. `mark` draws a line at each of some levels.
     """
-    return _draw(charts.levels(tree, ensemble, mark, max_states), ax)
+    if not isinstance(tree, Hierarchy | Ensemble) or not isinstance(ensemble, Ensemble | None):
+        raise InputError("expected a Hierarchy or an Ensemble, and then optionally an Ensemble")
+    lines = list(map(as_tree, tree if isinstance(tree, Ensemble) else [tree]))
+    banded = lines if isinstance(tree, Ensemble) else list(map(as_tree, ensemble or ()))
+    max_states, ax = whole_number("max_states", max_states), _axes(ax)
+    figures.trees.levels(ax, lines, banded, mark, max_states)
+    return ax
 
 
 def dendrogram(
-    tree: Hierarchy, k: int | None = None, *, leaves: int = charts.LEAVES, ax: Axes | None = None
+    tree: Hierarchy, k: int | None = None, *, leaves: int = 40, ax: Axes | None = None
 ) -> Axes:
     """The top of the tree, with a crossbar at each merge's log Bayes factor.
 
     A larger tree is cut at `leaves` branches, each labelled with its number of microstates in
     brackets. With `k`, the branches inside each of that level's macrostates share a colour.
     """
-    return _draw(charts.dendrogram(tree, k, leaves), ax)
-
-
-def membership(consensus: Consensus, *, ax: Axes | None = None) -> Axes:
-    """Each microstate's share of votes for each macrostate, the surest microstates first."""
-    return _draw(charts.membership(consensus), ax)
-
-
-def _draw(chart: charts.Chart, ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(8, 4.5), layout="constrained")[1]
-    sides: list[Any] = [ax, chart.right and ax.twinx()]
-    if chart.shares is not None:
-        extent = chart.x.low, chart.x.high, chart.left.low, chart.left.high
-        image = ax.imshow(
-            chart.shares,
-            "Blues",
-            vmin=0,
-            vmax=1,
-            aspect="auto",
-            interpolation="none",
-            extent=extent,
-        )
-        ax.figure.colorbar(image, ax=ax, label="share of votes", fraction=0.04, pad=0.02)
-    for x, low, high, colour, on_right in chart.bands:
-        sides[on_right].fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
-    for x, y, colour, style, dots, width, on_right in chart.lines:
-        marker = "o" if dots else ""
-        sides[on_right].plot(x, y, style, color=colour, marker=marker, ms=dots, linewidth=width)
-    _set_scale(ax, "x", chart.x)
-    _set_scale(ax, "y", chart.left)
-    if chart.right:
-        _set_scale(sides[1], "y", chart.right)
+    plain, leaves = as_tree(tree), whole_number("leaves", leaves)
+    k = None if k is None else plain.check_level(k)
+    figures.trees.dendrogram(ax := _axes(ax), plain, k, leaves)
     return ax
 
 
-def _set_scale(ax: Axes, direction: str, scale: charts.Scale) -> None:
-    axis = getattr(ax, f"{direction}axis")
-    if scale.kind == "log":
-        ax.set(**{f"{direction}scale": "log"})
-        axis.set_major_locator(ticker.LogLocator(subs=charts.log_steps(scale)))
-        axis.set_minor_locator(ticker.NullLocator())
-    elif scale.kind == "whole":
-        axis.set_major_locator(ticker.MaxNLocator(integer=True))
-    if scale.names is None:
-        axis.set_major_formatter(charts.short_number)
-    else:
-        axis.set_ticks(*zip(*scale.names.items(), strict=True), rotation=90, fontsize=8)
-    ax.set(**{f"{direction}lim": (scale.low, scale.high)})
-    axis.set_label_text(scale.label, color=scale.colour)
-    axis.set_tick_params(labelcolor=scale.colour)
+def membership(
+    consensus: Consensus, *, populations: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each microstate's share of votes for each macrostate, the surest microstates first.
+
+    `populations`, shape (n,), gives the microstates their widths; by default all are alike.
+    """
+    _expect(consensus, Consensus)
+    widths = None
+    if populations is not None:
+        widths = real_array(populations, "populations").astype(np.float64)
+        usable = widths.shape == consensus.labels.shape and np.isfinite(widths).all()
+        if not (usable and widths.min() >= 0 and widths[consensus.labels >= 0].any()):
+            raise InputError(
+                f"populations must be {len(consensus.labels):,} numbers, none negative and not "
+                "all zero"
+            )
+    figures.lumpings.membership(ax := _axes(ax), consensus, widths)
+    return ax
+
+
+def network(model: MacroModel, *, ax: Axes | None = None) -> Axes:
+    """The 30 most populated macrostates, with areas by population and links by flux."""
+    _expect(model, MacroModel)
+    figures.network.network(ax := _axes(ax), model)
+    return ax
+
+
+def implied_timescales(result: ImpliedTimescales, *, ax: Axes | None = None) -> Axes:
+    """The slowest timescales against the lag, with 68% bands. Grey is what no lag resolves."""
+    _expect(result, ImpliedTimescales)
+    figures.kinetics.implied_timescales(ax := _axes(ax), result)
+    return ax
+
+
+def ck_test(result: CKTest, *, ax: Axes | None = None) -> Axes:
+    """The chance to be in the starting macrostate: lines for the model, dots for the data.
+
+    Of more than eight macrostates, those that agree worst are shown.
+    """
+    _expect(result, CKTest)
+    figures.kinetics.ck_test(ax := _axes(ax), result)
+    return ax
+
+
+def _expect(value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"expected a {kind.__name__}, not a {type(value).__name__}")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(8, 4.5), layout="constrained")[1]

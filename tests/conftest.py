@@ -115,3 +115,9 @@ def planted():
     flows[15, :10] = flows[:10, 15] = 12
     flows[9, 10] = flows[10, 9] = flows[14, 0] = flows[0, 14] = 30
     return bg.coarse_grain_batch(bg.bootstrap_counts(flows, 200, seed=0), backend="cpu")
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing is most of a small job's time, and few tests look at the result."""
+    monkeypatch.setattr("bace_gpu._report.svg.draw", lambda name, paint: "<svg></svg>")

@@ -9,6 +9,7 @@ from .errors import InputError, one_of, whole_number
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 VARIANTS = ("paper", "classic")
 TRIMS = ("connected", "ergodic", "none")
+ESTIMATORS = ("hummer-szabo", "mle", "symmetrized")
 
 
 @dataclass

@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say(f"error: {error}")
             return 2
         except (BackendError, OSError, MemoryError) as error:
-            _say(f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}")
+            cause = getattr(error, "strerror", None) or str(error) or "out of memory"
+            path = getattr(error, "filename", None)
+            _say(f"error: {path}: {cause}" if path else f"error: {cause}")
             return 1
         except KeyboardInterrupt:
             return _interrupted()

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from .._base.settings import BACKENDS, TRIMS, VARIANTS
+from .._base.settings import BACKENDS, ESTIMATORS, TRIMS, VARIANTS
 from .._base.version import __version__
+from .._read.options import DECIMALS, LAYOUTS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +34,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     run.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
     run.add_argument("--lag", type=_at_least(1), metavar="L", help="in frames")
+    run.add_argument(
+        "--window",
+        type=_at_least(1),
+        metavar="L",
+        help="the count matrix is from a sliding window at lag L; its error bars need this",
+    )
     _add_job_options(run, bootstrap=None, seed=None)
     _add_reading_options(run)
 
@@ -57,8 +64,8 @@ def _add_job_options(
         type=_at_least(0),
         default=bootstrap,
         metavar="B",
-        help="number of replicates. From a count matrix they treat transitions as independent, "
-        "so for sliding-window counts the error bars are too narrow: prefer trajectories",
+        help="number of replicates. For a sliding-window count matrix, the error bars are too "
+        "narrow without --window",
     )
     add(
         "--seed",
@@ -82,6 +89,14 @@ def _add_job_options(
         action="store_true",
         help="move states between macrostates to raise the evidence",
     )
+    add(
+        "--estimator",
+        choices=ESTIMATORS,
+        default="hummer-szabo",
+        help="of populations and kinetics (%(default)s)",
+    )
+    add("--frame-time", metavar="TIME", help="between frames, such as 0.2ns; the unit of all times")
+    add("--assignments", action="store_true", help="also write the macrostate trajectories")
     add("--force", action="store_true", help="replace another run's results or checkpoint in DIR")
 
     add = parser.add_argument_group("rules").add_argument
@@ -95,20 +110,33 @@ def _add_job_options(
     add("--threads", type=_at_least(1), metavar="N", help="default: all usable cores")
     add("--devices", type=_at_least(0), nargs="+", metavar="GPU", help="default: all visible GPUs")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, on a trusted network")
+    add("--scheduler-file", metavar="FILE", help="or the file that it writes")
 
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading, where an error asks for it").add_argument
     add("--dataset", metavar="NAME", help="which array of a .npz, .mat or HDF5 file")
-    add("--layout", choices=("rows", "columns"), help="where a table has its trajectories")
-    add("--column", type=_at_least(0), metavar="C", help="the trajectory is this column, from 0")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--layout", choices=LAYOUTS, help="how a table holds its data")
+    add(
+        "--column",
+        type=_column,
+        metavar="C",
+        help="the states' column: its heading or place from 0",
+    )
+    add("--run-column", type=_column, metavar="C", help="the column that tells runs apart")
+    add("--lengths", nargs="+", metavar="N", help="split joined runs: lengths, or a file of them")
+    add("--transpose", action="store_true", help="the counts are stored as [to][from]")
+    add("--decimal", choices=DECIMALS, metavar="MARK", help="the decimal mark: . or ,")
     add(
         "--header",
         action=argparse.BooleanOptionalAction,
         help="whether a square table's first row and column are state numbers",
     )
     add("--allow-pickle", action="store_true", help="open object .npy files, which can run code")
+
+
+def _column(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:

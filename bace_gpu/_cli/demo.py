@@ -1,36 +1,51 @@
 """`bace-gpu demo`: the main job on a simulated landscape."""
 
+import dataclasses
 import io
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
-from .._report.charts import macrostate_colour
+from .._analysis.job import run_job
+from .._analysis.request import Request
+from .._base.caches import prepare_matplotlib
+from .._base.settings import Hardware, Rules
+from .._read.inputs import Inputs, Origin, read_inputs
+from .._read.options import ReadOptions
+from .._report.findings import Findings
 from . import landscape
-from .findings import Findings
-from .inputs import from_trajectories
-from .run import run_job
+
+_NAME = f"a simulated landscape with {len(landscape.BASINS)} basins"
 
 
 def main(arguments: Namespace) -> int:
-    arguments.lag, name = (
-        landscape.LAG,
-        f"a simulated landscape with {len(landscape.BASINS)} basins",
-    )
-    run_job(
-        arguments,
-        lambda: from_trajectories([name], landscape.simulate(), landscape.LAG),
-        lambda findings: {"landscape.png": _picture(findings)},
-    )
+    options = vars(arguments).copy()
+
+    def taken(kind: type) -> dict[str, Any]:
+        return {field.name: options.pop(field.name) for field in dataclasses.fields(kind)}
+
+    rules, hardware = Rules(**taken(Rules)), Hardware(**taken(Hardware))
+    request = Request(lag=landscape.LAG, rules=rules, hardware=hardware, **options)
+    print(run_job(request, _simulated, _picture))
+    print(f"report: {arguments.output / 'report.html'}")
     return 0
 
 
-def _picture(findings: Findings) -> bytes:
+def _simulated() -> Inputs:
+    inputs = read_inputs(landscape.simulate(), ReadOptions(), as_trajectories=True)
+    origins = [Origin(_NAME, origin.number) for origin in inputs.origins]
+    return dataclasses.replace(inputs, names=[_NAME], origins=origins)
+
+
+def _picture(findings: Findings) -> dict[str, bytes]:
     """The macrostates on the landscape, beside the figure that suggests their number."""
+    prepare_matplotlib()
     from matplotlib.colors import to_rgba
     from matplotlib.figure import Figure
 
-    from ..plot import levels
+    from .._report.figures.style import macrostate_colour
+    from .._report.figures.trees import levels
 
     level, side = findings.levels[0], landscape.SIDE
     pixels = np.ones((side * side, 4))
@@ -43,7 +58,7 @@ def _picture(findings: Findings) -> bytes:
     left.contour(landscape.energies(), 6, colors="black", linewidths=0.5, linestyles="solid")
     left.set(title=f"{level.k} macrostates; paler is less sure", xticks=[], yticks=[])
     assert findings.tree is not None
-    levels(findings.tree, findings.ensemble, mark=[level.k], ax=right)
+    levels(right, [findings.tree], findings.batch.trees if findings.batch else [], [level.k])
     right.set_title("Where merging gets costly")
     canvas.savefig(png, format="png", dpi=100)
-    return png.getvalue()
+    return {"landscape.png": png.getvalue()}

@@ -1,6 +1,5 @@
 import json
 import re
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +8,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, sparse
 
 import bace_gpu as bg
-from bace_gpu._cli import doctor, landscape, main, page
+from bace_gpu._cli import doctor, landscape, main
+from bace_gpu._report import page
 
 from .. import models
 from ..checks import assert_same_tree, assert_same_trees
+from ..page import Page
 
 OUT = Path("out")
 
 
 @pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch, no_cupy):
+def workplace(request, tmp_path, monkeypatch, no_cupy):
+    if not re.search("degenerate|demo", request.node.name):
+        request.getfixturevalue("no_figures")
     monkeypatch.chdir(tmp_path)
     np.savetxt("simple.txt", models.simple())
     np.save("walk.npy", models.simple_walk(n_frames=1500))
@@ -30,21 +33,7 @@ def run(words):
 
 
 def written():
-    return {path.name for path in OUT.iterdir()}
-
-
-class Page(HTMLParser):
-    def __init__(self):
-        super().__init__()
-        self.tags, self.links, self.text = [], [], ""
-        self.feed((OUT / "report.html").read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
+    return {path.name for path in OUT.iterdir() if path.suffix != ".svg"}
 
 
 @pytest.mark.parametrize(
@@ -62,6 +51,7 @@ def test_one_matrix(name, write, capsys):
     assert written() == {
         "hierarchy.npz",
         "map3.dat",
+        "macrostates3.csv",
         "bayesFactors.dat",
         "summary.json",
         "report.html",
@@ -79,7 +69,7 @@ def test_one_matrix(name, write, capsys):
 def test_the_main_job():
     summary = run("walk.npy --lag 2 --bootstrap 40")
     replicates = bg.bootstrap_trajectories(np.load("walk.npy"), 2, 40, summary["seed"])
-    ensemble, level = bg.load(OUT / "ensemble.npz"), summary["levels"][0]
+    ensemble = bg.load(OUT / "ensemble.npz")
     assert_same_trees(ensemble, bg.coarse_grain_batch(replicates))
     assert all(
         {f"map{x['k']}.dat", f"consensus{x['k']}.csv"} < written() for x in summary["levels"]
@@ -88,18 +78,6 @@ def test_the_main_job():
     assert_array_equal(table["macrostate"], models.GROUPS)
     assert_allclose(table["confidence"], ensemble.consensus(3).confidence, atol=1e-6)
     assert summary["suggested_levels"][0] == {"k": 3, "stability": pytest.approx(1)}
-
-    drawn = [bg.macro_model(counts, models.GROUPS, lag=2) for counts in replicates]
-    for values, name in (
-        ([m.populations for m in drawn], "population"),
-        ([m.timescales for m in drawn], "timescale"),
-    ):
-        assert_allclose(level[f"{name}_intervals"], np.sort(values, axis=0)[[6, 33]].T)
-    report = Page()
-    assert report.tags.count("svg") == 2 + len(summary["levels"])
-    assert all(link.startswith("data:") for link in report.links)
-    order = "3 macrostates", "How many", "The tree", "are sure", "Estimator: maximum", "left out"
-    assert re.search(".*".join(order), report.text, re.S)
 
 
 def test_refine_reports_its_gain(capsys):
@@ -119,7 +97,13 @@ def test_refine_reports_its_gain(capsys):
 def test_batches(capsys):
     np.save("stack.npy", [models.simple() * (r + 1) for r in range(3)])
     assert run("stack.npy simple.txt --states 3")["ensemble"]["size"] == 4
-    assert written() == {"ensemble.npz", "consensus3.csv", "summary.json", "report.html"}
+    assert written() == {
+        "ensemble.npz",
+        "consensus3.csv",
+        "macrostates3.csv",
+        "summary.json",
+        "report.html",
+    }
     np.save("small.npy", [[1, 2], [3, 4]])
     assert run("simple.txt small.npy --force")["levels"] == []
     assert [tree.n_states for tree in bg.load(OUT / "ensemble.npz")] == [9, 2]
@@ -130,9 +114,7 @@ def test_batches(capsys):
 def test_degenerate_models_get_a_report(counts):
     np.save("c.npy", counts)
     assert run("c.npy --trim none --bootstrap 3 --refine")["levels"][0]["k"] == len(counts)
-    assert not re.search(
-        r"\b(nan|inf)\b", (OUT / "report.html").read_text().partition("<body>")[2].split("data:")[0]
-    )
+    assert not re.search(r"\b(nan|inf|None)\b", Page().text)
 
 
 def test_the_report_says_what_was_left_out():

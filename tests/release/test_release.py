@@ -1,5 +1,6 @@
 """What the first release made, and what was stored with it, must stay."""
 
+import copy
 import json
 import pickle
 import shutil
@@ -17,6 +18,8 @@ from .program import STORED, WALK, plain
 
 RELEASED = json.loads((STORED / "results.json").read_text())
 OTHER_BASINS = slice(5, 7), [0, 4]  # of states 5 and 6 at five macrostates
+BY_ESTIMATOR = ["estimator", "sure_share", "populations", "population_intervals"]
+BY_ESTIMATOR += ["timescales", "timescale_intervals"]
 
 
 def correct(library, commands):
@@ -66,12 +69,22 @@ def test_a_seed_keeps_its_replicates():
     assert plain(program.replicates()) == RELEASED["replicates"]
 
 
+@pytest.mark.parametrize("estimator", ["", "--estimator mle"])
 @pytest.mark.parametrize("name", program.COMMANDS)
-def test_the_command(name):
+def test_the_command(name, estimator, no_figures):
     program.write_inputs()
-    now, then = plain(program.run(name)), dict(RELEASED["commands"][name])
+    now, then = plain(program.run(name, estimator)), copy.deepcopy(RELEASED["commands"][name])
     assert set(then.pop("files")) <= set(now["files"])
-    then["summary"] = then["summary"] | {"versions": {}}
+    then["summary"]["versions"].clear()
+    # The level that keeps the slow processes now goes before the tree's own suggestions.
+    order = [level["k"] for level in then["summary"]["suggested_levels"]]
+    now["summary"]["suggested_levels"] = [
+        level for k in order for level in now["summary"]["suggested_levels"] if level["k"] == k
+    ]
+    if not estimator:  # the default gives truer figures, in the same forms
+        for ours, theirs in zip(now["summary"]["levels"], then["summary"]["levels"], strict=True):
+            for key in BY_ESTIMATOR:
+                assert np.shape(ours[key]) == np.shape(theirs.pop(key)), key
     assert_holds(now, then)
 
 
@@ -81,7 +94,7 @@ def test_flags_that_need_hardware_are_understood(name):
     assert program.command(program.REFUSED[name], name) == RELEASED["refused"][name]
 
 
-def test_a_half_finished_command_goes_on():
+def test_a_half_finished_command_goes_on(no_figures):
     shutil.copytree(STORED / "half-finished", "out")
     words = f"run {WALK} --lag 2 --bootstrap 10 --states 3 --backend numpy"
     assert program.command(words, "out") == 0

@@ -1,0 +1,109 @@
+"""The whole job in one call."""
+
+from collections.abc import Iterable, Sequence
+
+from .._base.settings import Hardware, Rules
+from .._read.inputs import read_inputs
+from .._read.options import Lengths, PathName, ReadOptions
+from .job import run_job
+from .request import Request
+from .result import Analysis
+
+
+def analyze(
+    data: object,
+    *,
+    lag: int | None = None,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    block_length: int | None = None,
+    window: int | None = None,
+    states: int | Iterable[int] | None = None,
+    refine: bool = False,
+    estimator: str = "hummer-szabo",
+    frame_time: str | None = None,
+    assignments: bool = False,
+    output: PathName | None = None,
+    force: bool = False,
+    variant: str = "paper",
+    trim: str = "connected",
+    min_states: int = 1,
+    max_bayes_factor: float | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Sequence[int] | None = None,
+    scheduler: object = None,
+    scheduler_file: PathName | None = None,
+    dataset: str | None = None,
+    layout: str | None = None,
+    column: int | str | None = None,
+    run_column: int | str | None = None,
+    lengths: Lengths | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    transpose: bool = False,
+    allow_pickle: bool = False,
+) -> Analysis:
+    """Find the macrostates, their populations and kinetics, and how sure all that is.
+
+    This is `bace-gpu run`, and each of its options is a keyword here. Those not listed below are
+    the keywords of `coarse_grain_batch`, `read_trajectories` and `read_counts`.
+
+    Parameters
+    ----------
+    data : paths, trajectories, a count matrix, another package's model, or a batch of matrices
+        With `lag`, files and arrays are trajectories. A model tells its own lag.
+    lag : int, optional
+        In frames.
+    bootstrap, seed, block_length : int, optional
+        The number of replicates, and the keywords of `bootstrap_trajectories`.
+    window : int, optional
+        For a count matrix from a sliding window: its lag. See `bootstrap_counts`.
+    states : int or several, optional
+        The numbers of macrostates, the leading one first; by default the suggested ones.
+    refine : bool
+        Refine the data's lumping, and each replicate's before the vote.
+    estimator : "hummer-szabo", "mle" or "symmetrized"
+        As for `macro_model`.
+    frame_time : str, optional
+        The time between frames, such as "0.2 ns". Every time is then in that unit.
+    assignments : bool
+        Also save the macrostate trajectories.
+    output : path, optional
+        Save into this folder, with checkpoints from which the same call goes on after a kill.
+    force : bool
+        Replace another run's results or checkpoint in `output`.
+    scheduler, scheduler_file : optional
+        Run the batch on a Dask cluster: its address or a `distributed.Client`, or else its file.
+    """
+    reading = ReadOptions(
+        dataset=dataset,
+        layout=layout,
+        column=column,
+        run_column=run_column,
+        lengths=lengths,
+        decimal=decimal,
+        header=header,
+        transpose=transpose,
+        allow_pickle=allow_pickle,
+    )
+    request = Request(
+        lag=lag,
+        bootstrap=bootstrap,
+        seed=seed,
+        block_length=block_length,
+        window=window,
+        states=states,  # type: ignore[arg-type]  # Request makes a list of it
+        refine=refine,
+        estimator=estimator,
+        frame_time=frame_time,
+        assignments=assignments,
+        output=output,
+        force=force,
+        scheduler=scheduler,
+        scheduler_file=scheduler_file,
+        rules=Rules(variant, trim, min_states, max_bayes_factor),
+        hardware=Hardware(backend, threads, devices),  # type: ignore[arg-type]
+        reading=reading,
+    )
+    return run_job(request, lambda: read_inputs(data, reading, as_trajectories=lag is not None))

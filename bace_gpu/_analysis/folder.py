@@ -1,0 +1,128 @@
+"""The output folder: which files are ours to replace, and the order in which they are written."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from .._base.errors import InputError
+from .._base.files import whole_file
+from .._batch.checkpoint import Checkpoint
+from .._batch.ensemble import Ensemble
+from .._read.options import PathName
+from .._trees.hierarchy import Hierarchy
+
+SUMMARY = "summary.json"
+_UNFINISHED = ".bace-unfinished"  # the results here are those of a run that did not end
+# These names mark a run's results. Users may have files named like the others, so those count as
+# ours only when the summary lists them.
+_RESULT = re.compile(
+    r"(hierarchy|ensemble)\.npz|(map|refined)\d+\.dat|consensus\d+\.csv|bayesFactors\.dat"
+    r"|summary\.json|report\.html|landscape\.png"
+)
+_IF_LISTED = re.compile(r"(macrostates|frames)\d+\.csv|assignments\d+\.npz|report-[a-z]+\d*\.svg")
+
+Content = str | bytes | Hierarchy | Ensemble
+
+
+class Folder:
+    """Made by `opened`, which holds the lock."""
+
+    def __init__(self, checkpoint: Checkpoint, force: bool) -> None:
+        self.checkpoint, self.path = checkpoint, checkpoint.folder
+        self._may_replace = force or bool(checkpoint.parts()) or (self.path / _UNFINISHED).exists()
+        self._written: set[str] = set()
+        self._old = self._results()
+        self._inputs: dict[tuple[int, int], Path] = {}
+        self.reserve(())
+
+    def protect(self, inputs: Iterable[Path]) -> None:
+        """These are never replaced or deleted, under whatever name they are in the folder."""
+        self._inputs = {identity: path for path in inputs if (identity := _identity(path))}
+        self.reserve(())
+
+    def reserve(self, names: Iterable[str]) -> None:
+        """Refuse now what could not be written later."""
+        present = {name for name in (*self._old, *names) if os.path.lexists(self.path / name)}
+        for name in sorted(present - self._written):
+            if (identity := _identity(self.path / name)) in self._inputs:
+                raise InputError(
+                    f"the input {self._inputs[identity]} would be replaced or deleted as "
+                    f"{self.path / name}, the name of a result; choose another folder"
+                )
+        if (old := sorted(present - self._written)) and not self._may_replace:
+            raise InputError(
+                f"{self.path} holds another run's results ({old[0]}); choose another folder, or "
+                "replace them with --force"
+            )
+
+    def write(self, files: Mapping[str, Content]) -> None:
+        """Some of the results. Until `finish`, the same run may be started again."""
+        self.reserve(files)
+        if not self._written:
+            self._put(_UNFINISHED, b"")
+            (self.path / SUMMARY).unlink(missing_ok=True)
+        for name, content in files.items():
+            if name not in self._written:
+                self._put(name, content)
+                self._written.add(name)
+        # Only now that the new trees are there; and no old file may pass for a new one.
+        self._remove(self._old - self._written)
+
+    def finish(self, files: Mapping[str, Content]) -> None:
+        """All of the results. The summary comes last, and marks them as whole."""
+        self.write({name: content for name, content in files.items() if name != SUMMARY})
+        self._remove(self._written - files.keys())
+        self._put(SUMMARY, files[SUMMARY])
+        self._remove([_UNFINISHED])
+        self.checkpoint.clear()
+
+    def _results(self) -> set[str]:
+        found = {path.name for path in self.path.iterdir() if _RESULT.fullmatch(path.name)}
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            listed = json.loads((self.path / SUMMARY).read_bytes())["files"]
+            found |= set(filter(_IF_LISTED.fullmatch, listed))
+        return found
+
+    def _put(self, name: str, content: Content) -> None:
+        if isinstance(content, Hierarchy | Ensemble):
+            content.save(self.path / name)
+            return
+        with whole_file(self.path / name) as stream:
+            # A file name that is not valid Unicode must not cost the user the report.
+            stream.write(
+                content.encode("utf-8", "replace") if isinstance(content, str) else content
+            )
+
+    def _remove(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+
+
+@contextmanager
+def opened(path: PathName, force: bool) -> Iterator[Folder]:
+    with ExitStack() as stack:
+        if not os.path.exists(path):
+            stack.callback(_remove_if_empty, path)
+        yield Folder(stack.enter_context(Checkpoint(path)), force)
+
+
+def names_for(ks: Sequence[int], frames: bool, assignments: bool) -> list[str]:
+    """Those files of some levels whose names a user might also have chosen."""
+    kinds = {"macrostates{}.csv": True, "frames{}.csv": frames, "assignments{}.npz": assignments}
+    return [name.format(k) for name, written in kinds.items() if written for k in ks]
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _remove_if_empty(path: PathName) -> None:
+    with suppress(OSError):
+        os.rmdir(path)

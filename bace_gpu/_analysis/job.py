@@ -1,0 +1,117 @@
+"""The order of the whole job: read, grow the trees, write them, study them, write the rest."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+
+from .._base.errors import listening, warn
+from .._base.settings import Hardware
+from .._batch.checkpoint import Checkpoint, OtherRun
+from .._batch.coarse_grain import run_batch, run_one
+from .._data.bootstrap import Replicates, draws_of
+from .._read.inputs import Inputs
+from .._report.findings import Batch, Findings
+from .._trees.levels import suggest
+from .._trees.tree import Grown, Tree
+from .data import Data, Models, count, facts_of, models_of
+from .folder import Folder, names_for, opened
+from .request import Request
+from .result import Analysis, files_of, tree_files
+from .study import Study, study_batch, study_model
+
+
+def run_job(
+    request: Request,
+    read: Callable[[], Inputs],
+    extra_files: Callable[[Findings], Mapping[str, bytes]] = lambda _: {},
+) -> Analysis:
+    with ExitStack() as stack:
+        heard = stack.enter_context(listening())
+        folder = None
+        if request.output is not None:
+            folder = stack.enter_context(opened(request.output, request.force))
+        inputs = read()
+        if folder is not None:
+            folder.protect(inputs.files)
+        findings = _find(count(inputs, request), request, folder)
+        findings = dataclasses.replace(findings, warnings=list(heard))
+        to_assign = inputs.trajectories if request.assignments else None
+        result = Analysis(findings, inputs.files, to_assign, extra_files(findings))
+        if folder is not None:
+            folder.finish(files_of(result))
+    return result
+
+
+def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
+    store = None if folder is None else folder.checkpoint
+    tree = None if data.counts is None else _grow_one(data, request)
+    seed = store.stored_seed() if store and request.seed is None else request.seed
+    models = models_of(data, request, seed)
+    if models is None:
+        if request.on_cluster:
+            warn("one model runs on this machine; --scheduler is for batches")
+        if store is not None and store.parts() and not request.force:
+            raise store.refusal("it was a batch, and this is one model")
+
+    study: Study | None = None
+    ks = request.wanted
+    if tree is not None and models is not None and request.refine and not ks:
+        # The data tell the levels, so that each replicate can be refined as soon as it is grown.
+        study = study_model(data, request, tree)
+        ks = study.wanted
+    if folder is not None:
+        folder.reserve(names_for(ks, data.inputs.trajectories is not None, request.assignments))
+
+    members, batch = [], None
+    if models is not None:
+        if store is not None and data.inputs.trajectories is not None:
+            store.settings["lag"] = data.lag
+        members = _grow_batch(models, request, store, ks if request.refine else [])
+        batch = _batch(data, models, members)
+    if folder is not None:
+        folder.write(tree_files(tree, batch, ks or ([] if tree is None else suggest([tree]))))
+
+    found = Findings(request.settings(), data.source(), tree, tree and facts_of(data, tree), batch)
+    if tree is not None:
+        study = study or study_model(data, request, tree)
+    elif models is not None:
+        study = study_batch(data, request, models, members)
+    return found if study is None else study.complete(found, models, members)
+
+
+def _grow_one(data: Data, request: Request) -> Tree:
+    # One model is quicker on a core, and the GPUs or the cluster are meant for the batch.
+    hardware = request.hardware
+    if request.bootstrap and (hardware.backend == "auto" or request.on_cluster):
+        hardware = Hardware("auto", 1)
+    tree = run_one(data.counts, request.rules, hardware)
+    for k in request.wanted:
+        tree.check_level(k)  # before the long part
+    return tree
+
+
+def _grow_batch(
+    models: Models, request: Request, store: Checkpoint | None, refine_at: list[int]
+) -> list[Grown]:
+    with ExitStack() as stack:
+        client = request.scheduler or None
+        if request.on_cluster and isinstance(client, str | None):
+            from .._batch.cluster import connect
+
+            client = stack.enter_context(connect(client, request.scheduler_file))
+        arguments = models, request.rules, request.hardware, client, store, None, refine_at
+        try:
+            return run_batch(*arguments)
+        except OtherRun:
+            if store is None or not request.force:
+                raise
+        store.clear()
+        return run_batch(*arguments)
+
+
+def _batch(data: Data, models: Models, members: list[Grown]) -> Batch:
+    trees = [member.tree for member in members]
+    if not isinstance(models, Replicates):
+        return Batch(trees, None, None, False)
+    window_unknown = data.counts is not None and data.window is None
+    return Batch(trees, models.seed, draws_of(models).sampler.description, window_unknown)

@@ -1,0 +1,54 @@
+"""The two tests of a Markov model: timescales against the lag, and Chapman-Kolmogorov."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..._kinetics.chapman import CKTest
+from ..._kinetics.timescales import ImpliedTimescales
+from .style import GREY, log_x, log_y, macrostate_colour, short_number
+
+MOST_CURVES = 8
+
+
+def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
+    lags, timescales = scan.lag_times, scan.timescales
+    for process, curve in enumerate(timescales.T):
+        colour = macrostate_colour(process)
+        ax.plot(lags, curve, color=colour, marker="o", markersize=3)
+        if scan.interval is not None:
+            ax.fill_between(lags, *scan.interval[..., process], color=colour, alpha=0.2, lw=0)
+    bounds = timescales if scan.interval is None else scan.interval
+    floor = log_y(ax, np.append(np.maximum(timescales, lags[0] / 3), bounds[..., :1]))
+    ends = lags[0] / 1.15, lags[-1] * 1.15
+    log_x(ax, *ends)
+    ax.fill_between(ends, floor, np.maximum(ends, floor), color=GREY, alpha=0.15, linewidth=0)
+    for chosen in lags[scan.lags == scan.lag]:
+        ax.axvline(chosen, color=GREY, linestyle=":", linewidth=0.9)
+    ax.set_xlabel(f"lag ({scan.unit})")
+    ax.set_ylabel(f"implied timescale ({scan.unit})")
+
+
+def ck_test(ax: Axes, test: CKTest) -> None:
+    """The chance to be in the macrostate of the start, for those that the model predicts worst."""
+    predicted, observed = (np.diagonal(p, 0, -2, -1) for p in (test.predicted, test.observed))
+    misses = np.nan_to_num(np.abs(predicted - observed)).max(axis=0)
+    times, handles = test.lag_times, []
+    for state in np.sort(np.argsort(-misses, kind="stable")[:MOST_CURVES]).tolist():
+        colour = macrostate_colour(state)
+        handles += ax.plot(times, predicted[:, state], color=colour, label=str(state))
+        ax.plot(times, observed[:, state], "o", color=colour, markersize=4)
+        if test.predicted_interval is not None:
+            band = test.predicted_interval[..., state, state]
+            ax.fill_between(times, *band, color=colour, alpha=0.2, linewidth=0)
+        if test.observed_interval is not None:
+            low, high = test.observed_interval[..., state, state]
+            ax.vlines(times, low, high, colour, linewidth=1)
+    handles.append(Line2D([], [], color=GREY, label="model"))
+    handles.append(Line2D([], [], color=GREY, linestyle="", marker="o", ms=4, label="data"))
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.xaxis.set_major_formatter(short_number)
+    low, high = ax.get_ylim()
+    ax.set(xlim=(0, None), ylim=(max(low, 0), min(high, 1)))
+    ax.set_xlabel(f"time ({test.unit})")
+    ax.set_ylabel("chance to be in the starting macrostate")

@@ -1,0 +1,153 @@
+"""All that a job found, as plain data. The summary, the tables and the report are made from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data.lumping import Labels
+from .._kinetics.chapman import CKTest
+from .._kinetics.intervals import Intervals
+from .._kinetics.macro import MacroModel
+from .._kinetics.timescales import ImpliedTimescales
+from .._lumpings.consensus import Consensus
+from .._trees.tree import Tree
+
+SURE = 0.9  # the confidence from which a microstate counts as surely assigned
+
+Vector = NDArray[np.float64]
+
+
+class Frame(NamedTuple):
+    macrostate: int
+    file: str
+    trajectory: int  # within the file, from 0
+    frame: int  # within the trajectory, from 0
+    microstate: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Level:
+    """One number of macrostates in the result of `analyze`.
+
+    Attributes
+    ----------
+    k : int
+    labels : int array, shape (n,)
+        The answer: the consensus, else the refined lumping, else the tree's, as `lumping` says.
+    consensus : Consensus or None
+    populations : array, shape (k,)
+        NaN where the data have no equilibrium.
+    model : MacroModel or None
+        None where there is no equilibrium or there are too many macrostates; a warning says which.
+    intervals : None without replicates
+        Has `populations`, `timescales`, `transition_matrix`, `free_energies` and `mfpt`, each
+        with the 16th and 84th percentile along a new first axis, and `n_used` and `n_left_out`.
+    timescales_kept : array
+        Each macrostate timescale over the microstates'.
+    sure_share : float or None
+        The share of the population in microstates with a confidence of 0.9 or more.
+    frames : list of (macrostate, file, trajectory, frame, microstate)
+        Representative frames, if the input was trajectories.
+    doubts : list of str
+        What to know before quoting this level. For the first level, and for those that were asked
+        for, they are also warnings.
+    """
+
+    k: int
+    labels: Labels
+    lumping: Literal["consensus", "refined", "tree"]
+    consensus: Consensus | None
+    populations: Vector
+    refined: Labels | None = None  # the data's own lumping after refinement
+    refinement_gain: float | None = None
+    estimator: str | None = None
+    model: MacroModel | None = None
+    intervals: Intervals | None = None
+    timescales_kept: Vector = field(default_factory=lambda: np.empty(0))
+    sure_share: float | None = None
+    frames: list[Frame] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def sizes(self) -> NDArray[np.intp]:
+        """The number of microstates in each macrostate."""
+        return np.bincount(self.labels[self.labels >= 0], minlength=self.k)
+
+    def __repr__(self) -> str:
+        return f"<Level of {self.k:,} macrostates, from the {self.lumping} lumping>"
+
+
+@dataclass(frozen=True)
+class Source:
+    names: list[str]
+    read_as: list[str]  # a line for each name
+    overview: str
+    lag: int | None  # in frames, where the input tells
+    time_unit: str
+
+
+@dataclass(frozen=True)
+class DataFacts:
+    """Of the one model. The names are those in `summary.json`."""
+
+    n_states: int
+    n_kept: int
+    n_without_counts: int
+    left_out: list[int]
+    left_out_share: float
+    total_counts: float
+    fewest_macrostates: int
+    n_trajectories: int
+    n_frames: int
+    n_too_short: int
+
+
+@dataclass(frozen=True)
+class Batch:
+    trees: list[Tree]
+    seed: int | None
+    resampling: str | None  # None for matrices from elsewhere
+    may_be_too_sure: bool  # counts were resampled without a word on their window
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Of the microstates."""
+
+    timescales: Vector
+    n_slow: int  # the processes above the gap; 0 if there is none
+    obstacle: str | None  # why nothing can be said of the gap
+    populations: Vector  # one per input state
+    leading_level: int | None  # the fewest macrostates that keep those processes
+
+
+@dataclass(frozen=True)
+class Findings:
+    settings: Mapping[str, object]
+    source: Source
+    tree: Tree | None  # of the data; a batch of matrices has none
+    facts: DataFacts | None
+    batch: Batch | None
+    requested: bool = False  # whether the user chose the levels
+    spectrum: Spectrum | None = None
+    suggested: Mapping[int, float | None] = field(default_factory=dict)  # with their stability
+    levels: list[Level] = field(default_factory=list)  # the first leads the report
+    lumpings: Mapping[int, Labels] = field(default_factory=dict)  # of all those levels
+    lag_scan: ImpliedTimescales | None = None
+    ck_test: CKTest | None = None  # of the first level
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def metastable(self) -> bool | None:
+        """None where the data cannot tell."""
+        if self.spectrum is None or self.spectrum.obstacle:
+            return None
+        return self.spectrum.n_slow > 0
+
+    @property
+    def backend(self) -> str:
+        trees = self.batch.trees if self.batch else [self.tree]
+        return "+".join(sorted({tree.record.backend for tree in trees if tree}))

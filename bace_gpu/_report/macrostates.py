@@ -1,0 +1,128 @@
+"""The report's tables for one level."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kinetics.spectrum import N_TIMESCALES
+from .findings import Findings, Level
+from .page import Markup, folded, join, note, table, tag
+from .words import number, span
+
+_MOST_ROWS, _MOST_IN_MATRIX = 100, 20
+_ESTIMATORS = {
+    "hummer-szabo": "the microstates' stationary distribution, and the Hummer-Szabo projection of "
+    "their kinetics",
+    "mle": "maximum likelihood: the row-normalised lumped counts, without detailed balance. It "
+    "shortens timescales, and its populations are wrong unless the data are from equilibrium",
+    "symmetrized": "the row-normalised sum of the lumped counts and their transpose; it assumes "
+    "data from equilibrium",
+}
+
+Values = NDArray[np.float64]
+
+
+def populations(level: Level) -> Iterator[Markup]:
+    model, bounds = level.model, level.intervals
+    rows = np.sort(np.argsort(-level.populations, kind="stable")[:_MOST_ROWS])
+    columns: dict[str, Sequence[object]] = {
+        "state": rows.tolist(),
+        "size": [f"{size:,}" for size in level.sizes[rows]],
+    }
+    remarks = ["Size is the number of microstates."]
+    if level.estimator and not np.isnan(level.populations).all():
+        percent = 100 * bounds.populations[:, rows] if bounds else None
+        columns["population, %"] = _cells(100 * level.populations[rows], percent)
+        remarks.append(f"Estimator: {_ESTIMATORS[level.estimator]}.")
+    if model is not None:
+        energies = bounds.free_energies[:, rows] if bounds else None
+        columns["free energy, kT"] = _cells(model.free_energies[rows], energies)
+    if bounds is not None:
+        remarks.append(
+            f"Grey ranges are 68% intervals for this one lumping, from {bounds.n_used:,} "
+            "replicates."
+        )
+    if level.consensus is not None:
+        columns["stability"] = [f"{value:.2f}" for value in level.consensus.stability[rows]]
+        remarks.append(
+            "Stability is the mean overlap (Jaccard index) with the matching macrostate of a "
+            "replicate: 1 if it is always found the same."
+        )
+    if len(rows) < level.k:
+        remarks.append(f"These are the most populated; macrostates{level.k}.csv has all.")
+    yield table(columns)
+    yield note(" ".join(remarks + _gains(level)))
+
+
+def timescales(findings: Findings, level: Level) -> Iterator[Markup]:
+    if level.model is None or findings.spectrum is None or level.k < 2:
+        return
+    own, unit = level.model.timescales[:N_TIMESCALES], findings.source.time_unit
+    micro, kept = np.full((2, len(own)), np.nan)
+    for row, known in (micro, findings.spectrum.timescales), (kept, level.timescales_kept):
+        row[: len(known)] = known[: len(row)]
+    bounds = level.intervals.timescales if level.intervals else None
+    yield table(
+        {
+            "process": range(1, len(own) + 1),
+            f"macrostates, {unit}": _cells(own, bounds),
+            f"microstates, {unit}": _cells(micro, None),
+            "kept": ["" if np.isnan(share) else f"{share:.0%}" for share in kept],
+        }
+    )
+
+
+def details(findings: Findings, level: Level) -> Iterator[Markup]:
+    """What few readers want at once, folded away."""
+    model, bounds, k = level.model, level.intervals, level.k
+    if model is not None and 1 < k <= _MOST_IN_MATRIX:
+        yield folded(
+            "Transition matrix",
+            _matrix(model.transition_matrix, bounds.transition_matrix if bounds else None),
+            note("The chance to go from the row's macrostate to the column's in one lag."),
+        )
+        yield folded(
+            f"Mean first-passage times, {findings.source.time_unit}",
+            _matrix(model.mfpt, bounds.mfpt if bounds else None),
+            note(
+                "From the row's macrostate to the column's, in this Markov model. First passages "
+                "in the trajectories count quick recrossings, and can be several times shorter."
+            ),
+        )
+    if level.frames and k <= _MOST_ROWS:
+        firsts = {frame.macrostate: frame for frame in reversed(level.frames)}
+        columns = zip(*sorted(firsts.values()), strict=True)
+        yield folded(
+            "Representative frames",
+            table(dict(zip(level.frames[0]._fields, columns, strict=True)), "text"),
+            note(
+                "The middle of the longest stay in each macrostate's surest microstate. "
+                f"Trajectories and frames count from 0; frames{k}.csv has more."
+            ),
+        )
+
+
+def _gains(level: Level) -> list[str]:
+    gains = {"the data": level.refinement_gain}
+    if level.consensus is not None and level.consensus.refinement_gains is not None:
+        gains["the mean replicate"] = float(level.consensus.refinement_gains.mean())
+    parts = [f"{number(gain)} nats for {what}" for what, gain in gains.items() if gain is not None]
+    return [f"Refinement raised the log evidence by {' and '.join(parts)}."] if parts else []
+
+
+def _matrix(values: Values, bounds: Values | None) -> Markup:
+    columns: dict[str, Sequence[object]] = {"from \\ to": range(len(values))}
+    for j, column in enumerate(values.T):
+        columns[str(j)] = _cells(column, None if bounds is None else bounds[..., j])
+    return table(columns, "matrix")
+
+
+def _cells(values: Values, bounds: Values | None) -> list[Markup]:
+    cells = []
+    for place, value in enumerate(values):
+        cell = join(number(value))
+        if bounds is not None and not np.isnan(bounds[:, place]).any() and bounds[:, place].any():
+            cell = join(cell, " ", tag("small", span(bounds[:, place])))
+        cells.append(cell)
+    return cells

@@ -1,0 +1,232 @@
+"""What `report.html` says: the answer, whether to trust it and why, and then the figures."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+
+from .._base.errors import plural
+from . import macrostates, verdict
+from .figures.kinetics import MOST_CURVES
+from .figures.network import FAINTEST, MOST_NODES
+from .findings import Findings, Level
+from .page import Markup, document, folded, note, table, tag
+from .summary import versions
+from .words import number, sentence, some
+
+Figures = Mapping[str, str]  # SVG text by name
+
+_MOST_INPUTS = 200
+_LUMPINGS = {
+    "consensus": ("the consensus of the replicates", "consensus{}.csv"),
+    "refined": ("the tree's lumping after refinement", "refined{}.dat"),
+    "tree": ("the tree's lumping", "map{}.dat"),
+}
+_MARKS = {True: ("passed", "\u2713"), False: ("failed", "!"), None: ("", "?")}
+
+
+def render(findings: Findings, figures: Figures) -> str:
+    names = [PurePath(name).name for name in findings.source.names]
+    title = f"Macrostates of {names[0]}" + (f" and {len(names) - 1:,} more" if names[1:] else "")
+    checks, levels = list(verdict.checks(findings)), findings.levels
+    doubtful = not findings.metastable or any(check.passed is False for check in checks)
+    body = [
+        tag("section", *_answer(findings, checks), kind="answer" + " doubtful" * doubtful),
+        *_trust(findings, checks),
+    ]
+    header = tag("header", tag("h1", title), *(tag("p", line) for line in _describe(findings)))
+    body.insert(1 if findings.metastable is False else 0, header)
+    leads = bool(levels) and (findings.metastable is not False or findings.requested)
+    if leads:
+        body += (
+            tag("h2", f"The {plural(levels[0].k, 'macrostate')}"),
+            *_level(findings, levels[0], figures),
+        )
+    body += _tests(findings, figures)
+    body += _choice(findings, figures)
+    if others := levels[leads:]:
+        body.append(tag("h2", "Other levels" if leads else "The levels that were written"))
+    for level in others:
+        body.append(folded(plural(level.k, "macrostate"), *_level(findings, level, figures)))
+    omissions = list(_omissions(findings)) or ["Nothing."]
+    body += tag("h2", "What was left out"), tag("ul", *(tag("li", text) for text in omissions))
+    body += tag("h2", "How this was made"), *_provenance(findings)
+    return document(title, body)
+
+
+def _describe(findings: Findings) -> Iterator[str]:
+    source, facts, batch = findings.source, findings.facts, findings.batch
+    yield f"Read as {source.overview}."
+    parts = []
+    if facts:
+        lag = f" at a lag of {plural(source.lag, 'frame')}" if source.lag else ""
+        parts.append(
+            f"{plural(facts.n_kept, 'microstate')}, {number(facts.total_counts)} counts{lag}."
+        )
+    if batch and batch.resampling:
+        parts.append(f"Bootstrap: {plural(len(batch.trees), 'replicate')} of {batch.resampling}.")
+    elif batch:
+        parts.append(f"A batch of {plural(len(batch.trees), 'model')}, here called replicates.")
+    yield " ".join(parts)
+
+
+def _answer(findings: Findings, checks: list[verdict.Check]) -> Iterator[Markup]:
+    yield tag("p", sentence(verdict.headline(findings)))
+    if not findings.levels:
+        yield tag("p", "The warnings below say why. The trees are in the .npz files.")
+        return
+    if findings.metastable is False:
+        yield tag(
+            "p",
+            "At this lag the data behave as one basin. Any lumping of them is a matter of "
+            "convenience, however well the replicates agree on it.",
+        )
+        return
+    level = findings.levels[0]
+    if slowest := verdict.slowest_process(findings, level):
+        yield tag("p", sentence(slowest))
+    lumping, file = _LUMPINGS[level.lumping]
+    where = tag("code", file.format(level.k))
+    yield tag("p", "Which microstates belong to each is in ", where, f", {lumping}.")
+    if failed := [check.topic for check in checks if check.passed is False]:
+        yield tag("p", tag("strong", f"Before you quote this, see below: {', '.join(failed)}."))
+
+
+def _trust(findings: Findings, checks: list[verdict.Check]) -> Iterator[Markup]:
+    def item(passed: bool | None, *parts: object) -> Markup:
+        kind, mark = _MARKS[passed]
+        return tag("li", tag("span", mark), *parts, kind=kind)
+
+    items = [item(c.passed, tag("strong", f"{c.topic}. "), sentence(c.text)) for c in checks]
+    said = {check.text for check in checks}
+    for warning in findings.warnings:
+        if warning not in said:
+            items.append(item(False, tag("strong", "Warning: "), warning))
+    yield tag("h2", "Can it be trusted?")
+    yield tag("ul", *items, kind="checks")
+
+
+def _figure(figures: Figures, name: str, caption: str) -> Iterator[Markup]:
+    if name in figures:
+        yield tag("figure", Markup(figures[name]), tag("figcaption", caption))
+
+
+def _level(findings: Findings, level: Level, figures: Figures) -> Iterator[Markup]:
+    if not findings.requested and level is not findings.levels[0]:  # the others' are warnings
+        yield from (tag("p", sentence(doubt)) for doubt in level.doubts)
+    yield from macrostates.populations(level)
+    yield from _figure(
+        figures,
+        f"network{level.k}",
+        "Areas follow the populations, and line widths the square root of the equilibrium flux. "
+        f"Links under {FAINTEST:.0%} of the strongest are left out, but for each macrostate's main "
+        "one." + (f" These are the {MOST_NODES} most populated." if level.k > MOST_NODES else ""),
+    )
+    yield from macrostates.timescales(findings, level)
+    yield from _figure(
+        figures,
+        f"membership{level.k}",
+        "Each column is one microstate, as wide as its population. A dark block is a macrostate "
+        "whose members every replicate agrees on; split votes show in more than one row.",
+    )
+    yield from macrostates.details(findings, level)
+
+
+def _tests(findings: Findings, figures: Figures) -> Iterator[Markup]:
+    spread = " Bands and bars hold the middle 68% of the replicates."
+    if "timescales" in figures:
+        yield tag("h2", "Is the lag long enough?")
+    yield from _figure(
+        figures,
+        "timescales",
+        "The microstates' slowest timescales stop rising once the lag is long enough. The dotted "
+        "line is the lag of this report. Nothing in the grey corner is resolved." + spread,
+    )
+    for level in findings.levels[:1]:
+        which = f" These {MOST_CURVES} agree worst." if level.k > MOST_CURVES else ""
+        yield from _figure(
+            figures,
+            f"ck{level.k}",
+            f"Chapman-Kolmogorov test of the {plural(level.k, 'macrostate')}: the model's "
+            f"prediction for longer times should meet the data.{which}{spread}",
+        )
+
+
+def _choice(findings: Findings, figures: Figures) -> Iterator[Markup]:
+    yield tag("h2", "How many macrostates")
+    if findings.suggested and findings.metastable is not False:
+        suggestions = (
+            f"{k:,}" if stability is None else f"{k:,} (stability {stability:.2f})"
+            for k, stability in findings.suggested.items()
+        )
+        yield tag("p", f"Suggested, best first: {', '.join(suggestions)}.")
+    first = findings.levels[0].k if findings.levels else None
+    yield from _figure(
+        figures,
+        "splitting",
+        "How the macrostates split from level to level. Heights are populations, and colours "
+        f"those of the {first} macrostates above.",
+    )
+    yield from _figure(
+        figures,
+        "levels",
+        "Merging goes from right to left. A level is worth a look where the next merge costs much "
+        "more than the earlier ones, and the evidence then drops. Dotted lines mark the levels in "
+        "this report."
+        + (" Bands hold the middle 68% of the replicates." if findings.batch else ""),
+    )
+    caption = (
+        "The last merges of the data's tree; the higher a crossbar, the more its branches differ."
+    )
+    if first is not None:
+        caption += f" Colours group the branches as in map{first}.dat."
+        if findings.levels[0].lumping != "tree":
+            caption += " The macrostates above can differ from these, also in their numbers."
+    yield from _figure(figures, "dendrogram", caption)
+
+
+def _omissions(findings: Findings) -> Iterator[str]:
+    facts, trees = findings.facts, findings.batch.trees if findings.batch else []
+    record = (findings.tree or trees[0]).record
+    if facts and facts.left_out:
+        pruning = " or the classic pruning" if record.variant == "classic" else ""
+        yield (
+            f"{plural(len(facts.left_out), 'state')} with {100 * facts.left_out_share:.3g}% of the "
+            f"counts, by trim={record.trim}{pruning}, labelled -1: {some(facts.left_out)}."
+        )
+    if facts and facts.n_without_counts:
+        yield (
+            f"{plural(facts.n_without_counts, 'state number')} without any counts, labelled -1 "
+            "(such as 0, if the labels start at 1)."
+        )
+    if facts and facts.n_too_short:
+        yield f"Trajectories no longer than the lag: {facts.n_too_short:,}."
+    if shares := [tree.record.dropped_share for tree in trees if tree.record.dropped_states]:
+        yield (
+            f"From {len(shares):,} of the replicates: states with up to {100 * max(shares):.3g}% "
+            f"of the counts, by trim={record.trim}."
+        )
+    if findings.spectrum and findings.spectrum.obstacle:
+        yield f"Figures that need an equilibrium: {findings.spectrum.obstacle}."
+    for level in findings.levels:
+        if level.consensus and (absent := len(trees) - level.consensus.n_used):
+            yield f"From the vote at {level.k:,}: {plural(absent, 'replicate')} without that level."
+        if level.intervals and (absent := level.intervals.n_left_out):
+            yield (
+                f"From the intervals at {level.k:,}: {plural(absent, 'replicate')} without one of "
+                "the macrostates, or without its only link."
+            )
+
+
+def _provenance(findings: Findings) -> Iterator[Markup]:
+    source, batch = findings.source, findings.batch
+    given = {**findings.settings, "seed": batch and batch.seed, "backend": findings.backend}
+    given["versions"] = [f"{name} {version}" for name, version in versions(findings).items()]
+    shown = {n: value for n, value in given.items() if value is not None and value is not False}
+    values = [some(v) if isinstance(v, list | tuple) else v for v in shown.values()]
+    yield table({"setting": [name.replace("_", " ") for name in shown], "value": values}, "text")
+    inputs = {"input": source.names[:_MOST_INPUTS], "read as": source.read_as[:_MOST_INPUTS]}
+    rest = [note("summary.json lists the others.")] * (len(source.names) > _MOST_INPUTS)
+    yield folded(plural(len(source.names), "input"), table(inputs, "text"), *rest)
+    yield note(
+        "BACE: Bowman, J. Chem. Phys. 137, 134111 (2012). The projection: Hummer and Szabo, "
+        "J. Phys. Chem. B 119, 9029 (2015). Each figure is also in a file report-*.svg."
+    )

@@ -1,0 +1,125 @@
+"""The content of `summary.json`."""
+
+import dataclasses
+import math
+import platform
+import sys
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from .._base.version import __version__
+from .._kinetics.spectrum import N_TIMESCALES
+from .findings import Batch, Findings, Level
+
+FORMAT_VERSION = 1
+MOST_FOR_MATRICES = 100  # macrostates; beyond, the matrices would be most of the file
+
+Json = Any
+
+
+def summarise(findings: Findings) -> dict[str, Json]:
+    source, batch, spectrum = findings.source, findings.batch, findings.spectrum
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "settings": {**findings.settings, "inputs": source.names},
+        "read_as": source.read_as,
+        "seed": batch and batch.seed,
+        "versions": versions(findings),
+        "backend": findings.backend,
+        "model": findings.facts and dataclasses.asdict(findings.facts),
+        "ensemble": batch and _batch(batch),
+        "metastable": findings.metastable,
+        "time_unit": source.time_unit,
+        "microstate_timescales": spectrum and spectrum.timescales[:N_TIMESCALES],
+        "processes_above_gap": spectrum and spectrum.n_slow,
+        "warnings": findings.warnings,
+        "suggested_levels": [{"k": k, "stability": s} for k, s in findings.suggested.items()],
+        "levels": [_level(findings, level) for level in findings.levels],
+        "implied_timescales": None,
+        "ck_test": None,
+    }
+    if (scan := findings.lag_scan) is not None:
+        summary["implied_timescales"] = {
+            "lags": scan.lags,
+            "timescales": scan.timescales,
+            "intervals": _pairs(scan.interval),
+            "converged": scan.converged,
+            "verdict": scan.verdict,
+        }
+    if (test := findings.ck_test) is not None:
+        k = findings.levels[0].k
+        summary["ck_test"] = {"k": k, "passed": test.passed, "verdict": test.verdict}
+    return _plain(summary)
+
+
+def versions(findings: Findings) -> dict[str, str]:
+    found = {"bace_gpu": __version__, "python": platform.python_version()}
+    for name in "numpy", "scipy", "numba":
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    if "cuda" in findings.backend and (cupy := sys.modules.get("cupy")):
+        found["cupy"] = cupy.__version__
+    return found
+
+
+def _batch(batch: Batch) -> dict[str, Json]:
+    return {
+        "size": len(batch.trees),
+        "resampling": batch.resampling,
+        "trimmed_members": sum(tree.record.dropped_states > 0 for tree in batch.trees),
+        "largest_dropped_share": max(tree.record.dropped_share for tree in batch.trees),
+    }
+
+
+def _level(findings: Findings, level: Level) -> dict[str, Json]:
+    tree, consensus, model, bounds = findings.tree, level.consensus, level.model, level.intervals
+    gains = consensus.refinement_gains if consensus else None
+    small = level.k <= MOST_FOR_MATRICES
+    return {
+        "k": level.k,
+        "lumping": level.lumping,
+        "tree_log_evidence": tree and tree.log_evidence[tree.most - level.k],
+        "refinement_gain": level.refinement_gain,
+        "mean_replicate_refinement_gain": None if gains is None else gains.mean(),
+        "replicates_used": consensus and consensus.n_used,
+        "replicates_in_intervals": bounds and bounds.n_used,
+        "stability": consensus and consensus.stability,
+        "sure_share": level.sure_share,
+        "sizes": level.sizes,
+        "estimator": level.estimator,
+        "populations": level.populations,
+        "population_intervals": bounds and _pairs(bounds.populations),
+        "free_energies": model and model.free_energies,
+        "free_energy_intervals": bounds and _pairs(bounds.free_energies),
+        "timescale_unit": findings.source.time_unit,
+        "timescales": model.timescales[:N_TIMESCALES] if model else [],
+        "timescale_intervals": bounds and _pairs(bounds.timescales),
+        "timescales_kept": level.timescales_kept[:N_TIMESCALES],
+        "transition_matrix": model.transition_matrix if model and small else None,
+        "transition_matrix_intervals": _pairs(bounds.transition_matrix)
+        if bounds and small
+        else None,
+        "mfpt": model.mfpt if model and small else None,
+        "mfpt_intervals": _pairs(bounds.mfpt) if bounds and small else None,
+        "doubts": level.doubts,
+    }
+
+
+def _pairs(bounds: np.ndarray | None) -> np.ndarray | None:
+    """From lower and upper bounds to a pair for each value."""
+    return None if bounds is None else np.moveaxis(bounds, 0, -1)
+
+
+def _plain(value: object) -> Json:
+    """What strict JSON can hold: NaN and infinity become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

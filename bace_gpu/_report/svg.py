@@ -1,0 +1,36 @@
+"""A figure as SVG, the same from run to run, whose text stays text."""
+
+import io
+import re
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_INCHES = 6.0, 3.5  # small, so that the text can still be read at a phone's width
+_STYLE: dict[Any, object] = {  # Matplotlib's type for the keys is not public
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "font.sans-serif": ["DejaVu Sans"],
+    "font.size": 10,
+}
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+_EXCESS_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
+_PATH = re.compile(r' d="[^"]*"')
+
+
+def draw(name: str, paint: Callable[[Axes], None]) -> str:
+    """`name` keeps the identifiers of one page's figures apart."""
+    # The user's own matplotlibrc must not change the report, nor this their figures.
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": name})
+        figure, text = Figure(figsize=_INCHES, layout="tight"), io.StringIO()
+        paint(figure.add_subplot())
+        figure.savefig(text, format="svg", metadata=_NO_METADATA)
+    svg = text.getvalue()
+    svg = svg[svg.index("<svg") :]
+    svg = _PATH.sub(lambda path: " " + " ".join(_EXCESS_DIGITS.sub("", path[0]).split()), svg)
+    return re.sub(r'(?<=<g) id="[^"]*"|(?<=>)\n *(?=<)', "", svg)

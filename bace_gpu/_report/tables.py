@@ -1,0 +1,79 @@
+"""The text files of the output folder."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._data.lumping import Labels
+from .._lumpings.consensus import Consensus
+from .._trees.tree import Tree
+from .findings import Findings, Frame, Level
+
+
+def of_tree(tree: Tree, ks: Iterable[int]) -> dict[str, str]:
+    costs = zip(range(tree.most - 1, 0, -1), tree.scores.tolist(), strict=False)
+    maps = {f"map{k}.dat": _labels(tree.spread(tree.cut(k))) for k in ks}
+    return maps | {"bayesFactors.dat": "".join(f"{m} {cost:.9g}\n" for m, cost in costs)}
+
+
+def of_levels(findings: Findings) -> dict[str, str]:
+    tables = {}
+    for level in findings.levels:
+        tables[f"macrostates{level.k}.csv"] = _macrostates(level)
+        if level.refined is not None:
+            tables[f"refined{level.k}.dat"] = _labels(level.refined)
+        if level.consensus is not None:
+            tables[f"consensus{level.k}.csv"] = _votes(level.consensus)
+        if level.frames:
+            rows = (frame._replace(file=_inert(frame.file)) for frame in level.frames)
+            tables[f"frames{level.k}.csv"] = _csv(Frame._fields, rows)
+    return tables
+
+
+def _labels(labels: Labels) -> str:
+    lines = ["-1\n"] * len(labels)
+    for state in np.flatnonzero(labels >= 0).tolist():
+        lines[state] = f"{labels[state]}\n"
+    return "".join(lines)
+
+
+def _votes(consensus: Consensus) -> str:
+    # Most numbers may be unused, so their rows are made a stretch at a time.
+    parts, start, n = ["state,macrostate,confidence\n"], 0, len(consensus.labels)
+    for state in [*np.flatnonzero(consensus.labels >= 0).tolist(), n]:
+        parts.append(",-1,0.000000\n".join([*map(str, range(start, state)), ""]))
+        if state < n:
+            parts.append(f"{state},{consensus.labels[state]},{consensus.confidence[state]:.6f}\n")
+        start = state + 1
+    return "".join(parts)
+
+
+def _macrostates(level: Level) -> str:
+    """Every column is always there; a figure that is not known is an empty cell."""
+    unknown, bounds = np.full((2, level.k), np.nan), level.intervals
+    columns = {
+        "population": [level.populations],
+        "population_low population_high": bounds.populations if bounds else unknown,
+        "free_energy_kT": [level.model.free_energies if level.model else unknown[0]],
+        "free_energy_low free_energy_high": bounds.free_energies if bounds else unknown,
+        "stability": [level.consensus.stability if level.consensus else unknown[0]],
+    }
+    figures = np.concatenate(list(columns.values())).T.tolist()
+    rows = (
+        [macrostate, size, *("" if x != x else f"{x:.6g}" for x in row)]
+        for macrostate, (size, row) in enumerate(zip(level.sizes.tolist(), figures, strict=True))
+    )
+    return _csv(["macrostate", "microstates", *" ".join(columns).split()], rows)
+
+
+def _inert(path: str) -> str:
+    """The same file, under a name that a spreadsheet will not take for a formula."""
+    return f"./{path}" if path.lstrip().startswith(tuple("=+-@")) else path
+
+
+def _csv(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([heading, *rows])
+    return text.getvalue()
