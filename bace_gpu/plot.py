@@ -93,7 +93,7 @@ def implied_timescales(result: ImpliedTimescales, *, ax: Axes | None = None) -> 
 def ck_test(result: CKTest, *, ax: Axes | None = None) -> Axes:
     """The chance to be in the starting macrostate: lines for the model, dots for the data.
 
-    Of more than eight macrostates, those that agree worst are shown.
+    Of more than six macrostates, those that agree worst are shown.
     """
     _expect(result, CKTest)
     figures.kinetics.ck_test(ax := _axes(ax), result)

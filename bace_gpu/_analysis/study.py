@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.errors import BackendError, InputError, plural, warn
-from .._data.bootstrap import Replicates, draws_of
+from .._batch.projection import device_projector
+from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import row_sums
 from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
@@ -138,7 +139,7 @@ class Study:
         arguments = self.micro, list(kinetics.values()), source, hardware.threads
         with optional("the intervals"):
             try:
-                project = None
+                project = device_projector(source, hardware) if isinstance(source, Draws) else None
                 results = intervals(*arguments, project)
             except BackendError as error:
                 warn(f"the intervals are made on the CPU, because {error}")

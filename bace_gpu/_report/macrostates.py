@@ -122,7 +122,8 @@ def _cells(values: Values, bounds: Values | None) -> list[Markup]:
     cells = []
     for place, value in enumerate(values):
         cell = join(number(value))
-        if bounds is not None and not np.isnan(bounds[:, place]).any() and bounds[:, place].any():
-            cell = join(cell, " ", tag("small", span(bounds[:, place])))
+        if bounds is not None:
+            known = not np.isnan(bounds[:, place]).any() and bounds[:, place].any()
+            cell = join(cell, " ", tag("small", span(bounds[:, place]) if known else ""))
         cells.append(cell)
     return cells

@@ -20,13 +20,15 @@ figure { margin: 1rem 0 } svg { display: block; width: 100%; max-width: 42rem; h
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #dde2e7 }
 td { white-space: nowrap } th { position: sticky; top: 0; background: #fff; vertical-align: bottom }
-.matrix { font-size: .85rem } .matrix small { display: block; font-size: .7rem }
+td small { display: inline-block; min-width: 7.2rem; margin-left: .3rem; text-align: left }
+.matrix { font-size: .85rem }
+.matrix small { display: block; min-width: 0; text-align: right; font-size: .7rem }
 .text td, .text th { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .text td:first-child { min-width: 6rem }
 summary { cursor: pointer; font-weight: 600; margin: .5rem 0 }
 @media (max-width: 34rem) {
   body { padding: 0 .6rem } table { font-size: .85rem } th, td { padding: .2rem .3rem }
-  td small { display: block; font-size: .72rem }
+  td small { display: block; min-width: 0; text-align: right; font-size: .72rem }
 }
 """
 

@@ -117,8 +117,9 @@ def _level(findings: Findings, level: Level, figures: Figures) -> Iterator[Marku
         figures,
         f"network{level.k}",
         "Areas follow the populations, and line widths the square root of the equilibrium flux. "
-        f"Links under {FAINTEST:.0%} of the strongest are left out, but for each macrostate's main "
-        "one." + (f" These are the {MOST_NODES} most populated." if level.k > MOST_NODES else ""),
+        f"Links under {FAINTEST:.0%} of the strongest are drawn only where they hold the network "
+        "together."
+        + (f" These are the {MOST_NODES} most populated." if level.k > MOST_NODES else ""),
     )
     yield from macrostates.timescales(findings, level)
     yield from _figure(

@@ -90,7 +90,7 @@ def checks(findings: Findings) -> Iterator[Check]:
     if findings.metastable:
         yield from _kept(findings)
     if test is not None:
-        yield Check("Chapman-Kolmogorov", test.passed, test.verdict)
+        yield Check("Prediction", test.passed, test.verdict)
     yield _memberships(findings)
 
 

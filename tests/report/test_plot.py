@@ -1,8 +1,12 @@
+from xml.etree import ElementTree
+
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bace_gpu as bg
+from bace_gpu._report import figures, svg
 
 from .. import models
 
@@ -36,3 +40,86 @@ def test_the_membership_map(planted):
     shown = bg.plot.membership(consensus).images[0].get_array()
     assert_allclose(np.sort(shown, axis=1), np.sort(consensus.membership.T, axis=1))
     assert (np.diff(shown.argmax(axis=0)) >= 0).all()
+
+
+def axes():
+    return Figure().add_subplot()
+
+
+def test_microstates_are_as_wide_as_their_populations():
+    membership = np.array([[0.4, 0.6], [1, 0], [0, 1], [0, 0]])
+    consensus = bg.Consensus(np.array([1, 0, 1, -1]), membership, membership.max(1), np.ones(2), 5)
+    image = bg.plot.membership(consensus, populations=[1, 7, 2, 50], ax=axes()).images[0]
+    assert image.get_extent()[:2] == [0, 100]
+    assert_allclose(image.get_array()[0], np.repeat([1, 0, 0.4], [1050, 300, 150]), atol=1e-9)
+    for bad in [1, 2], [1, -1, 1, 1], [0, 0, 0, 1], [1, np.nan, 1, 1]:
+        with pytest.raises(bg.InputError, match="populations must be 4 numbers"):
+            bg.plot.membership(consensus, populations=bad, ax=axes())
+
+
+def test_the_network_keeps_its_faint_bridge():
+    counts = np.diag([8e5, 2e5, 2e5, 2e5]) + np.diag([900, 1, 400], 1) + np.diag([3], 3) / 10
+    model = bg.macro_model(counts + counts.T, range(4))
+    ax = bg.plot.network(model, ax=axes())
+    lines, nodes = ax.collections
+    places = nodes.get_offsets().tolist()
+    links = [[places.index(end) for end in segment.tolist()] for segment in lines.get_segments()]
+    assert links == [[0, 1], [1, 2], [2, 3]]
+    widths = np.array(lines.get_linewidths()) - 0.4
+    assert_allclose(widths / widths[0], np.sqrt([1, 1 / 900, 400 / 900]))
+    assert [text.get_text() for text in ax.texts][:2] == ["0: 57.1%", "1: 14.3%"]
+    ax.figure.draw_without_rendering()
+
+
+def test_ribbons_carry_the_shared_population_from_bar_to_bar():
+    coarse, fine = np.array([0, 0, 1, 1, -1]), np.array([0, 1, 1, 2, 0])
+    figures.lumpings.splitting(ax := axes(), [coarse, fine], fine, np.array([4.0, 3, 2, 1, 7]))
+    left, ribbons, right = ([p.vertices[:-1] for p in c.get_paths()] for c in ax.collections)
+    assert_allclose([np.ptp(bar[:, 1]) for bar in left + right], [0.7, 0.3, 0.4, 0.5, 0.1])
+    # The top and bottom of each ribbon's two ends, from the top of the bar that it meets.
+    for ribbon, (a, b, start, stop, width) in zip(
+        ribbons,
+        [(0, 0, 0, 0, 0.4), (0, 1, 0.4, 0, 0.3), (1, 1, 0, 0.3, 0.2), (1, 2, 0.2, 0, 0.1)],
+        strict=True,
+    ):
+        half = len(ribbon) // 2
+        assert_allclose(ribbon[[0, -1], 1] - left[a][0, 1], [start, start + width], atol=1e-12)
+        assert_allclose(
+            ribbon[[half - 1, half], 1] - right[b][0, 1], [stop, stop + width], atol=1e-12
+        )
+
+
+def test_the_figures_of_the_two_tests():
+    dtrajs = models.simple_walk(n_frames=1500)
+    scan = bg.implied_timescales(dtrajs, [1, 2, 5], frame_time="3 ps")
+    ax = bg.plot.implied_timescales(scan, ax=axes())
+    assert_allclose(ax.lines[1].get_xydata(), np.transpose([[3, 6, 15], scan.timescales[:, 1]]))
+    band = ax.collections[1].get_paths()[0].vertices
+    assert_allclose(np.unique(band[band[:, 0] == 6, 1]), scan.interval[:, 1, 1])
+    assert ax.get_ylabel() == "implied timescale (ps)"
+
+    test = bg.ck_test(dtrajs, [0, 0, 1, 2, 3, 4, 5, 6, 6], 2)
+    ax = bg.plot.ck_test(test, ax=axes())
+    misses = np.abs(test.predicted - test.observed).max(axis=0).diagonal()
+    shown = sorted(set(range(7)) - {misses.argmin()})
+    assert [text.get_text() for text in ax.get_legend().texts[:-2]] == list(map(str, shown))
+    assert_allclose(ax.lines[2].get_ydata(), test.predicted[:, shown[1], shown[1]])
+    assert_allclose(ax.lines[3].get_ydata(), test.observed[:, shown[1], shown[1]])
+
+
+@pytest.mark.parametrize("name", bg.plot.__all__)
+def test_a_wrong_argument_is_named(name):
+    with pytest.raises(bg.InputError, match=r"expected a|must be a"):
+        getattr(bg.plot, name)([1, 2])
+
+
+def test_the_user_s_style_and_the_report_s_do_not_mix():
+    def paint(ax):
+        ax.plot([0, 1], [0, 1.23456789])
+        ax.set_xlabel("$<b>&$")
+
+    plain = svg.draw("a", paint)
+    with matplotlib.rc_context({"font.size": 30, "lines.linewidth": 9}):
+        assert svg.draw("a", paint) == plain
+        assert matplotlib.rcParams["font.size"] == 30
+    assert "$<b>&$" in list(ElementTree.fromstring(plain).itertext())

@@ -6,9 +6,9 @@ from matplotlib.lines import Line2D
 
 from ..._kinetics.chapman import CKTest
 from ..._kinetics.timescales import ImpliedTimescales
-from .style import GREY, log_x, log_y, macrostate_colour, short_number
+from .style import GREY, log_x, log_y, macrostate_colour
 
-MOST_CURVES = 8
+MOST_CURVES = 6
 
 
 def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
@@ -47,8 +47,8 @@ def ck_test(ax: Axes, test: CKTest) -> None:
     handles.append(Line2D([], [], color=GREY, label="model"))
     handles.append(Line2D([], [], color=GREY, linestyle="", marker="o", ms=4, label="data"))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    ax.xaxis.set_major_formatter(short_number)
+    log_x(ax, times[0] / 1.15, times[-1] * 1.15)
     low, high = ax.get_ylim()
-    ax.set(xlim=(0, None), ylim=(max(low, 0), min(high, 1)))
+    ax.set_ylim(max(low, 0), min(high, 1))
     ax.set_xlabel(f"time ({test.unit})")
     ax.set_ylabel("chance to be in the starting macrostate")

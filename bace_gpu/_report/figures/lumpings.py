@@ -100,7 +100,7 @@ def _ribbons(
     widths = np.bincount(kind_of.ravel(), weights).astype(np.float64)
     starts = _stacked(kinds[0], left_tops, right_tops[kinds[1]], widths)
     stops = _stacked(kinds[1], right_tops, left_tops[kinds[0]], widths)
-    along = np.linspace(0, 1, 12)
+    along = np.linspace(0, 1, 8)
     xs, ease = x - 1 + _BAR + (1 - 2 * _BAR) * along, along**2 * (3 - 2 * along)
     outlines = []
     for start, stop, width in zip(starts, stops, widths, strict=True):

@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..._kinetics.macro import MacroModel
 from .style import GREY, macrostate_colour
 
 MOST_NODES = 30
-FAINTEST = 0.02  # of the strongest flux; a fainter line is drawn only as a node's strongest
+FAINTEST = 0.02  # of the strongest flux; a fainter line is drawn only to keep the network whole
 
 
 def network(ax: Axes, model: MacroModel) -> None:
@@ -23,9 +25,10 @@ def network(ax: Axes, model: MacroModel) -> None:
     angles = _angles(flux, populations)
     places = np.column_stack([1.45 * np.cos(angles), np.sin(angles)]) * (len(shown) > 1)
 
-    strongest = flux == flux.max(axis=1, keepdims=True, initial=0)
-    drawn = (flux > 0) & ((flux >= FAINTEST * flux.max(initial=0)) | strongest | strongest.T)
-    pairs = np.argwhere(np.triu(drawn))
+    # The slowest links are the faintest, and without them the network would seem to fall apart.
+    backbone = minimum_spanning_tree(sparse.csr_array(-flux)).toarray() != 0
+    strong = (flux > 0) & (flux >= FAINTEST * flux.max(initial=0))
+    pairs = np.argwhere(np.triu(strong | backbone | backbone.T))
     widths = 0.4 + 7 * np.sqrt(flux[tuple(pairs.T)] / (flux.max(initial=0) or 1))
     lines = LineCollection(list(places[pairs]), linewidths=widths, colors=GREY, alpha=0.5, zorder=1)
     ax.add_collection(lines)
@@ -52,7 +55,7 @@ def network(ax: Axes, model: MacroModel) -> None:
         ax.text(
             x + (radius + 0.04) * dx,
             y + (radius + 0.09) * dy,
-            f"{macrostate}: {100 * share:.{3 if share >= 0.1 else 2}g}%",
+            f"{macrostate}: {share:.1%}" if share >= 0.001 else f"{macrostate}: <0.1%",
             size=10 if len(shown) <= 16 else 7,
             ha="left" if dx > 0.3 else "right" if dx < -0.3 else "center",
             va="center",
