@@ -2,6 +2,7 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
