@@ -26,6 +26,7 @@ class Roster:
         given = dask.config.get(_SETTING, None)
         self._patience = _SECONDS_TO_GIVE_UP if given is None else dask.utils.parse_timedelta(given)
         self.threads: dict[str, int] = {}  # by address
+        self._present: set[str] = set()  # paused ones too, as a death by memory begins so
         self._looked, self._staffed, self._told = -math.inf, time.monotonic(), False
 
     @property
@@ -36,13 +37,14 @@ class Roster:
         """Those of these tasks that a worker died with, if one has gone since the last look."""
         if (now := time.monotonic()) < self._looked + _SECONDS_PER_LOOK:
             return []
-        client, before = self._client, self.threads
-        self._looked, self.threads = now, client.sync(client.scheduler.ncores_running)
-        if self.threads or before:  # the caller may have been away for long
+        client, was_staffed, before = self._client, bool(self.threads), self._present
+        self._looked, self._present = now, set(client.nthreads())
+        self.threads = client.sync(client.scheduler.ncores_running)
+        if self.threads or was_staffed:  # the caller may have been away for long
             self._staffed, self._told = now, False
         else:
             self._wait(now - self._staffed)
-        if before.keys() <= self.threads.keys():
+        if before <= self._present:
             return []
         return list(client.run_on_scheduler(_suspects, list(keys)))
 
@@ -50,7 +52,7 @@ class Roster:
         if seconds < min(SECONDS_TO_NOTICE, self._patience):
             return
         what = f"the Dask scheduler at {self._client.scheduler.address} has no workers"
-        if self._client.nthreads():
+        if self._present:
             what += " but those that it has paused, as their memory is full (see --memory-limit)"
         if seconds >= self._patience:
             raise BackendError(

@@ -28,3 +28,13 @@ def test_container_limits_count(tmp_path, monkeypatch, groups, files):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     assert machine.usable_cores() == 2
     assert machine.free_memory() == 4000
+
+
+def test_a_watchers_limit_counts_while_it_is_set(tmp_path, monkeypatch):
+    (tmp_path / "self").mkdir()
+    (tmp_path / "self/status").write_text("VmSize: 9 kB\nVmRSS: 3 kB")
+    (tmp_path / "meminfo").write_text("MemAvailable: 100 kB")
+    monkeypatch.setattr(machine, "_PROC", tmp_path)
+    with machine.memory_limit(5 * 1024), machine.memory_limit(8 * 1024):
+        assert machine.free_memory() == 2 * 1024
+    assert machine.free_memory() == 100 * 1024

@@ -1,0 +1,147 @@
+"""Reaching a Dask scheduler and waiting for workers. All run in this process, on loopback."""
+
+import json
+import threading
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import bace_gpu as bg
+from bace_gpu._batch import roster
+from bace_gpu._cli import main
+
+from .. import models
+from ..checks import assert_same_trees
+
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("cluster")]
+BATCH = [models.random_model("plain", seed, 8) for seed in range(6)]
+
+
+@pytest.fixture
+def cluster(need, monkeypatch):
+    """The module, with its patience cut short."""
+    need("distributed")
+    from bace_gpu._batch import cluster
+
+    monkeypatch.setattr(cluster, "_SECONDS_FOR_FILE", 0.5)
+    for module in cluster, roster:
+        monkeypatch.setattr(module, "SECONDS_TO_NOTICE", 0.1)
+    return cluster
+
+
+@contextmanager
+def scheduler(n_workers, **scheduler_options):
+    from distributed import Client, LocalCluster
+
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            processes=False,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs=scheduler_options,
+            **loopback,
+        ) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def patience(seconds):
+    import dask
+
+    return dask.config.set({"distributed.scheduler.no-workers-timeout": f"{seconds}s"})
+
+
+def test_no_workers_is_said_and_then_given_up(cluster):
+    with (
+        scheduler(0) as client,
+        patience(2),
+        pytest.warns(UserWarning, match="has no workers; waiting up to 2 s") as said,
+        pytest.raises(bg.BackendError, match=r"127\.0\.0\.1.* has no workers, after 2 s"),
+    ):
+        bg.coarse_grain_batch(BATCH, client=client, backend="cpu")
+    assert sum("no workers" in str(warning.message) for warning in said) == 1
+
+
+@pytest.mark.parametrize("fate", ["gone", "paused"])
+@pytest.mark.filterwarnings("ignore:.*has no workers")
+def test_workers_that_are_lost_midway_are_not_awaited_for_ever(cluster, fate):
+    from distributed import Status
+
+    def pause(dask_worker):
+        dask_worker.periodic_callbacks["memory_monitor"].stop()
+        dask_worker.status = Status.paused
+
+    def members():
+        client.run(pause) if fate == "paused" else client.cluster.scale(0)
+        while client.sync(client.scheduler.ncores_running):
+            pass
+        yield from BATCH
+
+    cause = "no workers, after" if fate == "gone" else "paused, as their memory is full"
+    with scheduler(1) as client, patience(1), pytest.raises(bg.BackendError, match=cause):
+        bg.coarse_grain_batch(members(), client=client, backend="cpu")
+
+
+@pytest.mark.filterwarnings("ignore:.*has no workers")
+def test_a_cluster_that_starts_workers_only_for_tasks(cluster):
+    with scheduler(0) as client, patience(60):
+        client.cluster.adapt(minimum=0, maximum=1, interval="0.5s", wait_count=100)
+        trees = bg.coarse_grain_batch(BATCH, client=client, backend="cpu")
+    assert_same_trees(trees, bg.coarse_grain_batch(BATCH, backend="cpu"))
+
+
+@pytest.mark.parametrize("flag", ["--scheduler", "--scheduler-file"])
+def test_the_command_takes_a_scheduler_file(cluster, tmp_path, flag):
+    np.save(tmp_path / "all.npy", BATCH)
+    words = f"run {tmp_path}/all.npy --backend cpu -o {tmp_path}/out {flag} {tmp_path}/job-7"
+    with scheduler(1, scheduler_file=str(tmp_path / "job-7")) as client:
+        assert main(words.split()) == 0
+        assert client.cluster.workers[0].state.executed_count > 1
+
+
+def test_a_scheduler_file_is_awaited_and_an_old_one_is_not_believed(cluster, tmp_path, monkeypatch):
+    path = tmp_path / "scheduler.json"
+    with scheduler(0, scheduler_file=str(path)) as client:
+        right = path.read_text()
+        path.write_text(json.dumps(json.loads(right) | {"id": "of a job that had this port"}))
+        with (
+            pytest.warns(UserWarning, match="waiting up to 0.5 s"),
+            pytest.raises(bg.BackendError, match="out of date: another scheduler now listens"),
+        ):
+            cluster.connect(str(path))
+
+        path.write_text(right[:30])
+        monkeypatch.setattr(cluster, "_SECONDS_FOR_FILE", 60)
+        threading.Timer(1, path.write_text, [right]).start()
+        with pytest.warns(UserWarning, match="is incomplete"):
+            late = cluster.connect(scheduler_file=path)
+        with late:
+            assert late.scheduler.address == client.scheduler.address
+
+
+@pytest.mark.filterwarnings("ignore:.*waiting up to")
+def test_what_is_no_scheduler_file(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(bg.BackendError, match=r"job\.json does not exist; gave up after 0.5 s"):
+        cluster.connect("job.json")
+    for content in b"1 2 3\n", b'{"lag": 5}', b"\x93NUMPY":
+        (tmp_path / "notes").write_bytes(content)
+        with pytest.raises(bg.InputError, match="notes is not a file that `dask scheduler"):
+            cluster.connect("notes")
+    with pytest.raises(bg.InputError, match="either --scheduler or --scheduler-file"):
+        cluster.connect("notes", "notes")
+
+
+def test_a_worker_uses_the_gpu_that_it_sees(cluster, emulate):
+    (card,) = emulate().cards
+    replicates = bg.bootstrap_counts(models.simple(), 200, seed=0)
+    with scheduler(1) as client:
+        trees = bg.coarse_grain_batch(replicates, client=client)
+        assert client.cluster.workers[0].state.executed_count == 2  # the survey, and one task
+    assert "cuda" in trees.backend
+    assert card.launches
+    assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))

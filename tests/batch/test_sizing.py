@@ -1,0 +1,78 @@
+"""The size of a cluster's tasks, which needs no cluster to tell."""
+
+import pickle
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bace_gpu as bg
+from bace_gpu._batch.jobs import batch_jobs
+from bace_gpu._batch.sizing import Cutter
+from bace_gpu._data.bootstrap import draws_of
+
+from .. import models
+
+ONE, TWO = {"a": 1}, {"a": 1, "b": 1}
+
+
+def cutter_for(batch, gpu, room=np.inf):
+    draws = draws_of(batch) if isinstance(batch, bg.Replicates) else None
+    cutter = Cutter(*batch_jobs(batch), draws, 0, gpu)
+    cutter.note_room("a", room)
+    return cutter
+
+
+def replicates(count):
+    return bg.bootstrap_trajectories(models.simple_walk(20, 30), 1, count, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("total", "gpu", "threads", "size"),
+    [
+        (9999, True, ONE, 512),
+        (601, True, {"a": 4, "b": 4}, 301),
+        (9999, False, ONE, 32),
+        (100, False, {"a": 2, "b": 3}, 5),
+        (3, False, {}, 3),
+    ],
+)
+def test_every_worker_gets_a_share(total, gpu, threads, size):
+    assert len(cutter_for(replicates(total), gpu).cut(threads)) == size
+
+
+def test_matrices_that_travel_fit_the_worker_with_least_room():
+    cutter = cutter_for([np.ones((40, 40))] * 500, gpu=True, room=24e6)
+    cutter.note_room("b", 6e6)
+    for threads, room in (TWO, 6e6), (ONE, 24e6):
+        sent = len(pickle.dumps([piece.counts for piece in cutter.cut(threads)]))
+        assert room / 15 < sent < room / 11
+    cutter.note_room("a", 0)
+    assert len(cutter.cut(ONE)) == 1
+
+
+def test_the_trees_of_replicates_fit_too():
+    assert len(cutter_for(replicates(999), gpu=True, room=12 * 100 * 9 * 28).cut(ONE)) == 100
+
+
+def test_tasks_halve_after_a_death_and_recover_slowly(monkeypatch):
+    cutter, now = cutter_for(replicates(9999), gpu=True), time.monotonic()
+    assert [cutter.shrink(fatal) for fatal in (512, 512, 100, 256)] == [256, 256, 50, 50]
+    for seconds, size in (290, 50), (310, 100), (610, 200), (1e9, 512):
+        monkeypatch.setattr(time, "monotonic", lambda later=now + seconds: later)
+        assert len(cutter.cut(ONE)) == size
+    assert cutter.shrink(1) == 1
+
+
+@given(st.lists(st.booleans(), max_size=12), st.floats(0, 1e5), st.booleans())
+def test_no_member_is_lost_or_doubled(deaths, room, gpu):
+    cutter, done = cutter_for(iter([np.ones((3, 3))] * 20), gpu, room), []
+    while task := cutter.cut(TWO):
+        if deaths and deaths.pop():
+            cutter.put_back(task)
+            cutter.shrink(len(task))
+        else:
+            done += [piece.place for piece in task]
+    assert sorted(done) == list(range(20))
