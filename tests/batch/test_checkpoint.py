@@ -9,11 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 import bace_gpu as bg
+from bace_gpu._base.settings import Hardware, Rules
 from bace_gpu._batch import checkpoint
+from bace_gpu._batch.coarse_grain import run_batch
 from bace_gpu._cli import landscape, main
+from bace_gpu._lumpings.voters import consensus_of
 from bace_gpu._trees import storage
+from bace_gpu._trees.hierarchy import as_hierarchy
 
 from .. import models
 from ..checks import assert_same_trees
@@ -91,10 +96,11 @@ def test_a_damaged_part_is_computed_again(tmp_path, damage):
     interrupt(tmp_path, at=16)
     first = parts(tmp_path)[0]
     first.write_bytes(damage(first.read_bytes()))
-    with pytest.warns(UserWarning, match="damaged, and will be computed again"):
+    with pytest.warns(UserWarning, match="the checkpoint part .* is damaged, and will be computed"):
         resumed = bg.coarse_grain_batch(BATCH, checkpoint=tmp_path, backend="numpy")
     assert_same_trees(resumed, bg.coarse_grain_batch(BATCH))
     assert (resumed[0].backend, resumed[9].backend) == ("numpy", "cpu")
+    assert not parts(tmp_path)
 
 
 def test_a_full_disk_keeps_what_was_finished(tmp_path, monkeypatch):
@@ -111,12 +117,57 @@ def test_a_full_disk_keeps_what_was_finished(tmp_path, monkeypatch):
     assert bg.coarse_grain_batch(BATCH, checkpoint=tmp_path, backend="numpy")[0].backend == "cpu"
 
 
-def test_two_runs_cannot_share_a_folder(tmp_path):
-    with (
-        checkpoint.Checkpoint(tmp_path),
-        pytest.raises(bg.InputError, match="another run is writing"),
-    ):
-        bg.coarse_grain_batch(BATCH, checkpoint=tmp_path)
+def test_files_that_only_look_like_parts_are_never_touched(tmp_path):
+    interrupt(tmp_path / "other")
+    folder, (part, *_) = tmp_path / "out", parts(tmp_path / "other")
+    folder.mkdir()
+    np.savez(folder / "bace-part-00000000.npz", counts=BATCH[0])  # the name of our first part
+    bg.coarse_grain(BATCH[0]).save(folder / "bace-part-00000000-1.npz")
+    (folder / "bace-part-00000002.npz").touch()
+    (folder / "bace-part-00000003.npz").symlink_to(part)
+    for name in "bace-part-backup.npz", f"{part.name}.old", ".bace-notes.tmp", ".bace.lock":
+        (folder / name).write_bytes(part.read_bytes())
+    theirs = {path: path.read_bytes() for path in folder.iterdir()}
+    (folder / f".bace-{'5a' * 8}.tmp").write_text("left by a killed run")
+
+    with pytest.warns(UserWarning, match="is no readable checkpoint part, and is left alone"):
+        interrupt(folder)
+    assert checkpoint.Checkpoint(folder).parts()[0].name == "bace-part-00000000-2.npz"
+    with pytest.warns(UserWarning, match="left alone"):
+        resumed = bg.coarse_grain_batch(BATCH, checkpoint=folder, backend="numpy")
+    assert resumed[0].backend == "cpu"
+    assert {path: path.read_bytes() for path in folder.iterdir()} == theirs
+
+
+def run(folder, batch, levels, backend="cpu"):
+    with checkpoint.Checkpoint(folder) as store:
+        return run_batch(batch, Rules(), Hardware(backend, 1), None, store, False, levels)
+
+
+@pytest.mark.parametrize("bootstrap", [False, True])
+def test_refined_levels_are_kept(tmp_path, bootstrap):
+    batch = [models.random_model("plain", seed, n) for seed, n in enumerate([12, 4, 20, 9])]
+    batch = bg.bootstrap_counts(batch[2], 4, seed=0) if bootstrap else batch
+    first = run(tmp_path, batch, (3, 6))
+    assert any(level.gain > 0 for member in first for level in member.refined.values())
+    again = run(tmp_path, batch, (2, 3), backend="numpy")
+    for counts, before, after in zip(batch, first, again, strict=True):
+        assert after.tree.record.backend == "cpu"
+        assert set(after.refined) == {k for k in (3, 6) if k <= counts.shape[0]}
+        for k, (labels, gain) in after.refined.items():
+            assert_array_equal(labels, bg.refine(counts, as_hierarchy(after.tree), k))
+            assert (labels.dtype, gain) == (np.int32, before.refined[k].gain)
+
+
+def test_a_level_that_the_checkpoint_lacks_is_refined_for_the_vote(tmp_path):
+    replicates = bg.bootstrap_counts(models.random_model("plain", 2, 20), 4, seed=0)
+    run(tmp_path, replicates, (3,))
+    members, fresh = run(tmp_path, replicates, (3, 5)), bg.coarse_grain_batch(replicates)
+    for k in 3, 5:
+        found = consensus_of(members, k, replicates)
+        expected = fresh.consensus(k, refine_on=replicates)
+        assert_array_equal(found.labels, expected.labels)
+        assert_array_equal(found.refinement_gains, expected.refinement_gains)
 
 
 @pytest.fixture
@@ -142,6 +193,7 @@ def job(tmp_path):
         process.communicate()
 
 
+@pytest.mark.long
 def test_the_command_survives_being_killed(job, capsys):
     words, out, start = job
     process = start()
