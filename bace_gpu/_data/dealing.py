@@ -32,30 +32,30 @@ def build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
 
 @compiled
 def deal(arrays: Any, n_rows: int, state: Any) -> None:
-    """Deal out each row's lump. The random bits are SplitMix64's (Steele, Lea and Flood 2014)."""
-    all_slots, slot_starts, row_starts, lumps, hits, values = as_pointers(arrays)
+    """Fill `values` with each row's lump. The bits are SplitMix64's (Steele, Lea and Flood 2014)."""
+    all_slots, slot_starts, row_starts, lumps, values = as_pointers(arrays)
     u64 = np.uint64
     for row in range(n_rows):
         slots, width = all_slots + slot_starts[row], slot_starts[row + 1] - slot_starts[row]
+        entries = values + row_starts[row]
+        for k in range(row_starts[row + 1] - row_starts[row]):  # here, so that it stays in cache
+            entries[k] = 0.0
         for left in range(lumps[row], 0, -2):  # 32 bits are enough for one transition
             state += u64(0x9E3779B97F4A7C15)
             bits = (state ^ (state >> u64(30))) * u64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
             bits ^= bits >> u64(31)
-            hits[_hit(slots, width, np.int64(bits >> u64(32)))] += 1
-            hits[_hit(slots, width, np.int64(bits & u64(0xFFFFFFFF)))] += left > 1
-        entries = values + row_starts[row]
-        for k in range(width):
-            entries[slots[k].alias] += hits[2 * k]
-            entries[slots[k].own] += hits[2 * k + 1]
-            hits[2 * k] = hits[2 * k + 1] = 0
+            entries[_hit(slots, width, np.int64(bits >> u64(32)))] += 1.0
+            if left > 1:
+                entries[_hit(slots, width, np.int64(bits & u64(0xFFFFFFFF)))] += 1.0
 
 
 @inner
-def _hit(slots: Any, width: int, bits: int) -> Any:
-    """Twice a random slot's number, plus 1 for its own entry or 0 for its alias."""
-    slot, fraction = bits * width >> 32, bits * width & 0xFFFFFFFF
-    return 2 * slot + (fraction < slots[slot].threshold)
+def _hit(slots: Any, width: int, bits: int) -> int:
+    """A random slot's own entry or its alias: by arithmetic, as a branch cannot be predicted."""
+    slot, fraction = slots[bits * width >> 32], bits * width & 0xFFFFFFFF
+    is_own = (fraction - np.int64(slot.threshold)) >> 63  # all ones, or 0
+    return np.int64(slot.alias) ^ (np.int64(slot.alias ^ slot.own) & is_own)
 
 
 @compiled

@@ -88,11 +88,11 @@ class RowSampler:
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
         drawn, starts = self.draw_large(generator), self.pattern.starts
-        values, lumps = np.zeros(self.counts.nnz), self.transitions.copy()
-        values[self.large_entries], lumps[self.split_rows] = drawn.large, drawn.lumps
-        hits = np.zeros(2 * len(lumps), np.int64)
-        arrays = self.slots, self.slot_starts, starts, lumps, hits, values
+        values, lumps = np.empty(self.counts.nnz), self.transitions.copy()
+        lumps[self.split_rows] = drawn.lumps
+        arrays = self.slots, self.slot_starts, starts, lumps, values
         _dealing().deal(arrays, len(lumps), drawn.seed)
+        values[self.large_entries] = drawn.large
         if self.window > 1:
             _dealing().stretch((starts, self.stretches, values), len(lumps))
         return values

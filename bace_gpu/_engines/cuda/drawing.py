@@ -57,13 +57,12 @@ def chance_words(sampler: Sampler) -> int:
 def chance_of(draws: Draws, indices: Sequence[int]) -> Chance:
     """For units, the generator's seed. For rows, the seed of the dealing and NumPy's draws."""
     sampler = draws.sampler
+    if not isinstance(sampler, RowSampler):
+        return draws.seed_words(indices)
     chance = np.empty((len(indices), chance_words(sampler)), np.uint64)
-    for row, index in zip(chance, indices, strict=True):
-        if isinstance(sampler, RowSampler):
-            large, lumps, row[0] = sampler.draw_large(draws.generator(index))
-            row[1 : 1 + len(large)], row[1 + len(large) :] = large, lumps
-        else:
-            row[:] = draws.entropy(index).generate_state(len(row), np.uint64)
+    for row, generator in zip(chance, draws.generators(indices), strict=True):
+        large, lumps, row[0] = sampler.draw_large(generator)
+        row[1 : 1 + len(large)], row[1 + len(large) :] = large, lumps
     return chance
 
 
