@@ -1,21 +1,18 @@
 """Projecting the replicates of a count bootstrap on the devices that grew their trees."""
 
 import threading
-from collections.abc import Callable
 from contextlib import closing
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base.settings import Hardware
 from .._base.threads import map_ahead
 from .._data.bootstrap import Draws, Sampler
 from .._data.multinomial import RowSampler
+from .._data.projection import Floats, Project
 from .._engines.cuda import Gpu, can_draw
 from .job import Job, ReplicateJob
-
-Basis = NDArray[np.float64]
 
 _used: WeakKeyDictionary[Sampler, dict[int, Gpu]] = WeakKeyDictionary()
 
@@ -26,9 +23,7 @@ def record_use(gpu: Gpu, job: Job) -> None:
         _used.setdefault(job.draws.sampler, {})[gpu.index] = gpu
 
 
-def device_projector(
-    draws: Draws, hardware: Hardware
-) -> Callable[[Basis, Basis], NDArray[np.float64]] | None:
+def device_projector(draws: Draws, hardware: Hardware) -> Project | None:
     """A function for `left.T @ counts @ right` of every replicate, shape (replicates, a, b).
 
     `left` and `right` have a row for each state of the input, or for each that occurs in it. There
@@ -42,26 +37,26 @@ def device_projector(
     gpus = [gpu for index, gpu in used.items() if index in (hardware.devices or used)]
     if not gpus or not can_draw(sampler):
         return None
-    pattern = sampler.pattern
+    pattern, step = sampler.pattern, len(gpus)
+    shares = [gpu.projecting(draws, range(i, len(draws), step)) for i, gpu in enumerate(gpus)]
 
-    def occurring(basis: Basis) -> Basis:
+    def occurring(basis: Floats) -> Floats:
         if basis.ndim != 2 or len(basis) not in (pattern.n_input_states, len(pattern.states)):
             raise ValueError(f"shape {basis.shape} is no basis of {pattern.n_input_states} states")
         rows = pattern.states if len(basis) == pattern.n_input_states else slice(None)
         return np.asarray(basis[rows], np.float64)
 
-    def project(left: Basis, right: Basis) -> NDArray[np.float64]:
+    def project(left: Floats, right: Floats) -> Floats:
         left, right, over = occurring(left), occurring(right), threading.Event()
         results = np.empty((len(draws), left.shape[1], right.shape[1]))
 
         def fill(number: int) -> None:
-            if results.size and (indices := range(number, len(draws), len(gpus))):
-                found = gpus[number].project(draws, indices, left, right, over.is_set)
-                results[number :: len(gpus)] = found
+            if results[number::step].size:
+                results[number::step] = shares[number](left, right, over.is_set)
 
-        with closing(map_ahead(fill, range(len(gpus)), len(gpus))) as shares:
+        with closing(map_ahead(fill, range(step), step)) as filled:
             try:
-                list(shares)
+                list(filled)
             finally:
                 over.set()
         return results

@@ -3,25 +3,30 @@
 import platform
 import re
 import time
+import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 
-import numpy as np
-
-from .._base.errors import BackendError
+from .._analysis.analyze import analyze
+from .._base.errors import BackendError, plural
 from .._base.machine import free_memory, usable_cores
 from .._base.version import __version__
 from .._batch.coarse_grain import coarse_grain_batch
+from .._batch.probation import same_tree
 from .._data.bootstrap import bootstrap_trajectories
-from .._engines.cuda import describe_devices
-from .._trees.hierarchy import Hierarchy
+from .._data.trajectories import Trajectory
+from .._engines.cuda import describe_devices, metered
+from .._trees.hierarchy import as_tree
+from .._trees.tree import Tree
 from . import landscape
 
 _PACKAGES = re.compile(
     r"numpy|scipy|numba|llvmlite|matplotlib|distributed|h5py|hdf5plugin|cupy.*|cuda-toolkit"
     r"|nvidia-cuda-(nvrtc|runtime).*"
 )
-_MODELS = {"numpy": 2, "cpu": 100, "cuda": 1000}
+_MODELS = {"numpy": 2, "cpu": 100, "cuda": 2000}
 
 
 def main(_: Namespace) -> int:
@@ -40,36 +45,56 @@ def main(_: Namespace) -> int:
     except BackendError as error:
         print(f"  none: {error}")
 
-    replicates = bootstrap_trajectories(
-        landscape.simulate(), landscape.LAG, max(_MODELS.values()), 0
-    )
+    trajectories = list(landscape.simulate())
     print(f"\nBack ends, on replicates of the demo's {landscape.SIDE**2}-state model", flush=True)
-    reference: list[Hierarchy] = []
-    healthy = True
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # those about the demo's data
+        warnings.filterwarnings("default", ".*GPU")
+        verdicts = _compare_back_ends(trajectories)
+        if verdicts.get("cuda"):
+            _time_the_whole_job(trajectories)
+    return 0 if all(verdicts.values()) else 1
+
+
+def _compare_back_ends(trajectories: list[Trajectory]) -> dict[str, bool]:
+    """Whether each that runs gives the reference's trees."""
+    replicates = bootstrap_trajectories(trajectories, landscape.LAG, max(_MODELS.values()), 0)
+    reference: list[Tree] = []
+    verdicts = {}
     for backend, count in _MODELS.items():
         try:
             if reference:  # compile outside the timing
                 coarse_grain_batch(replicates[:1], backend=backend, progress=False)
             start = time.perf_counter()
-            trees = coarse_grain_batch(replicates[:count], backend=backend, progress=False)
+            batch = coarse_grain_batch(replicates[:count], backend=backend, progress=False)
             rate = count / (time.perf_counter() - start)
         except BackendError as error:
             print(f"  {backend}: not available: {error}", flush=True)
             continue
-        same = all(map(_same, reference, trees))
+        trees = list(map(as_tree, batch))
+        verdicts[backend] = same = all(map(same_tree, reference, trees))
         verdict = "matches the reference" if same else "DIFFERS from the reference"
         verdict = verdict if reference else "the reference"
-        print(
-            f"  {backend}: {verdict}, {rate:,.1f} models per second",
-            flush=True,
-        )
-        reference, healthy = reference or list(trees), healthy and same
-    return 0 if healthy else 1
+        print(f"  {backend}: {verdict}, {rate:,.1f} models per second", flush=True)
+        if same:  # so that a GPU is compared with all of the CPU's trees
+            reference = max(reference, trees, key=len)
+    return verdicts
 
 
-def _same(a: Hierarchy, b: Hierarchy) -> bool:
-    return bool(
-        np.array_equal(a.merges, b.merges)
-        and np.allclose(a.log_bayes_factors, b.log_bayes_factors, rtol=1e-6, atol=0)
-        and np.allclose(a.log_evidence, b.log_evidence, rtol=1e-9, atol=0)
-    )
+def _time_the_whole_job(trajectories: list[Trajectory]) -> None:
+    count = _MODELS["cuda"]
+    print(f"\nThe whole job but its files, with {plural(count, 'replicate')}", flush=True)
+    job = partial(analyze, trajectories, lag=landscape.LAG, seed=0)
+    job(bootstrap=min(count, 2), backend="cpu")  # compile outside the timing
+    for backend in "cpu", "cuda", "auto":
+        print(f"  {backend}: {timed_on_devices(partial(job, bootstrap=count, backend=backend))}")
+
+
+def timed_on_devices(job: Callable[[], object]) -> str:
+    """Its time, and the share of it that each GPU spent in kernels."""
+    with metered() as meters:
+        start = time.perf_counter()
+        job()
+        seconds = time.perf_counter() - start
+    shares = (f"GPU {i} busy {meter.seconds / seconds:.0%}" for i, meter in meters.items())
+    return f"{seconds:,.2f} s, {', '.join(shares)}"

@@ -32,7 +32,7 @@ def build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
 
 @compiled
 def deal(arrays: Any, n_rows: int, state: Any) -> None:
-    """Fill `values` with each row's lump. The bits are SplitMix64's (Steele, Lea and Flood 2014)."""
+    """Fill `values` with each row's lump. The bits are SplitMix64's (Steele et al. 2014)."""
     all_slots, slot_starts, row_starts, lumps, values = as_pointers(arrays)
     u64 = np.uint64
     for row in range(n_rows):

@@ -19,7 +19,7 @@ _LEFT, _RIGHT = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
 
 
 def seed_words(seed: int, numbers: Sequence[int]) -> NDArray[np.uint64]:
-    """`SeedSequence(seed, spawn_key=(number,)).generate_state(4, uint64)`, a row for each number."""
+    """`SeedSequence(seed, spawn_key=(number,)).generate_state(4, uint64)` for each number."""
     if max(numbers, default=0) >= 2**32:  # which are two words
         children = (np.random.SeedSequence(seed, spawn_key=(number,)) for number in numbers)
         return np.array([child.generate_state(4, np.uint64) for child in children])

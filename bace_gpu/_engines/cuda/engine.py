@@ -1,13 +1,11 @@
 """A GPU at work on one batch."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, partial
 
 from ..._base.machine import free_memory
 from ..._data.bootstrap import Draws, Sampler
+from ..._data.projection import Floats
 from ..._data.trim import Kept
 from .. import Advance, Merges, Stop
 from .batch import BLOCKS_PER_PROCESSOR, Tuning
@@ -19,6 +17,8 @@ from .program import Instance
 from .resampling import Projector, Resampler
 
 _MULTIPLICATIONS_PER_LAUNCH = 1 << 33  # a tenth of a second in a small card's double precision
+
+Projecting = Callable[[Floats, Floats, Cancelled], list[Floats]]
 
 
 class Gpu:
@@ -60,25 +60,24 @@ class Gpu:
                 results += self._device.in_portions(len(chance), plan, cancelled)
         return results
 
-    def project(
-        self,
-        draws: Draws,
-        indices: Sequence[int],
-        left: NDArray[np.float64],
-        right: NDArray[np.float64],
-        cancelled: Cancelled,
-    ) -> list[NDArray[np.float64]]:
+    def projecting(self, draws: Draws, indices: Sequence[int]) -> Projecting:
         """`left.T @ counts @ right` for each replicate, over the states that occur in the data."""
+        chances: Callable[[], Iterable[Chance]] = partial(self._chances, draws, indices)
+        if 8 * chance_words(draws.sampler) * len(indices) <= self.host_room:
+            chances = cache(lambda: list(self._chances(draws, indices)))  # for next time
 
-        def run() -> list[NDArray[np.float64]]:
+        def run(left: Floats, right: Floats, cancelled: Cancelled) -> list[Floats]:
             projector, results = Projector(self._device.launcher, draws.sampler, left, right), []
-            for chance in self._chances(draws, indices):
+            for chance in chances():
                 plan = partial(_projections, projector, len(left), chance)
                 results += self._device.in_portions(len(chance), plan, cancelled)
             return results
 
-        with self._device.turn():
-            return run()
+        def project(left: Floats, right: Floats, cancelled: Cancelled) -> list[Floats]:
+            with self._device.turn():
+                return run(left, right, cancelled)
+
+        return project
 
     def release(self) -> None:
         """Take the data off the device."""
@@ -125,7 +124,7 @@ class Gpu:
 
 def _projections(
     projector: Projector, n_states: int, all_chance: Chance, offered: slice, usable: float
-) -> Portion[NDArray[np.float64]]:
+) -> Portion[Floats]:
     size = projector.replicate_bytes
     most = min(usable // size, _MULTIPLICATIONS_PER_LAUNCH // projector.multiplications)
     chance = all_chance[offered][: max(1, int(most))]

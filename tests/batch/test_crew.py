@@ -1,0 +1,332 @@
+"""Cores and devices on one queue. The devices here are CPU code whose pace the tests decide."""
+
+import itertools
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import bace_gpu as bg
+from bace_gpu._base.settings import Hardware, Rules
+from bace_gpu._batch import crew, work
+from bace_gpu._batch.job import Job, held_job
+from bace_gpu._batch.jobs import batch_jobs, grow_trees
+from bace_gpu._batch.probation import same_tree
+from bace_gpu._data.counts import as_counts
+from bace_gpu._data.trim import trim_replicate
+from bace_gpu._engines import Model, backends
+from bace_gpu._engines.cpu.paper import solve
+from bace_gpu._trees.hierarchy import as_tree
+
+from .. import models
+from ..checks import assert_same_trees
+from ..emulation.stand_in import Card
+from ..engines.test_cuda_host import ready
+
+pytestmark = pytest.mark.filterwarnings("error")
+PATIENCE = 60  # seconds; reached only by a test that fails
+
+
+@pytest.fixture(scope="module")
+def replicates():
+    return bg.bootstrap_trajectories(models.simple_walk(), 1, 40, seed=0)
+
+
+@pytest.fixture(scope="module")
+def expected(replicates):
+    return bg.coarse_grain_batch(replicates, backend="cpu")
+
+
+class FakeGpu:
+    host_room = 1e9
+
+    def __init__(
+        self, index=0, capacity=8, before=lambda gpu, number: None, spoil=lambda i, merges: merges
+    ):
+        self.index, self.capacity, self.before, self.spoil = index, capacity, before, spoil
+        self.numbers = itertools.count(1)  # of its parts
+        self.parts, self.finished, self.released = [], threading.Semaphore(0), threading.Event()
+
+    def solve_replicates(self, draws, indices, keep_all, stop, cancelled, advance):
+        self.parts.append(indices)
+        self.cancelled, found = cancelled, []
+        self.before(self, next(self.numbers))
+        for index in indices:
+            counts, kept = trim_replicate(draws.sampler.pattern, draws.values(index), "connected")
+            found.append(
+                (kept, self.spoil(index, solve(Model(counts, 9), stop, np.zeros(1, bool))))
+            )
+        advance(len(indices))
+        self.finished.release()
+        return found
+
+    def release(self):
+        self.released.set()
+
+
+def stall(gpu, number):
+    assert gpu.released.wait(PATIENCE)
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Puts these devices in place. The cores wait until the devices' parts have been taken in."""
+
+    def put(*gpus, parts_first=0):
+        go, returned, grow = threading.Event(), [], work.Work.grow
+        take_in = crew.Crew._returned
+
+        def counted(*arguments):
+            take_in(*arguments)
+            returned.append(None)
+            if len(returned) >= parts_first:
+                go.set()
+
+        def late(self, job):
+            assert not parts_first or go.wait(PATIENCE)
+            return grow(self, job)
+
+        monkeypatch.setattr(backends, "open_engine", lambda wanted, cancelled: list(gpus))
+        monkeypatch.setattr(backends, "_reported", set())
+        monkeypatch.setattr(crew.Crew, "_returned", counted)
+        monkeypatch.setattr(work.Work, "grow", late)
+
+    return put
+
+
+def auto(replicates, **options):
+    return bg.coarse_grain_batch(replicates, **{"devices": [0], "threads": 1} | options)
+
+
+def test_a_fast_device_does_all_but_the_samples(install, replicates, expected):
+    install(gpu := FakeGpu(), parts_first=5)
+    trees = auto(replicates)
+    assert_same_trees(trees, expected)
+    assert trees.backend == "cpu+cuda"
+    on_cores = {index for index, tree in enumerate(trees) if tree.backend == "cpu"}
+    assert {0, 1, 2, 6, 9} <= on_cores  # those it began with; the first part's ends and middle
+    assert len(on_cores) <= 7
+    assert sorted(map(len, gpu.parts)) == [6, 8, 8, 8, 8]
+    assert gpu.released.is_set()
+
+
+def test_the_cores_take_over_from_a_device_that_stalls(install, monkeypatch, replicates, expected):
+    holding = threading.Event()
+    install(gpu := FakeGpu(before=lambda *a: holding.set() or stall(*a)))
+    grow = work.Work.grow
+    monkeypatch.setattr(work.Work, "grow", lambda *a: holding.wait(PATIENCE) and grow(*a))
+    monkeypatch.setattr(gpu, "release", lambda: None)
+    trees = auto(replicates)
+    assert gpu.cancelled()
+    gpu.released.set()
+    assert_same_trees(trees, expected)
+    assert trees.backend == "cpu"
+
+
+def test_an_idle_device_takes_over_from_a_slow_one(install, replicates, expected):
+    install(slow := FakeGpu(0, before=stall), fast := FakeGpu(1), parts_first=4)
+    slow.release = lambda: None
+    trees = auto(replicates)
+    slow.released.set()
+    assert_same_trees(trees, expected)
+    assert {i for part in slow.parts for i in part} & {i for part in fast.parts for i in part}
+
+
+def swapped(merges):
+    return merges._replace(pairs=merges.pairs[[1, 0, *range(2, len(merges.pairs))]])
+
+
+@pytest.mark.parametrize("sample", [2, 6, 9])
+def test_a_device_that_differs_has_all_its_work_redone(install, replicates, expected, sample):
+    def spoil(index, merges):
+        return swapped(merges) if index == sample or index > 9 else merges
+
+    install(gpu := FakeGpu(spoil=spoil), parts_first=5)
+    with pytest.warns(UserWarning, match=f"using the CPU, .* different trees for .* {sample};"):
+        trees = auto(replicates)
+    assert_same_trees(trees, expected)
+    assert trees.backend == "cpu"
+    assert gpu.released.is_set()
+
+
+def test_only_the_device_that_differs_is_dropped(install, replicates, expected):
+    both = threading.Barrier(2, timeout=PATIENCE)
+
+    def together(gpu, number):
+        if number == 1:
+            both.wait()
+
+    wrong = FakeGpu(1, before=together, spoil=lambda _, merges: swapped(merges))
+    install(FakeGpu(0, before=together), wrong, parts_first=6)
+    with pytest.warns(UserWarning, match="the CPU and the other GPUs, because GPU 1 and"):
+        trees = auto(replicates)
+    assert_same_trees(trees, expected)
+    assert trees.backend == "cpu+cuda"
+
+
+def test_what_counts_as_the_same_tree(expected):
+    tree = as_tree(expected[0])
+    close = {
+        "scores": np.nextafter(tree.scores, 0),
+        "log_evidence": tree.log_evidence * (1 + 1e-11),
+    }
+    assert same_tree(tree, tree._replace(record=tree.record._replace(backend="cuda"), **close))
+    last = np.arange(9) == 8
+    for change in (
+        {"states": tree.states + last},
+        {"weights": tree.weights + last},
+        {"merges": tree.merges[::-1]},
+        {"merges": tree.merges[:-1], "scores": tree.scores[:-1]},
+        {"scores": tree.scores * (1 + 3e-6 * last[1:])},
+        {"log_evidence": tree.log_evidence * (1 + 3e-9 * last)},
+        {"log_evidence": np.where(last, np.nan, tree.log_evidence)},
+        {"record": tree.record._replace(dropped_states=1)},
+    ):
+        assert not same_tree(tree, tree._replace(**change)), change
+
+
+def test_a_device_that_fails_in_mid_batch(install, replicates, expected):
+    def fail(gpu, number):
+        if number == 3:
+            raise bg.BackendError("GPU 0 fell off the bus")
+
+    install(FakeGpu(before=fail), parts_first=4)
+    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 fell off the bus"):
+        assert_same_trees(auto(replicates), expected)
+    install(FakeGpu(before=fail))
+    with pytest.raises(bg.BackendError, match="fell off the bus"):
+        auto(replicates, backend="cuda")
+
+
+@pytest.fixture
+def opening(monkeypatch):
+    """CuPy is there, and its devices take for ever to open."""
+    calls, over = [], threading.Event()
+    monkeypatch.setattr(backends, "cupy_installed", lambda: True)
+    monkeypatch.setattr(crew, "devices_are_open", lambda: False)
+    monkeypatch.setattr(backends, "open_engine", lambda *a: calls.append(a) or over.wait(PATIENCE))
+    yield calls
+    over.set()
+
+
+def test_a_short_batch_opens_no_device(opening, monkeypatch, replicates):
+    monkeypatch.setattr(crew, "_SECONDS_WORTH_OPENING", 1e9)
+    monkeypatch.setattr(crew, "_SECONDS_TO_JUDGE", 1e-3)
+    bg.coarse_grain_batch(replicates, threads=1)
+    monkeypatch.setattr(crew, "devices_are_open", lambda: True)
+    bg.coarse_grain(models.simple())
+    bg.coarse_grain_batch(replicates, threads=1, variant="classic")
+    assert not opening
+
+
+def test_opening_a_device_holds_nothing_up(opening, monkeypatch, replicates, expected):
+    monkeypatch.setattr(crew, "_SECONDS_WORTH_OPENING", 0)
+    monkeypatch.setattr(crew, "_SECONDS_TO_JUDGE", 1e-4)
+    assert_same_trees(bg.coarse_grain_batch(replicates, threads=1), expected)
+    ((_, cancelled),) = opening
+    assert cancelled()
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda", "auto"])
+def test_refinement_and_progress(install, monkeypatch, replicates, backend):
+    install(FakeGpu(), parts_first=3 * (backend == "auto"))
+    drawn, steps, values = [], [], bg._data.bootstrap.Draws.values
+    monkeypatch.setattr(
+        "bace_gpu._data.bootstrap.Draws.values", lambda *a: drawn.append(a[1]) or values(*a)
+    )
+    hardware = Hardware(backend, 2, None if backend == "cpu" else (0,))
+    found = list(
+        grow_trees(*batch_jobs(replicates), Rules(min_states=2), hardware, steps.append, [1, 4])
+    )
+    assert sorted(job.index for job, _ in found) == list(range(40))
+    assert sum(steps) == 40
+    if backend == "cpu":
+        assert sorted(drawn) == list(range(40))
+    for job, grown in found[::8]:
+        counts = replicates[job.index]
+        assert list(grown.refined) == [4]
+        assert_array_equal(
+            grown.refined[4].labels, bg.refine(counts, bg.coarse_grain(counts, min_states=2), 4)
+        )
+
+
+@pytest.mark.filterwarnings("ignore:trim=")
+@pytest.mark.parametrize("variant", ["paper", "classic"])
+def test_refinement_gets_the_counts_among_the_trees_states(variant):
+    counts = np.pad(models.simple(), (1, 4))
+    counts[3, 10], counts[11, 12] = 1, 500  # a dead end, which is weak, and another piece
+    replicates = bg.bootstrap_counts(counts, 4, 0)
+    jobs = [*batch_jobs(replicates)[0], held_job(as_counts(counts))]
+    for job, grown in grow_trees(jobs, 5, Rules(variant), Hardware("cpu"), refine_at=[3]):
+        states = grown.tree.states
+        assert_array_equal(
+            job.counts_of(grown.tree).toarray(), job.counts()[states][:, states].toarray()
+        )
+        assert len(grown.refined[3].labels) == len(states)
+
+
+def test_a_device_waits_while_trees_await_refinement(install, monkeypatch, replicates):
+    install(gpu := FakeGpu(capacity=4))
+    refine, refined, ahead = work.Work.refine, [], []
+
+    def slow(self, job, tree):
+        if not refined:
+            assert all(gpu.finished.acquire(timeout=PATIENCE) for _ in range(3))
+            gpu.finished.acquire(timeout=0.2)
+            ahead.append(len(gpu.parts))
+        refined.append(job)
+        return refine(self, job, tree)
+
+    monkeypatch.setattr(work.Work, "refine", slow)
+    list(grow_trees(*batch_jobs(replicates), Rules(), Hardware("cuda", 1), refine_at=[3]))
+    assert ahead[0] <= 4 < len(gpu.parts)
+
+
+def test_a_part_holds_no_more_matrices_than_the_host_has_room_for():
+    jobs = [held_job(as_counts(np.full((10, 10), 2)), index) for index in range(9)]
+    waiting = crew._Queue(jobs, None)
+    assert [len(waiting.take(5, room)) for room in (0, 2500, 1e9, 1e9)] == [1, 3, 5, 0]
+
+
+def test_the_error_is_about_the_first_bad_member():
+    second_failed = threading.Event()
+
+    def first():
+        assert second_failed.wait(PATIENCE)
+        threading.Event().wait(0.05)
+        return as_counts([[-1]])
+
+    def second():
+        second_failed.set()
+        return as_counts([[-2]])
+
+    with pytest.raises(bg.InputError, match="batch member 0"):
+        list(grow_trees([Job(first, 0), Job(second, 1)], 2, Rules(), Hardware("cpu", 2)))
+
+
+def test_an_emulated_device_beside_the_cores(emulate, install, replicates, expected):
+    opener = backends.open_engine
+    (card,) = ready(emulate, Card(processors=1))
+    install(parts_first=2)
+    backends.open_engine = opener
+    for batch in replicates[:10], list(replicates[:10]):
+        assert_same_trees(auto(batch), expected[:10])
+    assert {name.split("<")[0] for name, *_ in card.launches} >= {"add_units", "merge_states"}
+
+
+def test_a_model_too_large_for_the_device_goes_to_the_cores(emulate, install, replicates, expected):
+    opener = backends.open_engine
+    ready(emulate, Card(memory=10_000))
+    install(parts_first=1)
+    backends.open_engine = opener
+    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 is out of memory"):
+        assert_same_trees(auto(list(replicates)), expected)
+
+
+@pytest.mark.gpu
+def test_a_real_device_beside_the_cores():
+    replicates = bg.bootstrap_trajectories(models.simple_walk(), 1, 20_000, seed=0)
+    trees = auto(replicates)
+    assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))
+    assert trees.backend == "cpu+cuda"
