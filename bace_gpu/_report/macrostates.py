@@ -11,6 +11,7 @@ from .page import Markup, folded, join, note, table, tag
 from .words import number, span
 
 _MOST_ROWS, _MOST_IN_MATRIX = 100, 20
+_PROCESSES_BEYOND = 2  # of the microstates, so that the table shows what the level leaves out
 _ESTIMATORS = {
     "hummer-szabo": "the microstates' stationary distribution, and the Hummer-Szabo projection of "
     "their kinetics",
@@ -58,19 +59,19 @@ def populations(level: Level) -> Iterator[Markup]:
 def timescales(findings: Findings, level: Level) -> Iterator[Markup]:
     if level.model is None or findings.spectrum is None or level.k < 2:
         return
-    own, unit = level.model.timescales[:N_TIMESCALES], findings.source.time_unit
-    micro, kept = np.full((2, len(own)), np.nan)
-    for row, known in (micro, findings.spectrum.timescales), (kept, level.timescales_kept):
-        row[: len(known)] = known[: len(row)]
-    bounds = level.intervals.timescales if level.intervals else None
-    yield table(
-        {
-            "process": range(1, len(own) + 1),
-            f"macrostates, {unit}": _cells(own, bounds),
-            f"microstates, {unit}": _cells(micro, None),
-            "kept": ["" if np.isnan(share) else f"{share:.0%}" for share in kept],
-        }
+    own, micro = level.model.timescales[:N_TIMESCALES], findings.spectrum.timescales
+    bounds, unit = (
+        level.intervals.timescales if level.intervals else None,
+        findings.source.time_unit,
     )
+    columns: dict[str, Sequence[object]] = {
+        f"macrostates, {unit}": _cells(own, bounds),
+        f"microstates, {unit}": _cells(micro[: len(own) + _PROCESSES_BEYOND], None),
+        "kept": ["" if np.isnan(share) else f"{share:.0%}" for share in level.timescales_kept],
+    }
+    n_rows = max(map(len, columns.values()))
+    padded = {name: [*cells, *[""] * (n_rows - len(cells))] for name, cells in columns.items()}
+    yield table({"process": range(1, n_rows + 1), **padded})
 
 
 def details(findings: Findings, level: Level) -> Iterator[Markup]:

@@ -76,8 +76,8 @@ def _answer(findings: Findings, checks: list[verdict.Check]) -> Iterator[Markup]
     if findings.metastable is False:
         yield tag(
             "p",
-            "At this lag the data behave as one basin. Any lumping of them is a matter of "
-            "convenience, however well the replicates agree on it.",
+            "At this lag, no gap in the timescales sets slow processes apart from fast ones. A "
+            "lumping of these data is a matter of convenience, however well the replicates agree.",
         )
         return
     level = findings.levels[0]

@@ -56,7 +56,9 @@ def short_result(findings: Findings) -> str:
         lines.append(f"{len(batch.trees):,} {kind}, on {findings.backend}")
     is_real = findings.metastable is not False  # else agreement would pass for a finding
     if not is_real:
-        lines.append("the levels that were written only cut up one basin")
+        lines.append(
+            "the timescales have no gap, so the levels that were written are a matter of convenience"
+        )
     elif findings.suggested:
         lines.append(f"suggested numbers of macrostates: {', '.join(map(str, findings.suggested))}")
     for level in findings.levels:
@@ -81,6 +83,8 @@ def checks(findings: Findings) -> Iterator[Check]:
     if findings.spectrum is not None:
         yield _gap(findings)
     scan, test = findings.lag_scan, findings.ck_test
+    if findings.metastable is False and (scan is None or scan.converged is None):
+        return
     if scan is not None:
         yield Check("Lag", scan.converged, scan.verdict)
     elif findings.facts is None or not findings.facts.n_trajectories:
