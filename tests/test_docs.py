@@ -11,6 +11,8 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._cli import arguments
 
+from . import models
+
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
 NEEDS = {"switching.md": ["deeptime"], "long-batches.md": ["distributed"]}
@@ -20,6 +22,7 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text(p)], ids=lambda p: p.name)
 def test_examples_run(page, need, tmp_path):
     need(*NEEDS.get(page.name, []))
@@ -42,16 +45,20 @@ def test_commands_parse_and_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
-def test_the_reference_is_complete(capsys):
+def test_the_reference_is_complete(capsys, no_figures):
     with pytest.raises(SystemExit):
         arguments.parse(["run", "--help"])
     flags = set(re.findall(r"--[a-z][a-z-]+[a-z]\b", capsys.readouterr().out)) - {
         "--help",
         "--output",
     }
-    members = [
-        name for kind in (bg.Hierarchy, bg.Ensemble) for name in vars(kind) if name[0] != "_"
-    ]
+    result = bg.analyze(models.simple_walk(), lag=1, bootstrap=2, states=3)
+    level = result.levels[0]
+    results = result, result.tree, result.ensemble, result.ck_test, result.implied_timescales
+    results += level, level.consensus, level.model, level.intervals
+    members = {name for value in results for name in dir(value) if name[0] != "_"}
+    members = members - {"count", "index"} | {*result.summary, *result.summary["levels"][0]}
+    members -= {"transition_matrix_intervals", "mfpt_intervals"}  # which share a line
     reference = text(TOP / "docs/reference.md")
     for name in *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__):
         assert f"`{name}" in reference, name

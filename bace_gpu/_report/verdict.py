@@ -57,7 +57,7 @@ def short_result(findings: Findings) -> str:
     is_real = findings.metastable is not False  # else agreement would pass for a finding
     if not is_real:
         lines.append(
-            "the timescales have no gap, so the levels that were written are a matter of convenience"
+            "the timescales have no gap, so the levels written are a matter of convenience"
         )
     elif findings.suggested:
         lines.append(f"suggested numbers of macrostates: {', '.join(map(str, findings.suggested))}")
