@@ -3,6 +3,8 @@
 #   docker build -f docker/Dockerfile --target cpu  -t bace-gpu:cpu .
 FROM python:3.12-slim-bookworm AS base
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
+# Apptainer mounts the user's home, whose own packages would shadow the image's.
+ENV PYTHONNOUSERSITE=1
 # Compile caches go where any --user can write, and where a volume can keep them between runs.
 ENV XDG_CACHE_HOME=/cache NUMBA_CACHE_DIR=/cache/numba CUPY_CACHE_DIR=/cache/cupy \
     CUDA_CACHE_PATH=/cache/cuda MPLCONFIGDIR=/cache/matplotlib

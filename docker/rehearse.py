@@ -4,6 +4,7 @@
 
 A new virtual environment stands in for the base image, and a temporary folder for its root. As
 root, the entry point runs under a user that has no name and no home, as with `docker run --user`.
+It then runs as under Apptainer: with a read-only image, and a home that has packages of its own.
 This tests the files that are copied, the extras, the environment and the entry point; it cannot
 test the base image, the volumes or the GPU hook.
 """
@@ -20,6 +21,10 @@ from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
 STRANGER = 4242
+COMPILE_KERNELS = """from tests.emulation import nvrtc
+from bace_gpu._engines.cuda.program import INSTANCES
+print(nvrtc.compile_for(86, INSTANCES[2].expressions)[0])"""
+IMPORT_CUPY = "from bace_gpu._engines.cuda.cache import import_cupy; import_cupy()"
 
 
 def instructions(target):
@@ -28,7 +33,8 @@ def instructions(target):
     return re.findall(r"(?m)^([A-Z]+) (.*)", stages["base"] + stages[target])
 
 
-def rehearse(target, build_arguments, root):
+def build(target, build_arguments, root):
+    """Returns the image's environment, and the last instruction of each kind."""
     subprocess.run([sys.executable, "-m", "venv", root / "venv"], check=True)
     image, last = {"PATH": f"{root}/venv/bin:/usr/bin:/bin"}, {}
     for name, rest in instructions(target):
@@ -51,27 +57,58 @@ def rehearse(target, build_arguments, root):
             )
     if last["USER"].partition(":")[0] in ("0", "root"):
         sys.exit("the image would run as root")
+    return image, last
 
+
+def rehearse(target, build_arguments, root):
+    image, last = build(target, build_arguments, root)
     user = {"user": STRANGER, "group": STRANGER, "extra_groups": []} if os.getuid() == 0 else {}
-    starts = [json.loads(last["CMD"]), ["demo", "--bootstrap", "40"], ["doctor"]]
-    for words in starts[: 3 if target == "cuda" else 2]:
-        command = [*json.loads(last["ENTRYPOINT"]), *words]
-        subprocess.run(command, check=True, cwd=last["WORKDIR"], env=image | {"HOME": "/"}, **user)
-    for made in "data/bace-demo/report.html", "cache/numba/*/*.nbc", "cache/matplotlib/*":
-        if not list(root.glob(made)):
-            sys.exit(f"the run left no {made}")
+
+    def start(*command, home="/", **options):
+        environment = image | {"HOME": str(home), "TMPDIR": str(root / "tmp")}
+        return subprocess.run(command, cwd=last["WORKDIR"], env=environment, **user, **options)
+
+    def expect(*patterns):
+        for pattern in patterns:
+            if not list(root.glob(pattern)):
+                sys.exit(f"the run left no {pattern}")
+
+    (root / "tmp").mkdir()
+    (root / "tmp").chmod(0o1777)
+    entry_point = json.loads(last["ENTRYPOINT"])
+    start(*entry_point, *json.loads(last["CMD"]), check=True)
+    start(*entry_point, "demo", "--bootstrap", "40", check=True)
+    expect("data/bace-demo/report.html", "cache/numba/*/*.nbc", "cache/matplotlib/*")
     if target == "cuda":
-        check = """from tests.emulation import nvrtc
-from bace_gpu._engines.cuda.program import INSTANCES
-print(nvrtc.compile_for(86, INSTANCES[2].expressions)[0])"""
+        start(*entry_point, "doctor", check=True)
         shutil.copytree(TOP / "tests/emulation", root / "data/tests/emulation")
-        subprocess.run(
-            ["python", "-c", check],
-            check=True,
-            cwd=root / "data",
-            env=image | {"HOME": "/"},
-            **user,
-        )
+        start("python", "-c", COMPILE_KERNELS, check=True)
+
+    home = as_under_apptainer(root)
+    (root / "data/counts.txt").write_text("90 8 1\n9 70 2\n1 3 40\n")
+    words = "run counts.txt --states 2 --backend numpy -o out"
+    done = start(*entry_point, *words.split(), home=home, capture_output=True, text=True)
+    if done.returncode or done.stderr.count("cannot be used") != 1:
+        sys.exit(f"a read-only cache should cost one warning, and gave:\n{done.stderr}")
+    expect("data/out/report.html", "tmp/bace-gpu-cache-*/matplotlib/*")
+    if target == "cuda":
+        start("python", "-W", "ignore", "-c", IMPORT_CUPY, home=home, check=True)
+        expect("tmp/bace-gpu-cache-*/cupy")
+
+
+def as_under_apptainer(root):
+    """Make the caches and the package read-only, and return a home with a harmful package."""
+    shutil.rmtree(root / "cache")
+    (root / "cache").mkdir(mode=0o555)
+    if os.getuid() != 0:  # else they are already another user's
+        subprocess.run(["chmod", "-R", "a-w", root / "venv/lib"], check=True)
+    # Unlike the base image, a closed virtual environment never reads the user's packages.
+    settings = root / "venv/pyvenv.cfg"
+    settings.write_text(settings.read_text().replace("packages = false", "packages = true"))
+    packages = root / "home/.local/lib/python{}.{}/site-packages".format(*sys.version_info)
+    packages.mkdir(parents=True)
+    (packages / "own.pth").write_text("import sys; sys.exit('a package of the user was run')\n")
+    return root / "home"
 
 
 if __name__ == "__main__":
