@@ -1,5 +1,6 @@
 """The CUDA engine: sizes and registers anywhere; speed only on a real device."""
 
+import argparse
 import sys
 import warnings
 from functools import partial
@@ -10,14 +11,15 @@ import numpy as np
 from measure import seconds
 
 import bace_gpu as bg
+from bace_gpu._cli.doctor import timed_on_devices
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import describe_devices, open_engine
+from bace_gpu._engines.cuda import describe_devices, launcher, open_engine, prepare
 from bace_gpu._engines.cuda.batch import Tuning
-from bace_gpu._engines.cuda.plan import prepare
-from bace_gpu._engines.cuda.program import INSTANCES
+from bace_gpu._engines.cuda.program import INSTANCES, source_text
 
-warnings.filterwarnings("ignore", "trim=")
+warnings.simplefilter("ignore")
+warnings.filterwarnings("default", ".*GPU")
 SOURCES = {"HP35": (models.hp35, 2000), "Trp-cage": (models.trpcage, 256)}
 
 
@@ -33,17 +35,37 @@ def registers():
     sys.path.insert(0, str(Path(__file__).parents[1]))
     from tests.emulation import nvrtc
 
-    names = [expression for instance in INSTANCES for expression in instance.expressions]
-    usages = [nvrtc.compile_for(arch, names)[0] for arch in nvrtc.architectures() if arch <= 120]
-    for name in names:
-        used, spilled = zip(
-            *((u[name].registers, u[name].spill_bytes) for u in usages), strict=True
-        )
-        print(f"{name}: {min(used)} to {max(used)} registers, {max(spilled)} bytes spilled")
+    merging = dict.fromkeys(name for instance in INSTANCES for name in instance.expressions)
+    architectures = [arch for arch in nvrtc.architectures() if arch <= 120]
+    for names, code in (
+        (list(merging), source_text()),
+        (launcher.EXPRESSIONS, source_text(launcher.SOURCES)),
+    ):
+        usages = [nvrtc.compile_for(arch, names, code)[0] for arch in architectures]
+        for name in names:
+            used = [usage[name].registers for usage in usages]
+            spilled = max(usage[name].spill_bytes for usage in usages)
+            print(f"{name}: {min(used)} to {max(used)} registers, {spilled} bytes spilled")
 
 
-def speed():
-    print(*describe_devices(), sep="\n")
+def whole_jobs():
+    """From the data in memory to the intervals, which is all of the command but its files."""
+    dtrajs = bg.read_trajectories(models.data_path("hp35/microstates.txt"))
+    jobs = {
+        "HP35's trajectory": (partial(bg.analyze, dtrajs, lag=50), 5000),
+        "HP35's trajectory, refined": (partial(bg.analyze, dtrajs, lag=50, refine=True), 2000),
+        "Trp-cage's counts": (partial(bg.analyze, models.trpcage()), 256),
+    }
+    for name, (analyze, count) in jobs.items():
+        job = partial(analyze, seed=0, states=12)
+        for backend in "cpu", "cuda", "auto":
+            job(bootstrap=2, backend=backend)  # compile
+            timing = timed_on_devices(partial(job, bootstrap=count, backend=backend))
+            print(f"{name}, {count:,} replicates on {backend}: {timing}", flush=True)
+
+
+def shapes():
+    """The trees alone, for each layout and size of block; None lets the device choose."""
     for name, (source, count) in SOURCES.items():
         replicates, trees = bg.bootstrap_counts(source(), count, seed=0), {}
 
@@ -55,7 +77,7 @@ def speed():
         on_cpu = rate("cpu", replicates)
         print(f"{name}: {on_cpu:.3g} models a second on all cores")
         for dense in (True, False) if name == "HP35" else (False,):
-            for threads in 64, 128, 256, 512:
+            for threads in None, 64, 128, 256, 384, 512:
                 backends.open_engine = partial(open_engine, tuning=Tuning(threads, dense))
                 times = rate("cuda", replicates) / on_cpu
                 pairs = zip(trees["cpu"], trees["cuda"], strict=True)
@@ -66,10 +88,20 @@ def speed():
                 )
 
 
-if __name__ == "__main__":
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shapes", action="store_true", help="time each layout and block size")
+    arguments = parser.parse_args()
     sizes()
     registers()
     try:
-        speed()
+        print(*describe_devices(), sep="\n")
+        whole_jobs()
+        if arguments.shapes:
+            shapes()
     except bg.BackendError as error:
         print(f"no speed was measured: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -38,17 +38,17 @@ class _Post:
     """A device's place in the crew."""
 
     def __init__(self, gpu: Gpu, trusted: bool) -> None:
-        self.gpu, self.trusted, self.n_parts = gpu, trusted, 0
+        self.gpu, self.trusted, self.n_parts = gpu, trusted, 0  # parts not yet taken in
         self.probation: Probation | None = None
         self.left = threading.Event()
         self.threads = ThreadPoolExecutor(_PARTS_PER_DEVICE, thread_name_prefix="bace_gpu")
 
-    def leave(self) -> None:
+    def leave(self, busy: bool) -> None:
         """Waits for the device's memory only if no launch stands in the way."""
         self.left.set()
         released = self.threads.submit(self.gpu.release)
         self.threads.shutdown(wait=False)
-        if self.n_parts == 0:
+        if not busy:
             wait([released])
 
 
@@ -112,8 +112,9 @@ class Crew:
     def close(self) -> None:
         self._work.cancel()
         self._cores.shutdown(wait=False, cancel_futures=True)
+        busy = not all(part.done() for part in self._on_devices)
         for post in self._posts:
-            post.leave()
+            post.leave(busy)
 
     def _delivered(self) -> Iterator[tuple[Job, Grown]]:
         if self._work.cores_grow and self._ready:  # else the devices report as they go
@@ -256,7 +257,7 @@ class Crew:
     def _drop(self, post: _Post) -> str:
         """Its jobs stay away, from where the others take them over. Names those others."""
         self._posts.remove(post)
-        post.leave()
+        post.leave(busy=post.n_parts > 0)
         return "the CPU and the other GPUs" if self._posts else "the CPU"
 
     def _accept(self, post: _Post, trees: dict[Job, Tree]) -> None:

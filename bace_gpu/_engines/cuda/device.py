@@ -71,8 +71,11 @@ class Device:
                 self._kernels[instance] = self.meter.timed(compile_kernels(cupy, instance))
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        """The device is this thread's alone, and gets back all that is no longer held."""
+    def turn(self, more_to_come: bool = False) -> Iterator[None]:
+        """The device is this thread's alone, and then gets back all that is no longer held.
+
+        If more is to come, CuPy keeps that memory for it: the driver is slow to give and to take.
+        """
         with self._turn, explained(f"GPU {self.index} failed"):
             # Leaving `with Device` would go back to GPU 0 and open it, though it may be taken.
             self._cupy.cuda.Device(self.index).use()
@@ -80,11 +83,13 @@ class Device:
                 yield
             except Exception as error:
                 traceback.clear_frames(error.__traceback__)  # which would keep the device's arrays
+                more_to_come = False
                 if isinstance(error, self._cupy.cuda.memory.OutOfMemoryError):
                     raise self._out_of_memory("there is no room for the data") from None
                 raise
             finally:
-                self._cupy.get_default_memory_pool().free_all_blocks()
+                if not more_to_come:
+                    self._empty_pool()
             self.meter.settle()
 
     def solve(
@@ -120,8 +125,11 @@ class Device:
         most = n_models
         while len(results) < n_models:
             stop_if(cancelled)
-            usable = self._usable_bytes()
-            portion = plan(slice(len(results), len(results) + most), usable)
+            offered = slice(len(results), min(len(results) + most, n_models))
+            portion = plan(offered, usable := self._usable_bytes())
+            if portion.n_models < offered.stop - offered.start or portion.first_bytes > usable:
+                self._empty_pool()
+                portion = plan(offered, usable := self._usable_bytes())
             try:
                 results += portion.run()
             except self._cupy.cuda.memory.OutOfMemoryError:
@@ -146,8 +154,10 @@ class Device:
 
         return Portion(count, run, uploads[0].n_states, sizes[0])
 
-    def _usable_bytes(self) -> float:
+    def _empty_pool(self) -> None:
         self._cupy.get_default_memory_pool().free_all_blocks()
+
+    def _usable_bytes(self) -> float:
         free = self._cupy.cuda.runtime.memGetInfo()[0]
         return max(0.0, USABLE_SHARE * float(free - 8 * F_TABLE_SIZE))
 

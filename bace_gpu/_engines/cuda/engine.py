@@ -52,7 +52,7 @@ class Gpu:
         """For a sampler that `can_draw`. Each keeps its heaviest connected piece, or all."""
         merging, results = Merging(stop, self._tuning, cancelled, advance), []
         for chance in self._chances(draws, indices):
-            with self._device.turn():
+            with self._device.turn(more_to_come=True):
                 stop_if(cancelled)
                 if self._resident is None or self._resident[0] is not draws.sampler:
                     self._resident = draws.sampler, Resampler(self._device.launcher, draws.sampler)

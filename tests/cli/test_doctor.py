@@ -1,0 +1,39 @@
+import re
+
+import pytest
+
+from bace_gpu._cli import doctor, landscape, main
+from bace_gpu._engines.cuda import device
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch):
+    monkeypatch.setattr(doctor, "_MODELS", {"numpy": 1, "cpu": 2, "cuda": 2})
+    monkeypatch.setattr(landscape, "SIDE", 5)
+
+
+@pytest.mark.long
+def test_the_whole_job_is_timed_with_the_devices_share(capsys, emulate):
+    emulate()
+    assert main(["doctor"]) == 0
+    said = capsys.readouterr()
+    assert not said.err
+    busy = dict(re.findall(r"(\w+): [\d.]+ s, GPU 0 busy (\d+)%", said.out))
+    assert list(busy) == ["cpu", "cuda", "auto"]
+    assert int(busy["cpu"]) == 0 < int(busy["cuda"]) <= 100
+
+
+@pytest.mark.long
+def test_a_device_is_compared_with_all_of_the_cpus_trees(capsys, monkeypatch, emulate):
+    emulate()
+    merge = device.Device.merge
+
+    def spoil_the_second(*arguments):
+        first, *others = merge(*arguments)
+        return [first, *(merges._replace(scores=merges.scores * 2) for merges in others)]
+
+    monkeypatch.setattr(device.Device, "merge", spoil_the_second)
+    assert main(["doctor"]) == 1
+    said = capsys.readouterr().out
+    assert "cuda: DIFFERS" in said
+    assert "whole job" not in said
