@@ -5,9 +5,11 @@ matrix, stationary distribution and row sums, A the lumping's indicator and K = 
 macrostates have the populations P = πA and the fundamental matrix diag(1/P) Aᵀ diag(π) K⁻¹ A.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from .._data.lumping import Labels
@@ -34,15 +36,18 @@ class Projection:
         self.active = np.isin(np.arange(labels.max() + 1), present)
         self.populations = np.bincount(self.members, microstates.stationary).astype(np.float64)
 
+    def indicator(self) -> NDArray[np.bool_]:
+        return self.members[:, None] == np.arange(len(self.populations))
+
     @cached_property
     def right(self) -> Floats:
         """X = K⁻¹ A."""
-        return self.microstates.fundamental(self.members)
+        return self.microstates.fundamental(self.indicator())
 
     @cached_property
     def left(self) -> Floats:
         """Y = diag(1/w) K⁻ᵀ diag(π) A."""
-        return self.microstates.fundamental(self.members, transposed=True)
+        return self.microstates.fundamental(self.indicator(), transposed=True)
 
     @cached_property
     def chain(self) -> Chains:
@@ -79,7 +84,7 @@ class Projection:
         """
         micro, populations = self.microstates, self.populations
         leverage = micro.stationary**2 / micro.weights
-        next_mean = self.right + populations - np.eye(len(populations))[self.members]  # T X
+        next_mean = self.right + populations - self.indicator()  # T X
         variance = (leverage @ micro.transition_matrix) @ self.right**2 - leverage @ next_mean**2
         spread = 2 * (populations * (1 - populations)) ** 2
         certain = np.full(len(spread), np.inf)
@@ -103,3 +108,13 @@ class Projection:
         """Aᵀ diag(v) basis for each column v of the weights."""
         k = len(self.populations)
         return np.ascontiguousarray((by_member @ weights).T).reshape(-1, k, k)
+
+
+def solve_together(projections: Iterable[Projection], transposed: bool = False) -> None:
+    """Ahead of their X or Y, which a large model finds quicker in one block, and remembers."""
+    indicators: dict[Microstates, list[NDArray[np.bool_]]] = {}
+    for projection in projections:
+        indicators.setdefault(projection.microstates, []).append(projection.indicator())
+    for microstates, some in indicators.items():
+        if len(some) > 1:
+            microstates.fundamental(np.hstack(some), transposed)

@@ -18,6 +18,7 @@ from .._data.lumping import restrict
 from .._data.pattern import pattern_of
 from .._data.projection import Basis, Floats, Project, Sums
 from . import chains
+from .hummer_szabo import solve_together
 from .level import Kinetics
 from .microstates import Microstates
 from .replicated import basis_of, central, replicate_models
@@ -101,6 +102,7 @@ def _jobs(
         pattern = replicates.sampler.pattern
     else:
         pattern = pattern_of(microstates.counts)
+    solve_together((level.projection for level in levels if level.projection), transposed=True)
     bases = [basis_of(level, pattern.states) for level in levels]
     widest = max(len(pattern.states), *(basis.k**2 for basis in bases))
 

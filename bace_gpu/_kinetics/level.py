@@ -1,7 +1,8 @@
 """The kinetics of one level, and the choice of the level that leads."""
 
 import bisect
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._data.lumping import Labels, lump, lump_dense
 from .._data.projection import Floats
 from . import spectrum, stacks
 from .doubts import doubts_about
-from .hummer_szabo import Projection
+from .hummer_szabo import Projection, solve_together
 from .macro import ESTIMATORS, MacroModel, effective_counts, estimate, projected, stranded
 from .microstates import Microstates
 
@@ -30,6 +31,15 @@ class Kinetics:
     model: MacroModel | None = None  # None without an equilibrium, or with too many macrostates
     timescales_kept: Floats = field(default_factory=lambda: np.empty(0))
     projection: Projection | None = None
+
+
+def levels_kinetics(
+    microstates: Microstates, lumpings: Sequence[Labels], estimator: str
+) -> list[Kinetics]:
+    """The same as one by one, and several times quicker for a large model."""
+    if estimator == "hummer-szabo":
+        _solve_ahead(microstates, [labels for labels in lumpings if labels.max() < MOST_PROJECTED])
+    return [level_kinetics(microstates, labels, estimator) for labels in lumpings]
 
 
 def level_kinetics(microstates: Microstates, labels: Labels, estimator: str) -> Kinetics:
@@ -63,6 +73,7 @@ def leading_level(
     slow = microstates.slow_timescales
     if not len(slow):
         return None
+    labels_at = functools.cache(labels_at)
 
     def keeps(k: int) -> bool:
         labels = labels_at(k)
@@ -75,6 +86,7 @@ def leading_level(
 
     # Splitting a macrostate loses no process, so the search can stride and then bisect.
     candidates = range(max(ks.start, len(slow) + 1), min(ks.stop, spectrum.MOST_PROCESSES + 2))
+    _solve_ahead(microstates, list(map(labels_at, candidates[:3])))
     start = 0
     while start < len(candidates):
         last = min(start + start // 2, len(candidates) - 1)
@@ -82,6 +94,12 @@ def leading_level(
             return candidates[bisect.bisect_left(candidates, True, start, last, key=keeps)]
         start = last + 1
     return None
+
+
+def _solve_ahead(microstates: Microstates, lumpings: list[Labels]) -> None:
+    if microstates.obstacle is None:
+        pairs = ((microstates.covered_by(labels), labels) for labels in lumpings)
+        solve_together(Projection(*pair) for pair in pairs if pair[0].obstacle is None)
 
 
 def _by_projection(microstates: Microstates, labels: Labels) -> Kinetics:

@@ -1,6 +1,5 @@
 """The Markov model of the microstates, from which that of any lumping is projected."""
 
-from collections import deque
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,6 @@ from .solver import Direct, Iterative, solver_for
 
 _RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
 _NOTABLE = 0.01  # share of the counts outside the piece
-_REMEMBERED = 8  # lumpings
 
 
 class Microstates:
@@ -64,9 +62,6 @@ class Microstates:
                 "not connected both ways to the rest; populations and kinetics leave those out"
             )
         self._parts: dict[bytes, Microstates] = {}
-        self._solved: dict[bool, deque[tuple[Labels, Floats]]] = {
-            side: deque(maxlen=_REMEMBERED) for side in (False, True)
-        }
 
     def covered_by(self, labels: Labels) -> "Microstates":
         """This model, or that of fewer states if the labels leave some of the piece out."""
@@ -126,45 +121,22 @@ class Microstates:
         """The number of processes above the gap; 0 if no metastable states were found."""
         return len(self.slow_timescales)
 
-    def fundamental(self, members: Labels, transposed: bool = False) -> Floats:
+    def fundamental(self, indicator: NDArray[np.bool_], transposed: bool = False) -> Floats:
         """X = K⁻¹ A, or Y = diag(1/w) K⁻ᵀ diag(π) A, where K = I - T + 1π.
 
-        A is the indicator of `members`, which has a label from 0 to k - 1 for each of `states`.
-        Wherever some macrostates cover the same states as some of a lumping solved before, one
-        column follows from the others. So a further level of a tree costs only its new splits.
+        A has a row for each of `states`, and a column for each set of them.
         """
-        if transposed and self._is_symmetric:
-            return self.fundamental(members) / self.weights.sum()
-        whole = self.stationary / self.weights if transposed else np.ones(len(members))
-        known = [(np.zeros_like(members), whole[:, None]), *self._solved[transposed]]
-        overlaps = [(*_overlap(labels, members), columns) for labels, columns in known]
-        old_groups, groups, old_columns = max(overlaps, key=lambda overlap: overlap[1].max())
-
-        # The heaviest of a group is the one to follow, as it loses least in a difference.
-        by_weight = np.argsort(-np.bincount(members, self.stationary), kind="stable")
-        following = by_weight[np.unique(groups[by_weight], return_index=True)[1]]
-        unknown = np.setdiff1d(by_weight, following)
-        columns = np.zeros((len(members), len(groups)))
-        if len(unknown):
-            columns[:, unknown] = self._solve(members[:, None] == unknown, transposed)
-        in_group = np.eye(len(following))
-        columns[:, following] = old_columns @ in_group[old_groups] - columns @ in_group[groups]
-        if len(unknown):
-            self._solved[transposed].append((members, columns))
-        return columns
-
-    def _solve(self, indicator: NDArray[np.bool_], transposed: bool) -> Floats:
         stationary, weights = self.stationary, self.weights
         shares = stationary @ indicator
-        if transposed:
+        if transposed and not self._is_symmetric:
             some = self._solver.solve(stationary[:, None] * (indicator - shares), transposed=True)
             return some + np.outer(stationary / weights, shares - weights @ some)
         some = self._solver.solve(weights[:, None] * (indicator - shares))
-        return some + (shares - stationary @ some)
+        return (some + (shares - stationary @ some)) / (weights.sum() if transposed else 1)
 
     @cached_property
     def _solver(self) -> Direct | Iterative:
-        return solver_for(self.inner)
+        return solver_for(self.inner, self._is_symmetric)
 
     @cached_property
     def _is_symmetric(self) -> bool:
@@ -202,12 +174,3 @@ def _heaviest_piece(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | 
             "the data give no equilibrium; use fewer microstates, or sample more"
         )
     return piece == piece[np.argmax(totals[piece])], obstacle, float(1 - first)
-
-
-def _overlap(old: Labels, new: Labels) -> tuple[Labels, Labels]:
-    """The group of each old and each new macrostate, where groups are joined by shared states."""
-    n_old, n_new = old.max() + 1, new.max() + 1
-    first, second = np.divmod(np.flatnonzero(np.bincount(old * n_new + new)), n_new)
-    shared = sparse.csr_array((np.ones(len(first)), (first, n_old + second)), (n_old + n_new,) * 2)
-    groups = connected_components(shared, directed=False)[1]
-    return groups[:n_old], groups[n_old:]

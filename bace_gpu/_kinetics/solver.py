@@ -4,10 +4,11 @@ The Laplacian is singular. A solver takes right-hand sides for which there are s
 returns the one that is 0 at the ground state.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
@@ -17,14 +18,16 @@ from .._data.lumping import Labels, lump
 from .._data.projection import Floats, product
 
 _CHEAP_FACTORS = 4e8  # multiplications, as for a dense matrix of a thousand states
-_TOLERANCE = 1e-9
-_STEPS, _RESTARTS = 300, 4
+_TOLERANCE = 1e-8
+_STEPS, _RESTARTS = 200, 4
+_WIDEST = 40  # columns of a block
+_REMEMBERED = 1 << 23  # numbers
 
 
-def solver_for(counts: sparse.csr_array) -> "Direct | Iterative":
+def solver_for(counts: sparse.csr_array, symmetric: bool) -> "Direct | Iterative":
     links = _off_diagonal(counts)
     ground = int(np.argmax(row_sums(links)))
-    return Direct(links, ground) if _factors_cheaply(links) else Iterative(links, ground)
+    return Direct(links, ground) if _factors_cheaply(links) else Iterative(links, ground, symmetric)
 
 
 class Direct:
@@ -48,88 +51,129 @@ class Direct:
 
 
 class Iterative:
-    """BiCGStab on all columns at once, preconditioned by the diagonal and by a coarse model.
+    """Block Krylov methods, with the diagonal and a coarse model as preconditioner. The wider a
+    block, the fewer its steps, so give it all the sides at once.
 
-    The coarse model carries the slow processes, which the diagonal alone takes longest to find.
+    Solutions are remembered. A side in the span of earlier ones costs nothing, so another level of
+    a tree costs only its new splits. Inside, the matrix is scaled to a diagonal of 1.
     """
 
-    def __init__(self, links: sparse.csr_array, ground: int) -> None:
-        self._links, self._ground, self._laplacian = links, ground, _laplacian(links)
-        self._exits = row_sums(links)[:, None]
-        self._groups, coarse = np.arange(links.shape[0]), links
+    def __init__(self, links: sparse.csr_array, ground: int, symmetric: bool) -> None:
+        self._links, self._ground = links, ground
+        self._method = _conjugate_gradients if symmetric else _bicgstab
+        n, self._roots = links.shape[0], np.sqrt(row_sums(links))
+        self._scales = np.where(np.arange(n) == ground, 0, 1 / self._roots)
+        self._matrix = _laplacian(links)
+        self._matrix.data *= self._scales[entry_rows(self._matrix)]
+        self._matrix.data *= self._scales[self._matrix.indices]
+
+        groups, coarse = np.arange(n), links
         while coarse is links or not _factors_cheaply(coarse, _CHEAP_FACTORS / 10):
             joined = _join_neighbours(coarse)
-            self._groups, coarse = joined[self._groups], _off_diagonal(lump(coarse, joined))
-        self._groups[ground] = alone = coarse.shape[0]
-        self._coarse = Direct(_off_diagonal(lump(links, self._groups)), alone)
-        n = len(self._groups)
-        self._gather = sparse.csr_array((np.ones(n), (self._groups, np.arange(n))))
+            groups, coarse = joined[groups], _off_diagonal(lump(coarse, joined))
+        groups[ground] = alone = coarse.shape[0]
+        self._coarse = Direct(_off_diagonal(lump(links, groups)), alone)
+        self._spread = sparse.csr_array((self._roots, groups, np.arange(n + 1)))
+        self._known = dict.fromkeys((False, True), (np.empty((n, 0)), np.empty((n, 0))))
+
+    def solve(self, sides: Floats, transposed: bool = False) -> Floats:
+        scaled = sides * self._scales[:, None]
+        basis, solutions = self._known[transposed]  # orthonormal sides, and theirs
+        if basis.size > _REMEMBERED:
+            basis, solutions = basis[:, :0], solutions[:, :0]
+        if (new := _new_directions(scaled, basis)).size:
+            blocks = map(np.ascontiguousarray, np.array_split(new, -(-new.shape[1] // _WIDEST), 1))
+            basis = np.hstack([basis, new])
+            solutions = np.hstack([solutions, *(self._solve_block(b, transposed) for b in blocks)])
+        self._known[transposed] = basis, solutions
+        return solutions @ (basis.T @ scaled) * self._scales[:, None]
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
-        return self._laplacian.T.tocsr()
+        return self._matrix.T.tocsr()
 
     @cached_property
     def _last_resort(self) -> Direct:
         return Direct(self._links, self._ground)
 
-    def solve(self, sides: Floats, transposed: bool = False) -> Floats:
-        matrix = self._transposed if transposed else self._laplacian
-        solution, residual = np.zeros(sides.shape), sides.copy()
-        wanted = _TOLERANCE * self._norms(sides)
-        residual[self._ground] = 0
+    def _solve_block(self, sides: Floats, transposed: bool) -> Floats:
+        matrix = self._transposed if transposed else self._matrix
+
+        def precondition(columns: Floats) -> Floats:
+            return columns + self._spread @ self._coarse.solve(self._spread.T @ columns, transposed)
+
+        solution, residual = np.zeros(sides.shape), sides
         for _ in range(_RESTARTS):
-            solution += self._iterate(matrix, residual, wanted, transposed)
-            residual = sides - product(matrix, solution)
-            residual[self._ground] = 0
-            rounding = 1e-14 * self._norms(self._exits * solution)
-            if (self._norms(residual) <= 10 * wanted + rounding).all():
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                solution += self._method(matrix, precondition, residual)
+                residual = sides - product(matrix, solution)
+            if _norms(residual).max() <= 10 * _TOLERANCE + 1e-15 * _norms(solution).max() < np.inf:
                 return solution
-        return self._last_resort.solve(sides, transposed)
-
-    def _norms(self, columns: Floats) -> Floats:
-        return np.sqrt(_dots(columns, columns / self._exits))
-
-    def _iterate(
-        self, matrix: sparse.csr_array, sides: Floats, wanted: Floats, transposed: bool
-    ) -> Floats:
-        def preconditioned(columns: Floats) -> tuple[Floats, Floats]:
-            step = self._coarse.solve(self._gather @ columns, transposed).take(self._groups, axis=0)
-            step += columns / self._exits
-            image = product(matrix, step)
-            image[self._ground] = 0
-            return step, image
-
-        solution, residual, direction = np.zeros(sides.shape), sides.copy(), sides.copy()
-        shadow = sides / self._exits
-        rho = _dots(shadow, residual)
-        for _ in range(_STEPS):
-            going = self._norms(residual) > wanted
-            if not going.any():
-                break
-            step, image = preconditioned(direction)
-            alpha = _ratios(rho, _dots(shadow, image), going)
-            solution += alpha * step
-            residual -= alpha * image
-            step, second_image = preconditioned(residual)
-            scaled = second_image / self._exits
-            omega = _ratios(_dots(scaled, residual), _dots(scaled, second_image), going)
-            solution += omega * step
-            residual -= omega * second_image
-            previous, rho = rho, _dots(shadow, residual)
-            direction -= omega * image
-            direction *= _ratios(rho * alpha, previous * omega, going)
-            direction += residual
-        return solution
+        roots = self._roots[:, None]
+        return self._last_resort.solve(sides * roots, transposed) * roots
 
 
-def _dots(first: Floats, second: Floats) -> Floats:
-    return np.einsum("ij,ij->j", first, second)
+def _conjugate_gradients(
+    matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
+) -> Floats:
+    """O'Leary's block form, for a symmetric matrix. It takes half the products of the other."""
+    solution, residual, direction = np.zeros(sides.shape), sides.copy(), precondition(sides)
+    for _ in range(2 * _STEPS):
+        image = product(matrix, direction := _whitened(direction, drop=True))
+        overlap = direction.T @ image
+        alpha = np.linalg.solve(overlap, direction.T @ residual)
+        solution += direction @ alpha
+        residual -= image @ alpha
+        if _norms(residual).max() <= _TOLERANCE:
+            break
+        step = precondition(residual)
+        direction = step - direction @ np.linalg.solve(overlap, image.T @ step)
+    return solution
 
 
-def _ratios(above: Floats, below: Floats, going: NDArray[np.bool_]) -> Floats:
-    """0 for a column that has converged or broken down, which then stays where it is."""
-    return np.divide(above, below, out=np.zeros(len(above)), where=going & (below != 0))
+def _bicgstab(
+    matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
+) -> Floats:
+    """The block form of El Guennouni, Jbilou and Sadok."""
+    solution, residual, direction = np.zeros(sides.shape), sides.copy(), sides
+    shadow = _whitened(precondition(sides))
+    for _ in range(_STEPS):
+        direction = _whitened(direction)
+        image = product(matrix, step := precondition(direction))
+        overlap = shadow.T @ image
+        alpha = np.linalg.solve(overlap, shadow.T @ residual)
+        solution += step @ alpha
+        residual -= image @ alpha
+        if _norms(residual).max() <= _TOLERANCE:
+            break
+        second_image = product(matrix, step := precondition(residual))
+        omega = np.vdot(second_image, residual) / np.vdot(second_image, second_image)
+        solution += omega * step
+        residual -= omega * second_image
+        beta = np.linalg.solve(overlap, shadow.T @ second_image)
+        direction = residual - (direction - omega * image) @ beta
+    return solution
+
+
+def _norms(columns: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns))
+
+
+def _whitened(columns: Floats, drop: bool = False) -> Floats:
+    """Nearly orthonormal ones with the same span, which is quicker than a QR factorisation."""
+    squares, axes = np.linalg.eigh(columns.T @ columns)
+    negligible = 1e-15 * squares[-1]  # a direction that has converged before the others
+    kept = squares > (negligible if drop else -np.inf)
+    return columns @ (axes / np.sqrt(np.maximum(squares, negligible)))[:, kept]
+
+
+def _new_directions(columns: Floats, basis: Floats) -> Floats:
+    """What the orthonormal basis lacks to span the columns, orthonormal too."""
+    rest = columns / np.maximum(_norms(columns), 1e-300)
+    for _ in range(2):  # once leaves the rounding errors of what it removes
+        rest -= basis @ (basis.T @ rest)
+    directions, sizes, _ = np.linalg.svd(rest, full_matrices=False)
+    return directions[:, sizes > _TOLERANCE / 10]
 
 
 def _off_diagonal(counts: sparse.csr_array) -> sparse.csr_array:

@@ -58,10 +58,10 @@ def slow_eigenpairs(
     else:
         width, start = 2 * count + 16, np.random.default_rng(0).random(n)
         rounds = _PRODUCTS // (width - count)
+        stored = matrix.toarray() if 4 * matrix.nnz > n * n else matrix
+        steps = LinearOperator(matrix.shape, stored.__matmul__, dtype=np.float64)
         try:
-            values, vectors = eigs(
-                matrix, count, v0=start, ncv=width, maxiter=rounds, tol=tolerance
-            )
+            values, vectors = eigs(steps, count, v0=start, ncv=width, maxiter=rounds, tol=tolerance)
         except ArpackError:
             values, vectors = _crowded_eigenpairs(matrix, count, width, start)
     order = _slowest_first(values)[:count]

@@ -1,0 +1,217 @@
+"""Are the intervals, the leading level and the warnings right where the truth is known?
+
+    python benchmarks/calibration.py            # 12 data sets a case, in about a minute
+    python benchmarks/calibration.py --full     # the tables of docs/kinetics.md
+
+Each data set goes through the functions that `analyze` calls, for the leading level alone. That
+spares the replicates' trees, which only the last table needs.
+"""
+
+import argparse
+import warnings
+import zlib
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from systems import FEATURELESS, METASTABLE, SAMPLINGS
+
+import bace_gpu as bg
+from bace_gpu._base.units import FRAMES
+from bace_gpu._data.bootstrap import draws_of
+from bace_gpu._data.counts import as_counts
+from bace_gpu._kinetics.chapman import chapman_kolmogorov
+from bace_gpu._kinetics.intervals import intervals
+from bace_gpu._kinetics.lagged import LaggedCounts
+from bace_gpu._kinetics.level import leading_level, level_kinetics
+from bace_gpu._kinetics.microstates import Microstates
+from bace_gpu._kinetics.timescales import scan_lags
+
+AMPLE = 300  # slowest timescales of data
+REPLICATES = 200
+COVERAGE, RIGHT, RARE = (0.55, 0.80), (0.9, 1), (0, 0.05)
+
+
+def data_sets(system, how, amount, count):
+    for number in range(count):
+        generator = np.random.default_rng(
+            [zlib.crc32(f"{system.name}{how}{amount}".encode()), number]
+        )
+        yield number, system.sample(how, amount, generator)
+
+
+class Job:
+    """One data set, as `analyze` treats it."""
+
+    def __init__(self, system, runs):
+        self.system, self.lagged = system, LaggedCounts(runs, system.lag)
+        self.counts = as_counts(bg.count_transitions(runs, system.lag, n_states=len(system.matrix)))
+        self.tree = bg.coarse_grain(self.counts, backend="cpu")
+        self.microstates = Microstates(self.counts, self.tree.kept, system.lag, self.lagged.window)
+        ks = range(self.tree.n_macrostates[-1], self.tree.n_macrostates[0] + 1)
+        self.k = leading_level(self.microstates, self.tree.labels, ks)
+
+    def level(self, estimator="hummer-szabo"):
+        """The leading one; without one, that of the true number of basins."""
+        labels = self.tree.labels(self.k or self.system.basins)
+        return level_kinetics(self.microstates, labels, estimator)
+
+    def judge(self, level, replicates):
+        """The share of the populations in their intervals, whether the slowest timescale is in
+        its own, and whether the user is told that the data are too few."""
+        (bounds,) = intervals(self.microstates, [level], draws_of(replicates), threads=1)
+        if bounds is None:
+            return np.nan, np.nan, True
+        doubts = [doubt for doubt in level.doubts + bounds.doubts if "negative" not in doubt]
+        return (
+            within(self.true_populations(level), bounds.populations).mean(),
+            within(self.system.timescales[0], bounds.timescales[:, 0]),
+            self.k is None or bool(doubts),
+        )
+
+    def true_populations(self, level):
+        seen = level.labels >= 0
+        return np.bincount(level.labels[seen], self.system.stationary[seen])
+
+
+def within(truth, interval):
+    return (interval[0] <= truth) & (truth <= interval[1])
+
+
+class Table:
+    """Prints shares as Markdown, with a star on each that misses its goal."""
+
+    misses = 0
+
+    def __init__(self, title, names, goals):
+        self.goals = goals
+        headings = [
+            name if goal is None else f"{name} ({100 * goal[0]:.0f} to {goal[1]:.0%})"
+            for name, goal in goals.items()
+        ]
+        print(f"\n{title}\n\n| {' | '.join(names + headings)} |")
+        print("|---" * (len(names) + len(goals)) + "|", flush=True)
+
+    def add(self, names, outcomes):
+        cells = []
+        for share, goal in zip(np.nanmean(outcomes, axis=0), self.goals.values(), strict=True):
+            missed = goal is not None and not goal[0] <= share <= goal[1]
+            Table.misses += missed
+            cells.append("" if np.isnan(share) else f"{share:.0%}" + r"\*" * missed)
+        print(f"| {' | '.join([*names, *cells])} |", flush=True)
+
+
+def well_sampled(count):
+    goals = {"populations": COVERAGE, "timescale": COVERAGE, "warned": None, "level": RIGHT}
+    goals |= {"lag flagged": RARE, "test failed": RARE}
+    table = Table(f"{AMPLE} slowest timescales of data", ["system", "sampling"], goals)
+    for system in METASTABLE:
+        for how in SAMPLINGS:
+            outcomes = []
+            for number, runs in data_sets(system, how, AMPLE, count):
+                job = Job(system, runs)
+                level = job.level()
+                replicates = bg.bootstrap_trajectories(runs, system.lag, REPLICATES, number)
+                alarms = [np.nan, np.nan]
+                if number < (count + 1) // 2:  # these take most of the time
+                    test = chapman_kolmogorov(job.lagged, job.microstates, level, FRAMES)
+                    alarms = [
+                        scan_lags(job.lagged, FRAMES).converged is False,
+                        test.passed is False,
+                    ]
+                outcomes.append([*job.judge(level, replicates), job.k == system.basins, *alarms])
+            table.add([system.name, how], outcomes)
+
+
+def featureless(count):
+    table = Table("Called metastable", ["system"], dict.fromkeys(SAMPLINGS, RARE))
+    for system in FEATURELESS:
+        outcomes = [
+            [
+                Microstates(as_counts(bg.count_transitions(runs, system.lag)), None, 1).n_slow > 0
+                for _, runs in data_sets(system, how, AMPLE, count)
+            ]
+            for how in SAMPLINGS
+        ]
+        table.add([system.name], np.transpose(outcomes))
+
+
+def poorly_sampled(count):
+    names = "populations", "timescale", "warned", "level", "far off", "far off and not warned"
+    table = Table("One short run", ["system", "timescales of data"], dict.fromkeys(names))
+    for system in METASTABLE:
+        for amount in 10, 30:
+            outcomes = []
+            for number, runs in data_sets(system, "one long", amount, count):
+                job = Job(system, runs)
+                level = job.level()
+                replicates = bg.bootstrap_trajectories(runs, system.lag, REPLICATES, number)
+                *covered, warned = job.judge(level, replicates)
+                ratios = level.populations / job.true_populations(level)
+                far_off = bool(((ratios > 3) | (ratios < 1 / 3)).any())
+                right = job.k == system.basins
+                outcomes.append([*covered, warned, right, far_off, far_off and not warned])
+            table.add([system.name, str(amount)], outcomes)
+
+
+def count_matrices(count):
+    goals = {"populations": None, "timescale": None}
+    goals |= {"populations, `window=`": COVERAGE, "timescale, `window=`": COVERAGE}
+    table = Table("Sliding-window counts of one long run", ["system"], goals)
+    for system in METASTABLE:
+        outcomes = []
+        for number, runs in data_sets(system, "one long", AMPLE, count):
+            job, row = Job(system, runs), []
+            level = job.level()
+            for window in None, system.lag:
+                replicates = bg.bootstrap_counts(job.counts, REPLICATES // 2, number, window=window)
+                row += job.judge(level, replicates)[:2]
+            outcomes.append(row)
+        table.add([system.name], outcomes)
+
+
+def confidences(count):
+    edges = [0, 0.6, 0.8, 0.9, 0.99, 1.01]
+    names = "under 0.6", "0.6 to 0.8", "0.8 to 0.9", "0.9 to 0.99", "above"
+    title = "Microstates that a new simulation puts in the same macrostate, by confidence"
+    table = Table(title, ["system"], dict.fromkeys(names))
+    for system in METASTABLE[2:]:
+        outcomes, k, n = [], system.basins, len(system.matrix)
+        sets = data_sets(system, "25 medium", AMPLE, 2 * count)
+        for (number, runs), (_, others) in zip(sets, sets, strict=True):
+            replicates = bg.bootstrap_trajectories(runs, system.lag, 50, number, n_states=n)
+            vote = bg.coarse_grain_batch(replicates, backend="cpu", threads=1).consensus(k)
+            anew = bg.coarse_grain(bg.count_transitions(others, system.lag, n_states=n)).labels(k)
+            both = (vote.labels >= 0) & (anew >= 0)
+            shared = np.zeros((k, k))
+            np.add.at(shared, (vote.labels[both], anew[both]), system.stationary[both])
+            same = linear_sum_assignment(shared, maximize=True)[1][vote.labels] == anew
+            band = np.digitize(vote.confidence, edges)[:, None] == np.arange(1, len(edges))
+            outcomes.extend(np.where(band, same[:, None], np.nan)[both])
+        table.add([system.name], outcomes)
+
+
+# With the number of data sets a case in a full run.
+PARTS = {
+    well_sampled: 120,
+    featureless: 60,
+    poorly_sampled: 60,
+    count_matrices: 120,
+    confidences: 60,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--full", action="store_true", help="ten times as many data sets")
+    parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for part, count in PARTS.items():
+        if arguments.only in (None, part.__name__):
+            part(count if arguments.full else count // 10)
+    chance = "" if arguments.full else "; with so few data sets, many miss by chance"
+    print(f"\n{Table.misses} figures miss their goals (starred){chance}")
+
+
+if __name__ == "__main__":
+    main()
