@@ -18,7 +18,7 @@ from bace_gpu._data.counts import as_counts
 from bace_gpu._kinetics.chapman import chapman_kolmogorov
 from bace_gpu._kinetics.intervals import intervals
 from bace_gpu._kinetics.lagged import LaggedCounts
-from bace_gpu._kinetics.level import leading_level, levels_kinetics
+from bace_gpu._kinetics.level import leading_level, level_kinetics, solve_ahead
 from bace_gpu._kinetics.microstates import Microstates
 from bace_gpu._kinetics.timescales import scan_lags
 
@@ -43,7 +43,8 @@ def kinetics(counts, tree, lumpings, runs=None, lag=1, replicates=None):
     lagged = None if runs is None else LaggedCounts(runs, lag)
     microstates = Microstates(counts, tree.kept, lag)
     leading_level(microstates, tree.labels, range(tree.n_macrostates[-1], tree.n_macrostates[0]))
-    levels = levels_kinetics(microstates, lumpings, "hummer-szabo")
+    solve_ahead(microstates, lumpings)
+    levels = [level_kinetics(microstates, labels, "hummer-szabo") for labels in lumpings]
     if replicates is not None:
         intervals(microstates, levels, draws_of(replicates), threads=1)
     if lagged is not None:
@@ -59,7 +60,7 @@ def six_levels(tree):
 def further_replicate(runs, lag, tree, k, few, many):
     """Milliseconds. The replicates were drawn before, as for their trees."""
     microstates = Microstates(as_counts(bg.count_transitions(runs, lag)), tree.kept, lag)
-    levels = levels_kinetics(microstates, [tree.labels(k)], "hummer-szabo")
+    levels = [level_kinetics(microstates, tree.labels(k), "hummer-szabo")]
     replicates = bg.bootstrap_trajectories(runs, lag, many, seed=0)
     draws_of(replicates).multiplicities()
     short, long = (

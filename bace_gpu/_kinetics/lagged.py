@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, whole_number
+from .._data.bootstrap import default_block_length
 from .._data.projection import Floats, UnitCounts, stack_units
 from .._data.trajectories import Trajectory
 
@@ -54,9 +55,9 @@ class LaggedCounts:
         by_length = np.sort(lengths)
         typical = by_length[np.searchsorted(np.cumsum(by_length), lengths.sum() / 2)]
         self.longest_lag = int(typical) // 2
-        if block_length is None and np.count_nonzero(transitions) < 20:
-            block_length = max(int(lengths.sum()) // _MOST_UNITS, 10 * lag)
-            block_length = max(block_length, _LAGS_PER_BLOCK * reach)
+        default = default_block_length(int((transitions > 0).sum()), int(lengths.sum()), lag)
+        if block_length is None and default is not None:
+            block_length = max(default, _LAGS_PER_BLOCK * reach)
         edges = _unit_edges(lengths, block_length)
         n_units = min(len(edges) - 1, _MOST_UNITS)
         self._edges = edges[np.arange(n_units + 1) * (len(edges) - 1) // n_units]
@@ -99,6 +100,8 @@ class LaggedCounts:
 
     def _join(self, runs: list[Trajectory], lengths: NDArray[np.int64]) -> None:
         labels = np.concatenate(runs, dtype=np.int32, casting="unsafe")
+        if labels.max() < 0:
+            raise InputError("there are no transitions to count: every frame is a gap")
         occurs = np.zeros(labels.max() + 2, np.bool_)  # the last is for the gaps
         occurs[labels] = True
         self.states = np.flatnonzero(occurs[:-1])

@@ -2,19 +2,20 @@
 
 import bisect
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from .._base.errors import one_of
+from .._base.settings import ESTIMATORS
 from .._data.lumping import Labels, lump, lump_dense
 from .._data.projection import Floats
 from . import spectrum, stacks
 from .doubts import doubts_about
 from .hummer_szabo import Projection, solve_together
-from .macro import ESTIMATORS, MacroModel, effective_counts, estimate, projected, stranded
+from .macro import MacroModel, effective_counts, estimate, projected, stranded
 from .microstates import Microstates
 
 # Above these numbers of macrostates, a model would cost many times what its tree did.
@@ -33,13 +34,12 @@ class Kinetics:
     projection: Projection | None = None
 
 
-def levels_kinetics(
-    microstates: Microstates, lumpings: Sequence[Labels], estimator: str
-) -> list[Kinetics]:
-    """The same as one by one, and several times quicker for a large model."""
-    if estimator == "hummer-szabo":
-        _solve_ahead(microstates, [labels for labels in lumpings if labels.max() < MOST_PROJECTED])
-    return [level_kinetics(microstates, labels, estimator) for labels in lumpings]
+def solve_ahead(microstates: Microstates, lumpings: Iterable[Labels]) -> None:
+    """Before projecting on each of them. For a large model that is several times quicker."""
+    if microstates.obstacle is None:
+        few = (labels for labels in lumpings if labels.max() < MOST_PROJECTED)
+        pairs = ((microstates.covered_by(labels), labels) for labels in few)
+        solve_together(Projection(*pair) for pair in pairs if pair[0].obstacle is None)
 
 
 def level_kinetics(microstates: Microstates, labels: Labels, estimator: str) -> Kinetics:
@@ -86,7 +86,7 @@ def leading_level(
 
     # Splitting a macrostate loses no process, so the search can stride and then bisect.
     candidates = range(max(ks.start, len(slow) + 1), min(ks.stop, spectrum.MOST_PROCESSES + 2))
-    _solve_ahead(microstates, list(map(labels_at, candidates[:3])))
+    solve_ahead(microstates, map(labels_at, candidates[:3]))
     start = 0
     while start < len(candidates):
         last = min(start + start // 2, len(candidates) - 1)
@@ -94,12 +94,6 @@ def leading_level(
             return candidates[bisect.bisect_left(candidates, True, start, last, key=keeps)]
         start = last + 1
     return None
-
-
-def _solve_ahead(microstates: Microstates, lumpings: list[Labels]) -> None:
-    if microstates.obstacle is None:
-        pairs = ((microstates.covered_by(labels), labels) for labels in lumpings)
-        solve_together(Projection(*pair) for pair in pairs if pair[0].obstacle is None)
 
 
 def _by_projection(microstates: Microstates, labels: Labels) -> Kinetics:

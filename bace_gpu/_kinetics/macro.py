@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, one_of, warn
+from .._base.settings import ESTIMATORS
 from .._data.counts import as_counts
 from .._data.lumping import as_labels, lump_dense
 from .._data.projection import Floats
@@ -17,8 +18,6 @@ from .._data.trim import heaviest_piece
 from . import chains, stacks
 from .hummer_szabo import Projection
 from .microstates import Microstates
-
-ESTIMATORS = ("hummer-szabo", "mle", "symmetrized")
 
 
 @dataclass(frozen=True, eq=False)

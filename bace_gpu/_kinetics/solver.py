@@ -27,7 +27,11 @@ _REMEMBERED = 1 << 23  # numbers
 def solver_for(counts: sparse.csr_array, symmetric: bool) -> "Direct | Iterative":
     links = _off_diagonal(counts)
     ground = int(np.argmax(row_sums(links)))
-    return Direct(links, ground) if _factors_cheaply(links) else Iterative(links, ground, symmetric)
+    return (
+        Direct(links, ground)
+        if _factors_cheaply(links, _CHEAP_FACTORS)
+        else Iterative(links, ground, symmetric)
+    )
 
 
 class Direct:
@@ -187,7 +191,7 @@ def _laplacian(links: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(row_sums(links)) - links)
 
 
-def _factors_cheaply(links: sparse.csr_array, limit: float = _CHEAP_FACTORS) -> bool:
+def _factors_cheaply(links: sparse.csr_array, limit: float) -> bool:
     """By the work within the band of a Cuthill-McKee order, which bounds that of a good one."""
     n = links.shape[0]
     if n**3 / 3 <= limit:

@@ -1,0 +1,135 @@
+"""The iterative solver and the compiled parts, against dense linear algebra."""
+
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from bace_gpu import _compiled, _kinetics
+from bace_gpu._data import projection
+from bace_gpu._data.counts import as_counts
+from bace_gpu._kinetics import solver, stacks
+from bace_gpu._kinetics.level import level_kinetics, solve_ahead
+
+from . import known
+
+
+@pytest.fixture
+def blocks(monkeypatch):
+    """Makes small models iterate, and lists the widths of their blocks."""
+    widths, solve_block = [], solver.Iterative._solve_block
+    monkeypatch.setattr(solver, "_CHEAP_FACTORS", 3000)
+    monkeypatch.setattr(
+        solver.Iterative,
+        "_solve_block",
+        lambda self, sides, side: widths.append(sides.shape[1]) or solve_block(self, sides, side),
+    )
+    return widths
+
+
+def iterating(micro):
+    return isinstance(micro._solver, solver.Iterative) and "_last_resort" not in vars(micro._solver)
+
+
+@pytest.mark.parametrize("kind", ["asymmetric", "symmetric", "unevenly sampled"])
+def test_iteration_gives_the_formula(kind, blocks):
+    counts, labels = known.sparse_basins(5, 30)
+    if kind == "symmetric":
+        counts = counts + counts.T
+    if kind == "unevenly sampled":
+        counts = sparse.diags_array(np.geomspace(1, 1e4, 150)) @ counts
+    micro, matrix = known.microstates(counts), known.rows_of(counts)
+    pi, indicator = known.stationary(matrix), labels[:, None] == np.arange(5)
+    inverse = np.linalg.inv(np.eye(150) - matrix + pi)
+    assert_allclose(micro.stationary, pi, rtol=1e-5)
+    for found, expected in [
+        (micro.fundamental(indicator), inverse @ indicator),
+        (micro.weights[:, None] * micro.fundamental(indicator, True), inverse.T * pi @ indicator),
+    ]:
+        assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+    assert iterating(micro)
+
+
+def test_levels_share_their_solutions(blocks):
+    counts, basin = known.sparse_basins(6, 20)
+    counts, shifted = counts + counts.T, np.roll(basin, 3) // 2
+    micro = known.microstates(counts)
+    solve_ahead(micro, [basin // 3, shifted])
+    for labels in basin // 3, shifted, basin, basin // 2:
+        model = level_kinetics(micro, labels, "hummer-szabo").model
+        assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-8)
+    assert blocks == [3, 4]
+
+
+def test_many_sides_go_in_several_blocks(blocks, monkeypatch):
+    monkeypatch.setattr(solver, "_WIDEST", 3)
+    monkeypatch.setattr(solver, "_REMEMBERED", 0)
+    counts, labels = known.sparse_basins(6, 20)
+    micro = known.microstates(counts)
+    for _ in range(2):
+        model = level_kinetics(micro, labels, "hummer-szabo").model
+        assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-7)
+    assert blocks == [1, 3, 2, 3, 2]
+
+
+def test_an_iteration_that_fails_gives_way_to_factors(blocks, monkeypatch):
+    monkeypatch.setattr(solver, "_STEPS", 1)
+    counts, labels = known.sparse_basins(3, 40)
+    micro = known.microstates(counts)
+    model = level_kinetics(micro, labels, "hummer-szabo").model
+    assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-10)
+    assert blocks
+    assert not iterating(micro)
+
+
+def test_a_long_chain_is_factored():
+    micro = known.microstates(known.line(5000))
+    assert isinstance(micro._solver, solver.Direct)
+
+
+@pytest.mark.parametrize("width", [2, 8, 19])
+def test_the_compiled_product(width, monkeypatch):
+    monkeypatch.setattr(projection, "_WORTH_COMPILING", 0)
+    generator = np.random.default_rng(width)
+    matrix = as_counts(generator.poisson(0.1, (30, 30)))[:17]
+    dense = generator.normal(size=(width, 30)).T
+    assert_allclose(projection.product(matrix, dense), matrix.toarray() @ dense, atol=1e-14)
+
+
+@pytest.mark.parametrize("k", [6, 7, 12])
+def test_stacks_of_small_matrices(k):
+    """Random ones, then some with zero pivots, a singular one, and one on which shifts stall."""
+    generator = np.random.default_rng(k)
+    stack = generator.normal(size=(260, k, k))
+    stack[:30] = np.eye(k) + 1e-6 * stack[:30]
+    stack[-10:] = np.triu(stack[-10:]) + 9 * np.eye(k)
+    stack[-2], stack[-1] = np.roll(np.eye(k), 1, axis=0), 0
+    assert stacks._compiled_for(stack)
+    inverses = stacks.inverses(stack)
+    assert_allclose(inverses[:-1] @ stack[:-1] - np.eye(k), 0, atol=1e-9)
+    assert not np.isfinite(inverses[-1]).all()
+    distances = np.abs(stacks.eigenvalues(stack)[:, :, None] - np.linalg.eigvals(stack)[:, None])
+    assert distances.min(axis=1).max() < 1e-11
+    assert distances.min(axis=2).max() < 1e-11
+    assert np.isnan(stacks._compiled_for(stack).eigenvalues(stack)).any(axis=1).sum() <= 2
+
+
+def test_nothing_needs_numba(monkeypatch):
+    for package, name in (_kinetics, "small"), (_compiled, "products"):
+        monkeypatch.delattr(package, name, raising=False)
+        monkeypatch.setitem(sys.modules, f"{package.__name__}.{name}", None)
+    monkeypatch.setattr(projection, "_WORTH_COMPILING", 0)
+    assert_array_equal(projection.product(as_counts(2 * np.eye(2)), np.eye(2)), 2 * np.eye(2))
+    stack = np.arange(300)[:, None, None] * np.eye(6)
+    assert_allclose(stacks.inverses(stack)[:, 0, 0], [np.nan, *1 / np.arange(1, 300)])
+    assert_allclose(stacks.eigenvalues(stack)[:, 0], range(300))
+
+
+def test_irreducible_matrices():
+    ring = np.roll(np.eye(5), 1, axis=1)
+    no_way_back, no_way_out = np.eye(5, k=1) + np.eye(5), np.eye(5, k=-1) + np.eye(5)
+    stack = np.array([ring, no_way_back, no_way_out, ring.T])
+    assert_array_equal(stacks.are_irreducible(stack), [True, False, False, True])
+    assert_array_equal(stacks.are_irreducible(np.array([[[0.0]], [[2.0]]])), [False, True])
