@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError, check_state_limit
+from .._base.errors import InputError, check_state_limit, warn
 from .models import is_model, unpack
 
 # Scores are ranked in single precision, and these keep them inside its range.
@@ -93,8 +93,13 @@ def _on_host(values: Any) -> Any:
 
 
 def _from_dense(array: NDArray[Any]) -> sparse.csr_array:
-    rows, columns = np.nonzero(array)
-    return _from_entries(array[rows, columns], rows, columns, len(array))
+    stored = array != 0
+    data = array[stored].astype(np.float64)
+    if not (0 < len(data) < 2**31 and data.min() > 0 and data.max() < np.inf):
+        return _from_entries(data, *np.nonzero(stored), len(array))
+    columns = np.broadcast_to(np.arange(len(array), dtype=np.int32), array.shape)[stored]
+    ends = np.cumsum(np.count_nonzero(stored, axis=1))
+    return sparse.csr_array((data, columns, np.append(0, ends).astype(np.int32)), shape=array.shape)
 
 
 def _from_sparse(matrix: Any) -> sparse.csr_array:
@@ -157,12 +162,33 @@ def _check_scale(counts: sparse.csr_array) -> None:
         )
     if smallest < _SMALLEST_COUNT:
         raise InputError(f"a count of {smallest:g} is below {_SMALLEST_COUNT:g}; set it to zero")
-    if largest <= 1 + 1e-6 and smallest < 1 - 1e-6:
+    if largest <= 100 + 1e-4 and not is_whole(counts.data):
         for axis, name in (1, "row"), (0, "column"):
-            sums = counts.sum(axis=axis)
-            # The tolerance lets probabilities that were printed with few digits be recognised.
-            if np.allclose(sums[sums > 0], 1, rtol=0, atol=0.011):
-                raise InputError(
-                    f"every {name} sums to 1, so this is a transition matrix; BACE needs counts, "
-                    "which tell how well each state was sampled"
-                )
+            _check_not_probabilities(counts, axis, name)
+
+
+def _check_not_probabilities(counts: sparse.csr_array, axis: int, name: str) -> None:
+    sums = counts.sum(axis=axis)
+    sums = sums[sums > 0]
+    need = "BACE needs counts, which tell how well each state was sampled"
+    if len(sums) > 1 and np.abs(sums - 100).max() < 1.1:
+        warn(f"every {name} sums to 100, as in a transition matrix in percent; {need}")
+    error = np.abs(sums - 1).max()
+    if counts.data.max() > 1 + 1e-6 or error > 0.5:
+        return
+    # Each entry, the zeros too, may have lost half of the last digit that was printed.
+    digits = next((d for d in range(1, 7) if _has_digits(counts.data, d)), 7)
+    rounding = counts.shape[0] * 0.5 * 10.0**-digits
+    if error <= 0.011:
+        raise InputError(f"every {name} sums to 1, so this is a transition matrix; {need}")
+    if error <= min(rounding, 0.1) and digits > 1:
+        raise InputError(
+            f"every {name} sums to 1, as nearly as {digits} decimals allow, so this is a "
+            f"transition matrix; {need}"
+        )
+    if error <= max(2 * rounding, 0.1):
+        warn(f"every {name} sums to about 1, as in a transition matrix that was rounded; {need}")
+
+
+def _has_digits(values: NDArray[np.float64], digits: int) -> bool:
+    return bool(np.allclose(values, values.round(digits), rtol=1e-6, atol=0))

@@ -40,7 +40,7 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
 
 def as_trajectories(dtrajs: Any) -> list[Trajectory]:
     """A list of checked 1-D integer arrays, which share memory with integer input."""
-    members = _members(dtrajs)
+    members = members_of(dtrajs)
     trajectories = []
     for number, member in enumerate(members):
         with naming(f"trajectory {number}" if len(members) > 1 else "the trajectory"):
@@ -155,7 +155,7 @@ def _transition_keys(
     yield np.concatenate(waiting)
 
 
-def _members(dtrajs: Any) -> list[Any]:
+def members_of(dtrajs: Any) -> list[Any]:
     if isinstance(dtrajs, str | os.PathLike):
         raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
     if isinstance(dtrajs, Mapping) and not sparse.issparse(dtrajs):

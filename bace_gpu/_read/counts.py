@@ -1,4 +1,4 @@
-"""Count matrices from files."""
+"""Count matrices from files and from memory."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,20 +6,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError, naming, plural, warn
-from .._data.counts import as_counts, check_shape
+from .._base.errors import InputError, naming, plural
+from .._data.counts import as_counts, check_shape, real_array
 from .._data.models import is_model, unpack
-from .containers import Stored, contents, listing, named
-from .files import opened
+from .arrays.containers import UNNAMED, contents
+from .arrays.stored import Arrays, distinct, listing, named, taken_for_its_name
+from .files import Doubts, opened
 from .folders import as_path
 from .matrix_market import read_matrix_market
-from .options import PathName, ReadOptions
-from .table import Table, read_table
+from .options import PathName, ReadOptions, spelt
+from .tables.matrices import check_names, doubt_square, matrix_in
+from .tables.table import has_headings, table_of
+from .tables.text import read_table
 
-FOR_FILES = ("dataset", "decimal", "allow_pickle")
+_USUAL_NAMES = {"counts", "count_matrix", "tcounts", "countsmat", "transition_counts"}
 
 
 class Batch(Sequence[sparse.csr_array]):
@@ -37,7 +39,7 @@ class Batch(Sequence[sparse.csr_array]):
         return self.members[index]()
 
 
-class Found(NamedTuple):
+class Counts(NamedTuple):
     content: sparse.csr_array | Batch
     line: str  # what was understood
 
@@ -46,23 +48,28 @@ def read_counts(
     path: PathName,
     *,
     dataset: str | None = None,
+    layout: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
     transpose: bool = False,
     allow_pickle: bool = False,
 ) -> Any:
-    """Read a count matrix: MatrixMarket, `.npy`, `.npz`, `.mat`, HDF5 or text, also gzipped.
+    """Read a count matrix: text, MatrixMarket, JSON, `.npy`, `.npz`, `.mat` or HDF5, also packed.
 
-    The options are needed only where an error asks for them.
+    But for `transpose`, the options are needed only where an error asks for them.
 
     Parameters
     ----------
     dataset : str, optional
         Which array to take from a file that has several.
+    layout : "edges", optional
+        The table's three columns are from, to and count.
     decimal : "." or ",", optional
         The decimal mark of a text table.
     header : bool, optional
         Whether the first row and column of a square table of numbers are the states' numbers.
+    transpose : bool
+        The counts are stored as [to][from].
     allow_pickle : bool
         Open `.npy` files of Python objects, which can run code.
 
@@ -71,50 +78,106 @@ def read_counts(
     scipy.sparse.csr_array of float64; for a stack of matrices, a lazy sequence of them
     """
     options = ReadOptions(
-        dataset, decimal=decimal, header=header, transpose=transpose, allow_pickle=allow_pickle
+        dataset,
+        layout,
+        decimal=decimal,
+        header=header,
+        transpose=transpose,
+        allow_pickle=allow_pickle,
     )
-    return counts_in_file(as_path(path), options).content
+    check_for_counts(options)
+    with Doubts() as doubts:
+        return counts_in_file(as_path(path), options, doubts.about(path)).content
 
 
 def check_for_counts(options: ReadOptions) -> None:
     why = "is for trajectories, which need a lag (--lag)"
     options.refuse(["column", "run_column", "lengths"], why)
     if options.layout != "edges":
-        options.refuse(["layout"], why)
+        options.refuse(["layout"], f"{options.layout!r} {why}")
 
 
-def counts_in_file(path: Path, options: ReadOptions, quiet: bool = False) -> Found:
+def counts_in_file(path: Path, options: ReadOptions, doubts: list[str]) -> Counts:
     with opened(path) as (kind, stream):
-        if kind == "mtx":
-            return counts_in_memory(read_matrix_market(stream), options)
         if kind == "text":
-            table = read_table(stream, options.decimal, square=True)
-            return counts_in_memory(_square(table, options.header), options)
-        with contents(kind, stream, options.allow_pickle) as arrays:
-            dataset = options.dataset
-            stored = _only_matrix(arrays) if dataset is None else named(arrays, dataset)
-            if len(stored.shape) == 3 and stored.shape[0] == stored.shape[1] != stored.shape[2]:
-                check_shape(stored.shape[:2])  # MATLAB's way to stack
-                return counts_in_memory(np.moveaxis(stored.load(), 2, 0), options, path)
-            if len(stored.shape) > 1:
-                check_shape(stored.shape[1:] if len(stored.shape) == 3 else stored.shape)
-            return counts_in_memory(stored.load(), options, path)
+            doubts += options.unused(["dataset"], "a text table")
+            table = read_table(stream, options.decimal, True, doubts)
+            return _one(*matrix_in(table, options, doubts), options, doubts)
+        doubts += options.unused(["decimal"] + ["header"] * bool(options.header), "this file")
+        if kind == "mtx":
+            doubts += options.unused(["dataset"], "a MatrixMarket file")
+            return counts_in_memory(read_matrix_market(stream), options, doubts)
+        with contents(kind, stream, options.allow_pickle, doubts) as arrays:
+            names = _choose(arrays, options, doubts)
+            if len(names) > 1:
+                members = [_load(arrays, name, options) for name in names]
+                return _batch(members, options, path, f"in {options.dataset!r}")
+            stored, data = arrays[names[0]], _load(arrays, names[0], options)
+            doubts += filter(None, [stored.doubt])
+            where = "" if len(arrays) == 1 or names == [UNNAMED] else f"in {names[0]!r}"
+            how = ", ".join(filter(None, [where, stored.how]))
+            return counts_in_memory(data, options, doubts, path, how)
 
 
-def counts_in_memory(data: Any, options: ReadOptions, path: Path | None = None) -> Found:
-    turned = ", transposed" if options.transpose else ""
-    is_list = isinstance(data, Sequence) or getattr(data, "dtype", None) == np.dtype(object)
-    if getattr(data, "ndim", 0) == 3 or (
-        is_list and len(data) and (is_model(data[0]) or np.ndim(data[0]) == 2)
-    ):
-        if len(data) == 0:
-            raise InputError("the stack is empty")
-        members = [partial(_member, data, i, options, path) for i in range(len(data))]
-        return Found(Batch(list(members)), f"a batch of {len(data):,} count matrices{turned}")
-    counts = _checked(data, options)
-    source = f" from a model of {unpack(data).package}" if is_model(data) else ""
-    size = f"{plural(counts.shape[0], 'state')} and {counts.sum():,.10g} counts"
-    return Found(counts, f"a count matrix of {size}{source}{turned}")
+def counts_in_memory(
+    data: Any, options: ReadOptions, doubts: list[str], path: Path | None = None, how: str = ""
+) -> Counts:
+    if is_model(data):
+        return _one(data, f"from a model of {unpack(data).package}", options, doubts)
+    if _is_batch(data):
+        options.refuse(["layout"], "is for one table, and this is a batch")
+        return _batch(data.ravel() if _is_cell_array(data) else data, options, path, how)
+    if sparse.issparse(data):
+        options.refuse(["layout"], "is for tables, and this is a sparse matrix")
+    elif has_headings(data) or (np.iterable(data) and _has_three_columns(data, options)):
+        _check_index(data, doubts)
+        data, form = matrix_in(table_of(data), options, doubts)
+        how = ", ".join(filter(None, [how, form]))
+    return _one(data, how, options, doubts)
+
+
+def _has_three_columns(data: Any, options: ReadOptions) -> bool:
+    shape = data.shape if hasattr(data, "shape") else real_array(data, "the count matrix").shape
+    return len(shape) == 2 and 0 not in shape and (3 in shape or options.layout is not None)
+
+
+def _check_index(frame: Any, doubts: list[str]) -> None:
+    """A cross table lacks the column of a state that is never entered, and so on."""
+    if hasattr(frame, "columns") and hasattr(frame, "index") and len(set(frame.shape)) == 1:
+        rows, columns = (list(map(str, names)) for names in (frame.index, frame.columns))
+        check_names(rows, columns, doubts)
+
+
+def _is_cell_array(data: object) -> bool:
+    return isinstance(data, np.ndarray) and data.dtype == object and data.ndim in (1, 2)
+
+
+def _is_batch(data: Any) -> bool:
+    if getattr(data, "ndim", 0) == 3:
+        return True
+    members = data.flat if _is_cell_array(data) else data if isinstance(data, Sequence) else ()
+    first = next(iter(members), None)
+    nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
+    return is_model(first) or nested or getattr(first, "ndim", 0) == 2
+
+
+def _one(matrix: Any, how: str, options: ReadOptions, doubts: list[str]) -> Counts:
+    counts = _checked(matrix, options)
+    if isinstance(matrix, np.ndarray):
+        doubt_square(np.asarray(matrix), doubts)
+    size = f"a count matrix of {plural(counts.shape[0], 'state')} and {counts.sum():,.12g} counts"
+    return Counts(counts, ", ".join(filter(None, [size, how, "transposed" * options.transpose])))
+
+
+def _batch(stack: Any, options: ReadOptions, path: Path | None, how: str) -> Counts:
+    if len(stack) == 0:
+        raise InputError("the stack is empty")
+    if 1 in (shape := getattr(stack[0], "shape", ())) and max(shape) > 1:
+        check_shape(shape)  # MATLAB's vectors have two dimensions
+    members = [partial(_member, stack, index, options, path) for index in range(len(stack))]
+    size = f"a batch of {len(stack):,} count {'matrix' if len(stack) == 1 else 'matrices'}"
+    line = ", ".join(filter(None, [size, how, "transposed" * options.transpose]))
+    return Counts(Batch(list(members)), line)
 
 
 def _checked(matrix: Any, options: ReadOptions) -> sparse.csr_array:
@@ -129,79 +192,39 @@ def _member(stack: Any, index: int, options: ReadOptions, path: Path | None) -> 
         return _checked(stack[index], options)
 
 
-def _only_matrix(arrays: dict[str, Stored]) -> Stored:
-    square = [
-        a
-        for a in arrays.values()
-        if len(a.shape) in (2, 3) and a.shape[1] > 1 and a.shape.count(a.shape[1]) > 1
-    ]
-    if len(arrays) == 1 or len(square) == 1:
-        return (square or list(arrays.values()))[0]
+def _choose(arrays: Arrays, options: ReadOptions, doubts: list[str]) -> list[str]:
+    if options.dataset is not None:
+        return named(arrays, options.dataset)
+    free = [name for name, stored in arrays.items() if not stored.by_name_only]
+    square = distinct(arrays, (name for name in free if _is_square(arrays[name].shape)))
+    sized = distinct(arrays, (name for name in free if np.prod(arrays[name].shape) > 1))
+    for names in square, distinct(arrays, free), sized:
+        if len(names) == 1:
+            return names
+    usual = [name for name in square if name.rpartition("/")[2].lower() in _USUAL_NAMES]
+    if len(usual) == 1:
+        doubts.append(taken_for_its_name(arrays, usual[0]))
+        return usual
     raise InputError(
-        f"it holds {listing(arrays)}, and not exactly one square matrix; name one with dataset= "
-        "(--dataset), or give a lag (--lag) if these are trajectories"
+        f"it holds {listing(arrays)}, and not exactly one square matrix; name one with "
+        f"{spelt('dataset')}, or give a lag (--lag) if these are trajectories"
     )
 
 
-def _square(table: Table, header: bool | None) -> NDArray[Any]:
-    """The numbers without the row of column numbers and the column of row numbers."""
-    columns, rows = table.header, table.names
-    if rows and rows[-1].lower() in ("all", "total", "totals", "sum"):
-        raise InputError(f"the last row, {rows[-1]!r}, holds totals; remove them from the table")
-    top, *rest = table.blocks
-    if rest and len(top) == 1 and top.shape[1] == rest[0].shape[1] - 1 and _counts_up(top[0]):
-        columns, table = _texts(top[0]), table._replace(blocks=rest, lines=table.lines[1:])
-    values = table.array()
-    height, width = values.shape
-
-    if height == width + 1 > 2 and (_counts_up(values[0]) or rows[1:] == _texts(values[0])):
-        columns, rows, values = _texts(values[0]), rows[1:], values[1:]
-    elif width == height + 1 and not rows:
-        if (_counts_up(values[:, 0]) and (height > 1 or columns)) or (
-            sorted(_texts(values[:, 0])) == sorted(columns[-height:])
-        ):
-            rows, values = _texts(values[:, 0]), values[:, 1:]
-    elif height == width and header:
-        columns, rows, values = _texts(values[0, 1:]), _texts(values[1:, 0]), values[1:, 1:]
-    elif (
-        height == width > 3
-        and header is None
-        and _counts_up(values[0, 1:])
-        and _counts_up(values[1:, 0])
-    ):
-        raise InputError(
-            "its first row and column count up like state numbers; say whether they are with "
-            "header=True or False (--header, --no-header)"
-        )
-    if columns[:1] == [""] and not rows and len(columns) == values.shape[1]:
-        raise InputError("the table has a column of row numbers, but too few columns of counts")
-    if rows and len(columns) - len(values) in (0, 1) and values.shape[0] == values.shape[1]:
-        _check_names(rows, columns[-len(values) :])
-    return values
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) in (2, 3) and shape[1] > 1 and shape.count(shape[1]) > 1
 
 
-def _check_names(rows: list[str], columns: list[str]) -> None:
-    if (
-        rows != columns
-        and set(rows) & set(columns)
-        and not all(map(_are_positions, (rows, columns)))
-    ):
-        row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
-        raise InputError(
-            f"row {row!r} has the place of column {column!r}; rows and columns must list the same "
-            "states in the same order"
-        )
-    if all(map(str.isdecimal, rows)) and not _are_positions(rows):
-        warn("the table's state numbers have gaps; states are numbered from 0 by their position")
-
-
-def _counts_up(values: NDArray[Any]) -> bool:
-    return len(values) > 0 and _are_positions(_texts(values))
-
-
-def _are_positions(names: list[str]) -> bool:
-    return any(names == [str(first + i) for i in range(len(names))] for first in (0, 1))
-
-
-def _texts(values: NDArray[Any]) -> list[str]:
-    return [f"{value:.15g}" for value in values.tolist()]
+def _load(arrays: Arrays, name: str, options: ReadOptions) -> Any:
+    """The shape is checked first, since it may declare more than memory holds."""
+    stored = arrays[name]
+    shape = stored.shape
+    if stored.segments:
+        raise InputError("these are trajectories, and need a lag (--lag)")
+    if len(shape) == 3:
+        matlab_order = shape[0] == shape[1] != shape[2]
+        check_shape(shape[:2] if matlab_order else shape[1:])
+        return np.moveaxis(stored.load(), 2, 0) if matlab_order else stored.load()
+    if len(shape) > 1 and not (3 in shape or 1 in shape or options.layout):
+        check_shape(shape)
+    return stored.load()

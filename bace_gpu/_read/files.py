@@ -1,4 +1,4 @@
-"""Finding, opening, unpacking and decoding files."""
+"""Opening, unpacking and decoding files."""
 
 import bz2
 import codecs
@@ -8,19 +8,20 @@ import lzma
 import os
 import re
 import shutil
+import struct
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
-from .._base.errors import InputError, naming
+from .._base.errors import InputError, naming, plural, warn
 from .._base.files import DAMAGE
 from .folders import list_files as list_files
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _SIGNATURES = {
@@ -37,6 +38,55 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+# What turns up in place of data, and what to do about it.
+_STRANGERS = {
+    rb"version https://(git-lfs|hawser)\.github\.com/spec": (
+        "a Git LFS pointer, and not the file that it stands for; fetch that with `git lfs pull`"
+    ),
+    rb"(\.\./)*(\.git)?/annex/objects/": "a git-annex pointer; fetch the file with `git annex get`",
+    rb"outs:\s+- (md5|hash|path):": "a DVC pointer; fetch the file with `dvc pull`",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|svg|head|body)": (
+        "a web page or other markup, as a download that failed leaves behind; get the raw file"
+    ),
+    rb"\x80[\x02-\x05]": "a pickle; load it in Python if you trust it, and pass the object",
+    rb"(?s).{257}ustar": "a tar archive; unpack it first",
+    rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18|7z\xbc\xaf|Rar!\x1a": (
+        "packed in a way that the readers do not know; unpack it first"
+    ),
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet's own format; save the table as CSV",
+    rb"PAR1|ARROW1": "a Parquet or Arrow table; load it in Python and pass it, or save it as CSV",
+    rb"%PDF-|%!PS|\x89PNG|\xff\xd8\xff": "a document or a picture, and no data",
+    rb"(?s)\x00\x00\x07[\xc9\xcb]|.{4}CORD|CDF[\x01\x02]|(.*\n)?(ATOM  |HETATM)[ \d]{5} .{19}": (
+        "a file of coordinates; cluster its frames into microstates first"
+    ),
+}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+class Doubts:
+    """Warnings about inputs. They are given at the end, once for all the files that share one."""
+
+    def __init__(self) -> None:
+        self._by_source: list[tuple[object, list[str]]] = []
+
+    def about(self, source: object) -> list[str]:
+        """A list to which the doubts about this input are added."""
+        self._by_source.append((source, []))
+        return self._by_source[-1][1]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        sources: dict[str, list[object]] = {}
+        for source, doubts in self._by_source:
+            for doubt in dict.fromkeys(doubts):
+                sources.setdefault(doubt, []).append(source)
+        for doubt, (first, *more) in sources.items() if error is None else ():
+            others = f" and {plural(len(more), 'other input')}" if more else ""
+            warn(f"{first}{others}: {doubt}")
 
 
 @contextmanager
@@ -108,16 +158,42 @@ def _kind(stream: IO[bytes]) -> str:
     head = _head(stream)
     if kind := _lookup(_SIGNATURES, head):
         return str(kind)
-    if head[512:516] == b"\x89HDF":
-        return "hdf5"
-    text = head.decode(_encoding(head), "ignore")
     if not head:
         raise InputError("the file is empty")
-    if re.match(rb"\x80[\x02-\x05]", head):
-        raise InputError("this is a pickle; load it in Python if you trust it, and pass the object")
+    if _has_user_block(stream):
+        return "hdf5"
+    if _is_matlab_4(head):
+        return "mat"
+    for pattern, what in _STRANGERS.items():
+        if re.match(pattern, head):
+            raise InputError(f"this is {what}")
+    text = head.decode(_encoding(head), "ignore")
     if re.search(r"[\x00-\x08]", text):
         raise InputError(
             "this is a binary file of an unknown kind; the readers take text, MatrixMarket, "
-            ".npy, .npz, .mat and HDF5"
+            "JSON, .npy, .npz, .mat and HDF5"
         )
+    if re.match(r'\s*(\[[\s[]*([-\d\]{]|$)|\{\s*["}])', text):
+        return "json"
     return "mtx" if text.lstrip().lower().startswith("%%matrixmarket") else "text"
+
+
+def _has_user_block(stream: IO[bytes]) -> bool:
+    """HDF5 may start at any power of two from 512, after whatever its writer put first."""
+    size, found = size_of(stream), False
+    for power in range(9, size.bit_length()):
+        stream.seek(2**power)
+        found = found or stream.read(len(_HDF5)) == _HDF5
+    stream.seek(0)
+    return found
+
+
+def _is_matlab_4(head: bytes) -> bool:
+    """It has no signature, but five small numbers and then a variable's name."""
+    for order, machine in ("<", 0), (">", 1000):
+        if len(head) > 21:
+            code, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", head)
+            typed = 0 <= code - machine <= 52 and min(rows, columns) >= 0 and imaginary in (0, 1)
+            if typed and re.fullmatch(rb"[A-Za-z]\w*\x00", head[20 : 20 + max(length, 0)]):
+                return True
+    return False

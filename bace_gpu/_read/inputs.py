@@ -1,7 +1,7 @@
 """Whatever `analyze` is given: trajectories, one count matrix or a batch, in files or in memory."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,10 @@ from .._data.bootstrap import Replicates
 from .._data.counts import as_counts
 from .._data.models import Counting, is_model, unpack
 from .._data.trajectories import Trajectory
-from .counts import FOR_FILES, Batch, check_for_counts, counts_in_file, counts_in_memory
+from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory
+from .files import Doubts
 from .folders import list_files
-from .options import ReadOptions
+from .options import ReadOptions, spelt
 from .runs import Runs
 from .trajectories import runs_in_files, runs_in_memory
 
@@ -48,7 +49,7 @@ def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Input
         options.refuse(options.given(), "does not apply to bootstrap replicates")
         line = repr(data).strip("<>")
         return Inputs(["replicates"], [line], line, batch=data)
-    if isinstance(data, Iterator):
+    if _is_stream(data):
         data = _held(data, as_trajectories)
     if _are_paths(data):
         files = list_files(data, besides=options.lengths)
@@ -56,18 +57,25 @@ def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Input
         if as_trajectories:
             return _of_runs(names, runs_in_files(files, options), files, options)
         return _of_count_files(files, options)
-    options.refuse(FOR_FILES, "is for files, and this data is in memory")
+    options.refuse(
+        ["dataset", "decimal", "allow_pickle"], "is for files, and this data is in memory"
+    )
     if as_trajectories and not _are_models(data):
-        names = list(map(str, data)) if isinstance(data, Mapping) else ["data"]
-        return _of_runs(names, runs_in_memory(data, options), [], options)
+        found = runs_in_memory(data, options)
+        return _of_runs(list(found), list(found.values()), [], options)
     return _of_counts_in_memory(data, options)
 
 
-def _held(members: Iterator[Any], as_trajectories: bool) -> list[Any]:
+def _is_stream(data: object) -> bool:
+    """Whether it can be gone through, and not indexed."""
+    return isinstance(data, Iterable) and not (hasattr(data, "__getitem__") or is_model(data))
+
+
+def _held(members: Iterable[Any], as_trajectories: bool) -> list[Any]:
     """An iterator may reuse its buffer, so each member is copied; matrices are kept sparse."""
     held = []
     for number, member in enumerate(members):
-        if sparse.issparse(member) or (np.ndim(member) == 2 and not as_trajectories):
+        if sparse.issparse(member) or (getattr(member, "ndim", 0) == 2 and not as_trajectories):
             with naming(f"batch member {number}"):
                 member = as_counts(member)
         held.append(member.copy() if isinstance(member, np.ndarray | list) else member)
@@ -76,7 +84,7 @@ def _held(members: Iterator[Any], as_trajectories: bool) -> list[Any]:
 
 def _first(data: object) -> object:
     """The first member of a collection, if it may be one of anything but numbers."""
-    if isinstance(data, Sequence | set) or getattr(data, "dtype", np.dtype(int)).kind in "OU":
+    if isinstance(data, Sequence) or getattr(data, "dtype", np.dtype(int)).kind in "OU":
         return next(iter(data), None) if isinstance(data, Iterable) else None
     return None
 
@@ -114,15 +122,16 @@ def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:
     """Every file is checked at once, and those of a batch are read again when their turn comes."""
     check_for_counts(options)
     names, read_as, members = list(map(str, files)), [], []
-    for file in files:
-        content, line = counts_in_file(file, options)
-        read_as.append(line)
-        if isinstance(content, Batch):
-            members += content.members
-        elif len(files) == 1:
-            return Inputs(names, read_as, line, files, counts=content)
-        else:
-            members.append(partial(_again, file, options))
+    with Doubts() as doubts:
+        for file in files:
+            content, line = counts_in_file(file, options, doubts.about(file))
+            read_as.append(line)
+            if isinstance(content, Batch):
+                members += content.members
+            elif len(files) == 1:
+                return Inputs(names, read_as, line, files, counts=content)
+            else:
+                members.append(partial(_again, file, options))
     overview = read_as[0]
     if len(files) > 1:
         overview = f"a batch of {len(members):,} count matrices from {len(files):,} files"
@@ -130,22 +139,25 @@ def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:
 
 
 def _again(file: Path, options: ReadOptions) -> sparse.csr_array:
-    return counts_in_file(file, options, quiet=True).content
+    return counts_in_file(file, options, doubts=[]).content
 
 
 def _of_counts_in_memory(data: Any, options: ReadOptions) -> Inputs:
     check_for_counts(options)
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not sparse.issparse(data):
         data = list(data.values())
     counting = None
     if _are_models(data):
-        options.refuse(["layout", "header", "transpose"], "does not apply to a fitted model")
+        options.refuse(["layout", "transpose"], "does not apply to a fitted model")
         models = [data] if is_model(data) else data
         countings = {unpack(model).counting if is_model(model) else None for model in models}
         if len({told.lag for told in countings if told}) > 1:
             raise InputError("the models of a batch must have the same lag")
         counting = countings.pop() if len(countings) == 1 else None
-    content, line = counts_in_memory(data, options)
+    if options.header:
+        raise InputError(f"{spelt('header')} is for counts in text files, and these are in memory")
+    with Doubts() as doubts:
+        content, line = counts_in_memory(data, options, doubts.about("data"))
     if counting is not None:
         way = "sliding window" if counting.sliding else "no sliding window"
         scaled = ", scaled down for the overlap" if counting.divided else ""

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._base.errors import InputError, one_of, warn, whole_number
+from .._base.errors import InputError, one_of, whole_number
 
 LAYOUTS = ("rows", "columns", "wrapped", "edges")
 DECIMALS = (".", ",")
@@ -60,11 +60,10 @@ class ReadOptions:
             if name in self.given():
                 raise InputError(f"{spelt(name)} {why}")
 
-    def ignore(self, names: Iterable[str], why: str) -> None:
-        """The same as a warning, for what the first release accepted."""
-        for name in names:
-            if name in self.given():
-                warn(f"{spelt(name)} has no effect: it {why}")
+    def unused(self, names: Iterable[str], kind: str) -> list[str]:
+        """Warnings for those that were given, where scripts have long been free to give them."""
+        given = (name for name in names if getattr(self, name) is not None)
+        return [f"{spelt(name)} has no effect on {kind}" for name in given]
 
 
 def spelt(name: str, value: object = None) -> str:
@@ -72,6 +71,8 @@ def spelt(name: str, value: object = None) -> str:
     flag = f"--{name.replace('_', '-')}"
     if value is None:
         return f"{name}= ({flag})"
+    if isinstance(value, bool):
+        return f"{name}={value} ({flag if value else flag.replace('--', '--no-')})"
     word = f'"{value}"' if re.search(r"[^\w./-]", str(value)) else value
     return f"{name}={value!r} ({flag} {word})"
 

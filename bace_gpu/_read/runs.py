@@ -1,19 +1,26 @@
 """Trajectories as they were found, the line that tells of them, and splitting joined runs."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError, plural
+from .._data.counts import is_whole, real_array
 from .._data.trajectories import Trajectory
+from .arrays.containers import contents
+from .arrays.stored import named
+from .files import opened
+from .tables.evidence import counts_up
+from .tables.text import read_table
 
 
 class Runs(NamedTuple):
     """What one input holds."""
 
     trajectories: list[Trajectory]
-    how: str  # such as "one a column"; may be empty
+    how: str
 
     def describe(self) -> str:
         sizes = [len(frames) for frames in self.trajectories]
@@ -21,6 +28,29 @@ class Runs(NamedTuple):
         span = "" if min(sizes) == max(sizes) else f"{min(sizes):,} to "
         size = f"{number} of {span}{plural(max(sizes), 'frame')}"
         return ", ".join(filter(None, [size, self.how, _labels(self.trajectories)]))
+
+
+def read_lengths(path: Path) -> tuple[int, ...]:
+    """Numbers in one row or column, which may stand beside the runs' names or numbers."""
+    with opened(path) as (kind, stream):
+        if kind == "text":
+            table = read_table(stream, None, False, []).trimmed()
+            table.check_rectangle()
+            values = table.padded()
+            labelled = 0 in table.texts or (table.height > 1 and counts_up(values[:, 0]))
+            values = values[:, 1:] if labelled and table.width == 2 else values
+        elif kind == "mtx":
+            raise InputError("this is a matrix, and no list of lengths")
+        else:
+            with contents(kind, stream, False, []) as arrays:
+                name = next(iter(arrays)) if len(arrays) == 1 else "lengths"
+                values = real_array(arrays[named(arrays, name)[0]].load(), "the lengths")
+        lengths = np.atleast_1d(values.squeeze())
+        if lengths.ndim != 1 or not (lengths.size and np.isfinite(lengths).all()):
+            raise InputError("the lengths must be one row or one column of numbers")
+        if lengths.min() < 1 or not is_whole(lengths):
+            raise InputError("the lengths must be whole numbers of frames, from 1")
+        return tuple(map(int, lengths))
 
 
 def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:

@@ -1,26 +1,32 @@
-"""Discrete trajectories from files."""
+"""Discrete trajectories from files and from memory."""
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import InputError, warn
+from .._base.errors import InputError, naming
 from .._data.counts import real_array
-from .._data.trajectories import Trajectory, as_trajectories, is_time_column
-from .containers import Stored, contents, listing, named
-from .files import opened
+from .._data.trajectories import Trajectory, as_trajectories, members_of
+from .arrays.containers import UNNAMED, contents
+from .arrays.stored import Arrays, distinct, listing, named, taken_for_its_name
+from .files import Doubts, opened
 from .folders import list_files, natural
-from .options import Lengths, PathName, ReadOptions
-from .runs import Runs, split_runs
-from .table import Table, read_table
+from .options import Lengths, PathName, ReadOptions, spelt
+from .runs import Runs, read_lengths, split_runs
+from .tables import evidence
+from .tables.headings import Role, role
+from .tables.judge import trajectories_in
+from .tables.table import Found, has_headings, table_from_columns, table_of
+from .tables.text import read_table
 
-_SETTLE = "say which with layout='rows' or 'columns' (--layout), or column= (--column)"
 _IS_COUNTS = "this is a count matrix and not a trajectory; read it without a lag (read_counts)"
+_USUAL_NAME = re.compile(r"(.*/)?(assignments?|dtrajs?)([_/]?\d+)?", re.IGNORECASE)
+_SUSPECTS = 100  # trajectories of a file that are checked for being times
 
 
 def read_trajectories(
@@ -28,184 +34,231 @@ def read_trajectories(
     *,
     dataset: str | None = None,
     layout: str | None = None,
-    column: int | None = None,
+    column: int | str | None = None,
+    run_column: int | str | None = None,
     lengths: Lengths | None = None,
     decimal: str | None = None,
+    header: bool | None = None,
     allow_pickle: bool = False,
 ) -> list[Trajectory]:
-    """Read trajectories of state labels: text, `.npy`, `.npz`, `.mat` or HDF5, also gzipped.
+    """Read trajectories of state labels: text, JSON, `.npy`, `.npz`, `.mat` or HDF5, also packed.
 
-    Labels are kept as they are. The options are needed only where an error asks for them.
+    Labels are kept as they are. But for `lengths`, the options are needed only where an error or
+    a warning asks for them.
 
     Parameters
     ----------
     paths : a file or folder, or several
         Folders and numbered series are read in natural order: traj2 before traj10.
-    layout : "rows" or "columns", optional
-        Whether each row or each column of a table is a trajectory.
-    column : int, optional
-        Take only this column of a table, counted from 0.
+    layout : "rows", "columns" or "wrapped", optional
+        Each row or each column of a table is a trajectory, or all lines together are one.
+    column : int or str, optional
+        Take only this column of a table, by its heading or its place from 0.
+    run_column : int or str, optional
+        The column that tells runs apart.
+    lengths : int, several, or the path of a file of them, optional
+        Split runs that were joined: the length of every run, or of each in turn.
+    header : bool, optional
+        Whether a first row or column of numbers only numbers the runs or the frames.
     dataset, decimal, allow_pickle
         As for `read_counts`.
     """
     options = ReadOptions(
-        dataset, layout, column, None, lengths, decimal, allow_pickle=allow_pickle
+        dataset, layout, column, run_column, lengths, decimal, header, allow_pickle=allow_pickle
     )
     found = runs_in_files(list_files(paths, besides=options.lengths), options)
     return [frames for runs in found for frames in runs.trajectories]
 
 
-def runs_in_memory(data: Any, options: ReadOptions) -> list[Runs]:
-    options.refuse(["transpose"], "is for count matrices, which take no lag")
-    members = data.values() if isinstance(data, Mapping) else [data]
-    return _split([Runs(as_trajectories(member), "") for member in members], options)
-
-
-def _split(found: list[Runs], options: ReadOptions) -> list[Runs]:
-    lengths: Any = options.lengths
-    if isinstance(lengths, Path):
-        lengths = np.concatenate(read_trajectories(lengths)).tolist()
-    return found if lengths is None else split_runs(found, lengths)
-
-
 def runs_in_files(files: list[Path], options: ReadOptions) -> list[Runs]:
-    options.refuse(["transpose"], "is for count matrices, which take no lag")
-    dataset, layout, decimal = options.dataset, options.layout, options.decimal
-    column: Any = options.column
-    allow_pickle = options.allow_pickle
-    trajectories = []
-    for path in files:
-        with opened(path) as (kind, stream):
-            if kind == "mtx":
-                raise InputError(_IS_COUNTS)
-            if kind == "text":
-                table = read_table(stream, decimal)
-                found = _from_table(table, layout, column)
-                if table.interruption is not None and len(found) < sum(map(len, table.blocks)):
-                    warn(
-                        f"{path}: line {table.interruption} is blank or a comment, and the frames "
-                        "around it were joined; write -1 for a missing frame, and give each "
-                        "trajectory its own file"
-                    )
-            else:
-                with contents(kind, stream, allow_pickle) as arrays:
-                    # MSMBuilder's and enspara's files are known to have one trajectory a row.
-                    known = kind == "hdf5" and bool({"arr_0", "Data"} & arrays.keys())
-                    found = [
-                        trajectory
-                        for array in _chosen(arrays, dataset)
-                        for trajectory in _from_array(
-                            array, layout or ("rows" if known else None), column
-                        )
-                    ]
-            trajectories.append(Runs(as_trajectories(found), ""))
-    return _split(trajectories, options)
+    lengths, found = _prepare(options), []
+    with Doubts() as doubts:
+        for path in files:
+            with opened(path) as (kind, stream):
+                own = doubts.about(path)
+                found.append(_checked(_in_file(kind, stream, options, own), own))
+    return split_runs(found, lengths) if lengths else found
 
 
-def _chosen(arrays: dict[str, Stored], dataset: str | None) -> list[Any]:
-    if dataset is not None:
-        return [named(arrays, dataset).load()]
-    if arrays.keys() == {"array", "lengths"}:  # enspara's older form
-        joined, ends = arrays["array"].load(), np.cumsum(arrays["lengths"].load(), dtype=np.int64)
-        if ends[-1:].tolist() != [len(joined)]:
-            raise InputError(f"its lengths do not add up to its {len(joined):,} frames")
-        return np.split(joined, ends[:-1])
-    names = [name for name in arrays if re.fullmatch(r"arr_\d+", name)]
-    names = names or [name for name in arrays if name == "Data"]
-    if not names:
-        names = [
-            name for name, stored in arrays.items() if len(arrays) == 1 or np.prod(stored.shape) > 1
-        ]
-        if len({re.sub(r"\d+", "", name) for name in names}) != 1:
-            raise InputError(f"it holds {listing(arrays)}; name one with dataset= (--dataset)")
-    return [arrays[name].load() for name in sorted(names, key=natural)]
+def runs_in_memory(data: Any, options: ReadOptions) -> dict[str, Runs]:
+    """By the names of the inputs, which are a dict's keys."""
+    lengths, found = _prepare(options), {}
+    several = isinstance(data, Mapping) and not (
+        sparse.issparse(data) or _are_columns(data, options)
+    )
+    with Doubts() as doubts:
+        for key, member in data.items() if several else [("data", data)]:
+            name = repr(key) if str(key) in found else str(key)
+            with naming(name):
+                own = doubts.about(name)
+                found[name] = _checked(_in_object(member, options, own, rows_expected=True), own)
+    if not found:
+        raise InputError("the trajectories are empty")
+    if lengths:
+        return dict(zip(found, split_runs(list(found.values()), lengths), strict=True))
+    return found
 
 
-def _from_table(table: Table, layout: str | None, column: int | None) -> list[Any]:
-    top = table.blocks[0]
-    several = len(top) > 1 or len(table.blocks) > 1
-    if (
-        several
-        and not table.header
-        and top.shape[1] > 5
-        and (top[0] == np.arange(top.shape[1])).all()
-    ):
-        warn("the first row counts up from 0, and was read as a header and not as a trajectory")
-        table = table._replace(blocks=[top[1:], *table.blocks[1:]])
-    if len(table.widths()) > 1 and layout != "columns" and column is None:
-        widths = np.repeat([b.shape[1] for b in table.blocks], [len(b) for b in table.blocks])
-        if layout == "rows" or np.median(widths) > 3:
-            return [row for block in table.blocks for row in _past_index(block, table.header)]
-    values = table.array()
-    if column is None:
-        if values.shape[1] > 2:
-            values = _past_index(values, table.header)
-        names = [name for name in table.header if name]
-        headed = len(names) == values.shape[1] > 2 and not all(map(str.isdecimal, names))
-        if headed and layout is None and len(values) > values.shape[1]:
-            raise InputError(
-                f"its columns are named {', '.join(names[:8])}, and may not all be trajectories; "
-                f"{_SETTLE}"
-            )
-    return _from_array(values, layout, column)
+def _prepare(options: ReadOptions) -> tuple[int, ...]:
+    """Checks the options, and gives the lengths."""
+    why = "is for count matrices, which take no lag"
+    options.refuse(
+        ["transpose"], f"{why}; for trajectories in columns, give {spelt('layout', 'columns')}"
+    )
+    if options.layout == "edges":
+        raise InputError(f"{spelt('layout', 'edges')} {why}")
+    if isinstance(options.lengths, Path):
+        return read_lengths(options.lengths)
+    return options.lengths if isinstance(options.lengths, tuple) else ()
 
 
-def _past_index(values: NDArray[Any], header: list[str]) -> NDArray[Any]:
-    """An empty corner marks a column of row numbers, as pandas and R write them."""
-    return values[:, 1:] if header[:1] == [""] else values
+def _checked(found: Found, doubts: list[str]) -> Runs:
+    trajectories = as_trajectories(found.trajectories)
+    for number, frames in enumerate(trajectories[:_SUSPECTS]):
+        rising = len(frames) >= 20 and frames[0] < frames[1] < frames[2] < frames[3]
+        if rising and evidence.is_clock(frames, least=20):
+            doubts.append(f"the labels of trajectory {number} count up like frame numbers")
+            break
+    some = trajectories[:_SUSPECTS]
+    if len(some) > 1 and len(set(map(len, trajectories))) == 1:
+        for label in {0, np.iinfo(some[0].dtype).max} & {int(frames[-1]) for frames in some}:
+            if evidence.is_padded(some, label):
+                doubts.append(
+                    f"the label {label} stands only at the ends of trajectories, and was read as "
+                    "a state; if it is padding, write -1"
+                )
+    return Runs(trajectories, found.how)
 
 
-def _from_array(array: Any, layout: str | None, column: int | None) -> list[Any]:
-    if sparse.issparse(array):
+def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[str]) -> Found:
+    if kind == "mtx":
         raise InputError(_IS_COUNTS)
-    if isinstance(array, list) or (
-        getattr(array, "dtype", None) == np.dtype(object) and array.size
-    ):
-        members = list(array if isinstance(array, list) else array.ravel())
-        if not all(map(np.isscalar, members)):  # pickled lists, MATLAB's cells, ragged HDF5
-            return [
-                np.atleast_1d(np.squeeze(real_array(member, "a trajectory"))) for member in members
-            ]
-    values = real_array(array, "the trajectory")
-    if values.ndim != 2:
-        return list(values) if values.ndim == 3 and values.shape[2] == 1 else [values]
-    height, width = values.shape
-    if column is not None:
-        if column >= width:
-            raise InputError(f"there is no column {column}: the table has {width}, counted from 0")
-        return [values[:, column]]
-    if width == 1 or layout == "columns":
-        return list(values.T)
-    if layout == "rows" or height <= 1:
-        return list(values)
-    if width == 2 and is_time_column(values[:, 0]):
-        return _split_by_clock(values[:, 0], values[:, 1])
-    if (
-        width == 2
-        or (width < 10 and height > 10 * width)
-        or (height > max(4, width) and is_time_column(values[:, 0]))
-    ):
-        raise InputError(
-            f"a table of {height:,} rows and {width} columns is ambiguous: its trajectories may "
-            f"be rows, columns or one column; {_SETTLE}"
-        )
-    if height == width:
-        raise InputError(
-            f"a square table ({height} by {height}) may be a count matrix, which needs no lag; "
-            f"if it holds trajectories, {_SETTLE}"
-        )
-    return list(values)
+    if kind == "text":
+        doubts += options.unused(["dataset"], "a text table")
+        return trajectories_in(read_table(stream, options.decimal, False, doubts), options, doubts)
+    doubts += options.unused(["decimal"], "this file")
+    with contents(kind, stream, options.allow_pickle, doubts) as arrays:
+        if kind == "json" and options.dataset is None and _are_columns(arrays, options):
+            return _in_object({name: a.load() for name, a in arrays.items()}, options, doubts)
+        names = _choose(arrays, options.dataset, kind, doubts)
+        # MSMBuilder's and enspara's files are known to have one trajectory a row.
+        known = kind == "hdf5" and bool({"arr_0", "Data"} & arrays.keys())
+        if known and options.header is None:
+            options = replace(options, header=False)
+        parts = []
+        for name in names:
+            doubts += filter(None, [arrays[name].doubt])
+            parts.append(_in_object(arrays[name].load(), options, doubts, known or kind == "json"))
+        trajectories = [frames for part in parts for frames in part.trajectories]
+        how = [_where(arrays, names), arrays[names[0]].how, parts[0].how]
+        if "lengths" in arrays and names != ["lengths"] and len(trajectories) == 1:
+            trajectories = _split_as_stored(trajectories[0], arrays["lengths"].load())
+            how.append("split by its 'lengths'")
+        return Found(trajectories, ", ".join(filter(None, how)))
 
 
-def _split_by_clock(times: NDArray[Any], states: NDArray[Any]) -> list[Any]:
-    steps = np.diff(times.astype(np.float64))
-    usual, restarts = np.median(steps[steps > 0]), (steps <= 0) & (times[1:] == times[0])
-    uneven = ~restarts & ~(np.abs(steps - usual) < 0.45 * usual)
-    if uneven.any():
-        at = int(np.argmax(uneven))
+def _where(arrays: Arrays, names: list[str]) -> str:
+    if len(names) > 1:
+        return f"in {names[0]!r} to {names[-1]!r}"
+    return "" if names == [UNNAMED] else f"in {names[0]!r}"
+
+
+def _split_as_stored(joined: Any, lengths: Any) -> list[Any]:
+    ends = np.cumsum(lengths, dtype=np.int64)
+    if ends[-1:].tolist() != [len(joined)] or np.min(lengths) < 0:
+        raise InputError(f"its lengths do not add up to its {len(joined):,} frames")
+    return np.split(np.asarray(joined), ends[:-1])
+
+
+def _choose(arrays: Arrays, dataset: str | None, kind: str, doubts: list[str]) -> list[str]:
+    if dataset is not None:
+        return named(arrays, dataset)
+    free = [name for name, stored in arrays.items() if not stored.by_name_only]
+    if arrays.keys() == {"array", "lengths"}:  # enspara's older form
+        return ["array"]
+    names = [name for name in free if re.fullmatch(r"arr_\d+", name)]
+    names = names or [name for name in free if name == "Data"]
+    if not names:
+        sized = [name for name in free if len(arrays) == 1 or np.prod(arrays[name].shape) > 1]
+        names = sized
+        if not _is_one_series(distinct(arrays, sized)):
+            names = [name for name in sized if _USUAL_NAME.fullmatch(name)]
+            if _is_one_series(distinct(arrays, names)):
+                if not arrays[names[0]].segments:
+                    doubts.append(taken_for_its_name(arrays, names[0]))
+            elif kind == "json" and sized and all(len(arrays[n].shape) == 1 for n in sized):
+                return sized
+            else:
+                raise InputError(f"it holds {listing(arrays)}; name one with {spelt('dataset')}")
+    return sorted(distinct(arrays, names), key=natural)
+
+
+def _is_one_series(names: list[str]) -> bool:
+    return len({re.sub(r"\d+", "", name) for name in names}) == 1
+
+
+def _are_columns(mapping: Mapping[Any, Any], options: ReadOptions) -> bool:
+    """Whether a dict is a table, such as one of time and state, and not one of trajectories."""
+    roles = {role(str(key)) for key in mapping}
+    chosen = options.column in mapping or options.run_column in mapping
+    by_heading = isinstance(options.column, str) or isinstance(options.run_column, str)
+    return (chosen and by_heading) or (len(mapping) > 1 and bool(roles & {Role.TIME, Role.STATE}))
+
+
+def _in_object(
+    data: Any, options: ReadOptions, doubts: list[str], rows_expected: bool = False
+) -> Found:
+    if sparse.issparse(data):
+        raise InputError(_IS_COUNTS)
+    if isinstance(data, Mapping) and _are_columns(data, options):
+        return trajectories_in(table_from_columns(data), options, doubts)
+    if has_headings(data):
+        return trajectories_in(table_of(data), options, doubts)
+    if _is_collection(data):
+        if options.layout in ("columns", "wrapped") and isinstance(data, list | tuple):
+            doubts += options.unused(["layout"], "a list of trajectories")
+        members = members_of(data.ravel() if isinstance(data, np.ndarray) else data)
+        parts = [_in_member(member, options, doubts) for member in members]
+        return Found([frames for part in parts for frames in part.trajectories])
+    values = real_array(data, "the trajectory")
+    if values.ndim == 2 and values.size:
+        return trajectories_in(table_of(values), options, doubts, rows_expected)
+    if values.ndim == 3 and values.shape[2] == 1:
+        return Found(list(values), "one a row")
+    if values.ndim == 3 and values.shape[1] == values.shape[2]:
         raise InputError(
-            f"the time goes from {times[at]:g} to {times[at + 1]:g} at frame {at + 1}, where the "
-            f"usual step is {usual:g}; write -1 for missing frames, or ignore the time with "
-            "column=1 (--column 1)"
+            f"an array of shape {values.shape} is a batch of matrices, and takes no lag"
         )
-    return np.split(states.copy(), np.flatnonzero(restarts) + 1)
+    return _whole(values, options, doubts)
+
+
+def _is_collection(data: Any) -> bool:
+    """Lists of arrays, uneven lists, MATLAB's cells and ragged arrays, as against one array."""
+    if hasattr(data, "lengths") or isinstance(data, Mapping):
+        return True
+    if isinstance(data, np.ndarray):
+        return data.dtype == object and not all(map(np.isscalar, data.flat))
+    if hasattr(data, "shape") or not np.iterable(data):
+        return False
+    first = next(iter(data), 0)
+    if isinstance(first, list | tuple):
+        return any(not isinstance(row, list | tuple) or len(row) != len(first) for row in data)
+    return not np.isscalar(first)
+
+
+def _in_member(member: Any, options: ReadOptions, doubts: list[str]) -> Found:
+    if sparse.issparse(member) or has_headings(member):
+        return _in_object(member, options, doubts)
+    values = np.atleast_1d(np.squeeze(real_array(member, "a trajectory")))
+    if values.ndim == 2 and values.size:
+        return trajectories_in(table_of(values), options, doubts)
+    return _whole(values.ravel() if values.size == 0 else values, options, doubts)
+
+
+def _whole(values: Any, options: ReadOptions, doubts: list[str]) -> Found:
+    """An array that is no table."""
+    why = "is for tables, and this trajectory is a plain row of labels"
+    options.refuse(["run_column"] + ["column"] * isinstance(options.column, str), why)
+    idle = [name for name in ("column", "header") if getattr(options, name)]
+    doubts += options.unused(idle, "a plain row of labels")
+    return Found([values])

@@ -115,6 +115,7 @@ def test_msmbuilder_3_s_model():
     [
         np.array,
         iter,
+        lambda d: dict(enumerate(d)),
         lambda d: [x.tolist() for x in d],
         lambda d: [x[:, None] for x in d],
         lambda d: np.array(d, np.float32),
@@ -168,6 +169,39 @@ def test_ergodic_trim_labels_every_state_and_assigns_the_whole_trajectory():
 def test_a_label_beyond_the_lumping():
     with pytest.raises(bg.InputError, match="trajectory 1 has the label 7 at frame 2"):
         bg.assign([[0, 1], [1, 0, 7]], [0, 0])
+
+
+TOP_TRIMMED = [0, 0, 1, 1, 0, 1, 2, 2, 1, 2, 2, 0, 0, 3]
+
+
+def assert_assigns_what_was_trimmed(model):
+    tree = bg.coarse_grain(model, backend="numpy")
+    labels = tree.labels(3)
+    assert bg.assign(TOP_TRIMMED, labels)[0].tolist() == [*TOP_TRIMMED[:-1], -1]
+    assert isinstance(labels.max(), np.integer)
+    plain = bg.coarse_grain(bg.count_transitions(TOP_TRIMMED[:-1], 1), backend="numpy")
+    for cannot_know in plain.labels(3), labels[:2], labels.tolist():
+        with pytest.raises(bg.InputError, match="has the label 3 at frame 13"):
+            bg.assign(TOP_TRIMMED, cannot_know)
+
+
+def test_assign_takes_what_a_trimmed_msmbuilder_model_was_fitted_on():
+    counts = bg.count_transitions(TOP_TRIMMED[:-1], 1).toarray()
+    model = SimpleNamespace(countsmat_=counts, mapping_={0: 0, 1: 1, 2: 2}, ergodic_cutoff=1)
+    assert_assigns_what_was_trimmed(model)
+    model.ergodic_cutoff = 0
+    with pytest.raises(bg.InputError, match="has the label 3"):
+        bg.assign(TOP_TRIMMED, bg.coarse_grain(model, backend="numpy").labels(3))
+
+
+@pytest.mark.long
+def test_assign_takes_what_a_trimmed_enspara_model_was_fitted_on(need):
+    need("enspara")
+    from enspara.msm import MSM, builders
+
+    model = MSM(lag_time=1, method=builders.normalize, trim=True)
+    model.fit(np.array([TOP_TRIMMED]))
+    assert_assigns_what_was_trimmed(model)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,5 +1,4 @@
 import gzip
-import io
 import subprocess
 import sys
 import warnings
@@ -14,29 +13,12 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import bace_gpu as bg
-from bace_gpu._read import table
+from bace_gpu._read.tables import dialect
+
+from .forms import lists
 
 COUNTS = np.array([[57, 2.5, 0], [4, 1200, 1], [0, 3, 9]])
 FRAMES = [3, 1, 1, 12, 2, 3]
-
-
-@pytest.fixture
-def file(tmp_path):
-    """Writes text, bytes, or whatever a function puts into a stream, under a meaningless name."""
-
-    def write(content, name="input"):
-        if callable(content):
-            content(stream := io.BytesIO())
-            content = stream.getvalue()
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
-def lists(trajectories):
-    assert all(frames.dtype.kind in "iu" for frames in trajectories)
-    return [frames.tolist() for frames in trajectories]
 
 
 COUNT_FILES = {
@@ -329,7 +311,7 @@ def test_saved_tables_are_never_misread(file, counts, data):
     counts[0, 0] += 2
     content, decimal = data.draw(saved(counts))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "_CHUNK", data.draw(st.sampled_from([1, 30, 1000])))
+        patch.setattr(dialect, "_CHUNK", data.draw(st.sampled_from([1, 30, 1000])))
         assert_array_equal(read_or_settle(bg.read_counts, file(content), decimal).toarray(), counts)
 
 

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable
 
-from .._base.errors import InputError
+from ..._base.errors import InputError
 
 WHITESPACE = " "
 
@@ -13,6 +13,7 @@ _SPACERS = " '\u00a0\u202f\u2019"  # which group thousands in various countries
 _MISSING = re.compile(r"#?(n/?a|nv|null|none|<na>|value!|div/0!|ref!|num!|name\?)", re.IGNORECASE)
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
 _ONE_DECIMAL_COMMA = re.compile(r"-?[0-9]+,(0+|[0-9]{2,}[eE][+-][0-9]+)")
+_WORD_OR_DATE = re.compile(r"[^\W\deEdD]|[0-9][-:/][0-9]")
 _DOUBTS_TO_READ = 10_000
 
 
@@ -30,11 +31,23 @@ _CANONICAL = {
 
 
 def number(cell: str, decimal: str) -> float | None:
+    if cell.isascii() and cell.isdigit():
+        return float(cell)
     return float(cell.translate(_CANONICAL[decimal])) if _NUMBER[decimal].fullmatch(cell) else None
 
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_text(cell: str) -> bool:
+    """Neither a number, nor empty, nor a mark for a missing number."""
+    return bool(cell) and not is_number(cell) and not _MISSING.fullmatch(cell)
+
+
+def plain_name(cell: str) -> str:
+    """A state's number without the decimals that pandas gives it in a column of floats."""
+    return re.sub(r"^([0-9]+)[.,]0*$", r"\1", cell)
 
 
 def is_word(cell: str) -> bool:
@@ -52,12 +65,12 @@ def without_comment(line: str) -> str:
     if start < 0 or (
         (error := _MISSING.match(line, start)) and not line[error.end() :][:1].isalpha()
     ):
-        return line.rstrip()
+        return line.rstrip(" \n") if line.strip() else ""  # a last tab ends an empty cell
     return "" if line[:start].strip() == '"' else line[:start].rstrip()
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line, without empty ones at its end."""
+def split(line: str, delimiter: str, keep_empty: bool = False) -> list[str]:
+    """The cells of a line, by default without empty ones at its end."""
     if delimiter == WHITESPACE:
         cells = re.findall(r'"[^"]*"|[^ \t]+', line)
     elif '"' in line:
@@ -67,16 +80,14 @@ def split(line: str, delimiter: str) -> list[str]:
             cells = [line]
     else:
         cells = line.split(delimiter)
-    while cells and not cells[-1].strip():
+    while not keep_empty and cells and not cells[-1].strip():
         cells.pop()
     return [cell.strip().strip("\"'\ufeff").strip() for cell in cells]
 
 
 def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
     """From the lines of bare numbers if there are any, since titles may hold anything."""
-    bare = [
-        line for line in lines if re.search("[0-9]", line) and not re.search(r"[^\W\deEdD]", line)
-    ]
+    bare = [line for line in lines if re.search("[0-9]", line) and not _WORD_OR_DATE.search(line)]
     sample = [re.sub('"[^"]*"', "1", line).strip(" ") for line in bare or lines[-1:]]
     text = "\n".join(sample)
     for delimiter in ";\t|":

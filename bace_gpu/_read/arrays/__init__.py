@@ -1,0 +1,1 @@
+"""Files of named arrays: NumPy's, MATLAB's, HDF5 and JSON."""

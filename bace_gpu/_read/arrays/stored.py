@@ -1,0 +1,114 @@
+"""The named arrays of a file. Shapes are known before anything is allocated."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._base.errors import InputError
+from ..._base.machine import require_memory
+from ..._data.counts import check_shape, is_whole, real_array
+from ..folders import natural
+from ..options import spelt
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], Any]  # gives an array, a sparse matrix, or a list of either
+    identity: object = None  # the same for all links to one array
+    how: str = ""  # what the user should be told of it
+    doubt: str = ""  # and warned of
+    segments: bool = False  # known to be trajectories
+    by_name_only: bool = False  # never taken unless it is asked for
+
+
+Arrays = dict[str, Stored]
+
+_PARTS = {"csr": ("data", "indices", "indptr"), "coo": ("data", "row", "col")}
+
+
+def named(arrays: Arrays, dataset: str) -> list[str]:
+    """The array of this name, or those in the group of this name."""
+    name = dataset.strip("/")
+    inside = distinct(arrays, (other for other in arrays if other.startswith(f"{name}/")))
+    if name not in arrays and not inside:
+        raise InputError(f"there is no dataset {dataset!r}; the file holds {listing(arrays)}")
+    return [name] if name in arrays else sorted(inside, key=natural)
+
+
+def distinct(arrays: Arrays, names: Iterable[str]) -> list[str]:
+    """Without further links to the same array."""
+    first: dict[object, str] = {}
+    for name in names:
+        first.setdefault(arrays[name].identity or name, name)
+    return list(first.values())
+
+
+def listing(arrays: Arrays) -> str:
+    names = [f"{name} {stored.shape}" for name, stored in arrays.items()]
+    return ", ".join(names[:8] + ["..."] * (len(names) > 8))
+
+
+def taken_for_its_name(arrays: Arrays, name: str) -> str:
+    return (
+        f"it holds {listing(arrays)}, and {name!r} was read because of its name; choose with "
+        f"{spelt('dataset')}"
+    )
+
+
+def room_for(shape: tuple[int, ...], itemsize: int) -> None:
+    require_memory(math.prod(shape) * itemsize, f"its array of shape {shape}", "store it sparse")
+
+
+def with_sparse_joined(arrays: Arrays, notes: Callable[[str], dict[str, Any]]) -> Arrays:
+    """One matrix in place of parts such as `counts_data`, `counts_indices` and `counts_indptr`.
+
+    `notes` gives the attributes of a group, which may tell the shape and the format.
+    """
+    joined = dict(arrays)
+    for prefix in [name.removesuffix("data") for name in arrays if name.endswith("data")]:
+        for form, suffixes in _PARTS.items():
+            names = [prefix + suffix for suffix in suffixes]
+            if all(name in joined and len(joined[name].shape) == 1 for name in names):
+                parts = [joined.pop(name) for name in names]
+                name = prefix.rstrip("_/.") or "the sparse matrix"
+                told = notes(prefix.rpartition("/")[0])
+                for key in "shape", "format":
+                    if prefix + key in joined:
+                        told[key] = joined.pop(prefix + key).load()
+                joined[name] = _sparse(parts, form, prefix, told)
+    return joined
+
+
+def _sparse(parts: list[Stored], form: str, prefix: str, told: dict[str, Any]) -> Stored:
+    marks = f"{prefix} {[value for key, value in told.items() if re.search('format|type', key)]}"
+    how = "from sparse parts"
+    if form == "csr":
+        form = "csc" if "csc" in marks.lower() else "csr"
+        how += f" taken as {form.upper()}"
+    shapes = [value for key, value in told.items() if key.endswith("shape")]
+    if shapes:
+        shape = tuple(map(int, np.ravel(shapes[0])))
+    elif form == "coo":
+        shape = (1 + max(int(part.load().max(initial=0)) for part in parts[1:]),) * 2
+    else:
+        shape = (parts[2].shape[0] - 1,) * 2
+    return Stored(shape, partial(_assembled, parts, form, shape), parts[0].identity, how)
+
+
+def _assembled(parts: list[Stored], form: str, shape: tuple[int, ...]) -> Any:
+    check_shape(shape)
+    data, *places = (real_array(part.load(), "each part of the sparse matrix") for part in parts)
+    if not all(map(is_whole, places)):
+        raise InputError("the indices of the sparse matrix are not whole numbers")
+    first, second = (place.astype(np.int64) for place in places)
+    if form == "coo":
+        return sparse.coo_array((data.astype(np.float64), (first, second)), shape=shape)
+    if second[-1:].tolist() != [len(data)]:
+        raise InputError("the sparse matrix is damaged: its pointers do not end with its data")
+    build = sparse.csr_array if form == "csr" else sparse.csc_array
+    return build((data.astype(np.float64), first, second), shape=shape)

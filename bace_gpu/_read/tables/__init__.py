@@ -1,0 +1,1 @@
+"""Tables: reading them from text, and deciding from evidence what they hold."""

@@ -1,0 +1,189 @@
+"""How a text table is written, and where its numbers begin, from its first lines."""
+
+import io
+import itertools
+import re
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..files import decoded
+from . import cells
+from .headings import Role, role
+
+_CHUNK = 1 << 20  # characters
+_SAMPLE = 40  # lines
+_COMMENTS = 5  # so many of the last ones above the numbers may hold the headings
+
+Row = tuple[int, list[str]]  # line number and cells
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    decimal: str
+    first_line: int
+    margin: int  # empty columns on the left
+    text_columns: tuple[int, ...]  # counted from the margin
+    spacing: int  # 2 if every row is followed by a blank line
+    header: list[str]
+    comments: list[list[str]]
+
+
+def chunks(stream: IO[bytes], first_line: int = 1) -> Generator[tuple[int, str], None, None]:
+    """Whole lines, many at a time, with the number of the first."""
+    with decoded(stream) as text:
+        for _ in range(first_line - 1):
+            text.readline()
+        while chunk := text.read(_CHUNK) + text.readline():
+            yield first_line, chunk
+            first_line += chunk.count("\n")
+
+
+def content(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(io.StringIO(chunk), first_line):
+        line = cells.without_comment(line.lstrip("\ufeff"))
+        if line.strip(" \t,;|"):
+            yield number, line
+
+
+def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str]) -> Dialect:
+    """With `square`, "3,0" is two cells; otherwise it may be one number with a decimal comma."""
+    with closing(chunks(stream)) as parts:
+        lines = itertools.chain.from_iterable(itertools.starmap(content, parts))
+        sample = [(number, line.rstrip()) for number, line in itertools.islice(lines, _SAMPLE)]
+    delimiter = cells.find_delimiter([line for _, line in sample], decimal, square)
+    rows = [(number, cells.split(line, delimiter)) for number, line in sample]
+    typical = next((row for _, row in reversed(rows) if any(map(cells.is_number, row))), None)
+    if typical is None:
+        raise InputError(
+            "the file holds no numbers"
+            + (f": line {sample[0][0]} is {sample[0][1][:40]!r}" if sample else "")
+        )
+    margin = min(
+        _margin(row)
+        for _, row in rows
+        if len(row) == len(typical) or (len(row) > len(typical) and cells.is_number(row[-1]))
+    )
+    whole = [(number, row[margin:]) for number, row in rows]
+    further = () if square else _further_text([row for _, row in whole])
+    bare = [(n, [cell for at, cell in enumerate(row) if at not in further]) for n, row in whole]
+    typical = [cell for at, cell in enumerate(typical[margin:]) if at not in further]
+    has_names = _is_named(typical) and sum(_is_named(row) for _, row in bare) >= sum(
+        all(map(cells.is_number, row)) for _, row in bare
+    )
+    start = _first_of_data(bare, len(typical) if has_names else None, delimiter)
+    if not has_names:
+        doubts += _doubt_title(bare, start, delimiter)
+    header, body = whole[start - 1][1] if start else [], whole[start:]
+    first_line = body[0][0]
+    spacing = 1 + (set(np.diff([number for number, _ in body]).tolist()) == {2})
+    if decimal is None:
+        plain = any(cell.isdigit() for _, row in body for cell in row)
+        may_group = delimiter in ";\t" or len(typical) + margin == 1
+        with closing(_marked_rows(stream, first_line, delimiter)) as marked:
+            decimal = cells.find_decimal(marked, may_group, plain)
+    texts = (0,) * (has_names and 0 not in further) + further
+    comments = _comments(stream, first_line, delimiter)
+    return Dialect(delimiter, decimal, first_line, margin, texts, spacing, header, comments)
+
+
+def _margin(row: list[str]) -> int:
+    return next((i for i, cell in enumerate(row) if cell), 0)
+
+
+def _is_named(row: list[str]) -> bool:
+    return len(row) > 1 and cells.is_word(row[0]) and all(map(cells.is_number, row[1:]))
+
+
+def _further_text(rows: list[list[str]]) -> tuple[int, ...]:
+    """Columns of text, other than a first one of words. Titles cannot outvote the last rows."""
+    numeric = [row for row in rows if any(map(cells.is_number, row))]
+    if len(numeric) < 2:
+        return ()
+    last = numeric[-max(2, len(numeric) // 2) :]
+    columns = enumerate(zip(*last, strict=False))
+    texts = ((at, column) for at, column in columns if all(map(cells.is_text, column)))
+    return tuple(at for at, column in texts if at or not all(map(cells.is_word, column)))
+
+
+def _is_heading(row: list[str], named_width: int | None) -> bool:
+    """A title or header, as opposed to a row of data, which may be a faulty one."""
+    numeric, words = (sum(map(test, row)) for test in (cells.is_number, cells.is_word))
+    if not row or (len(row) == named_width and row[0] and numeric):
+        return False
+    if len(row) > 1 and numeric == len(row) - 1 and not cells.is_number(row[0]):
+        if len(row) == 2:  # pandas' header of a series, or a title such as "Lag 50"
+            return row == ["", "0"] or words > 0
+        return _numbers_columns(row) and (words > 0 or not row[0])
+    numbers = list(filter(cells.is_number, row))
+    if words and not row[0] and numeric > 1 and numbers == list(map(str, range(numeric))):
+        return True  # pandas' header, with a name among the columns' numbers
+    return words > 0 and (cells.is_word(row[0]) or words > numeric)
+
+
+def _numbers_columns(row: list[str]) -> bool:
+    """Whether rising whole numbers follow the corner."""
+    names = list(map(cells.plain_name, row[1:]))
+    numbers = [int(name) for name in names if name.isdecimal() and len(name) < 20]
+    return len(set(numbers)) == len(names) and numbers == sorted(numbers)
+
+
+def _first_of_data(rows: list[Row], named_width: int | None, delimiter: str) -> int:
+    headings = [_is_heading(row, named_width) for _, row in rows]
+    for start, (_, row) in enumerate(rows):
+        if not headings[start] and (any(row) or not any(headings[start:])):
+            break
+    else:
+        raise InputError(
+            f"there are no rows of numbers: line {rows[-1][0]} has the cells {rows[-1][1][:9]}"
+        )
+    # Below a sure header, a line with a number is data, however faulty.
+    above = start
+    while above and any(map(cells.is_number, rows[above - 1][1])):
+        above -= 1
+    if 0 < above < start and _is_sure_header(rows[above - 1][1], rows[start][1], delimiter):
+        return above if rows[start - 1][1][0] or rows[above - 1][1][0] == "" else start
+    return start
+
+
+def _is_sure_header(row: list[str], data: list[str], delimiter: str) -> bool:
+    roles = set(map(role, row))
+    if len(row) != len(data) or len(row) == 1:
+        return False
+    if delimiter == cells.WHITESPACE:  # where any title may have as many words as there are columns
+        return {Role.TIME, Role.STATE} <= roles
+    return bool(roles - {None})
+
+
+def _doubt_title(rows: list[Row], start: int, delimiter: str) -> list[str]:
+    if not start or rows[start - 1][0] + 1 != rows[start][0]:
+        return []
+    (line, title), width = rows[start - 1], len(rows[start][1])
+    words = " ".join(title).split()
+    word_before = len(words) == width + 1 and all(map(cells.is_number, words[1:]))
+    one_faulty = len(title) == width > 1 and sum(map(cells.is_number, title)) == width - 1
+    numbered = title[1:] == ["0"] or (width > 2 and _numbers_columns(title))
+    if word_before or (one_faulty and not numbered and delimiter != cells.WHITESPACE):
+        return [f"line {line}, {' '.join(words)[:40]!r}, was read as a title and not as data"]
+    return []
+
+
+def _comments(stream: IO[bytes], first_line: int, delimiter: str) -> list[list[str]]:
+    with decoded(stream) as text:
+        lines = [line for line in itertools.islice(text, first_line - 1) if line[:1] in "#%"]
+    # PLUMED names its columns first, and may go on for long.
+    lines = lines[-_COMMENTS:] + [line for line in lines[:1] if line.startswith("#! FIELDS")]
+    bare = (re.sub(r"^[#%]+(! FIELDS)? *", "", line).rstrip() for line in lines)
+    return [cells.split(line, delimiter if delimiter in line else " ") for line in bare]
+
+
+def _marked_rows(stream: IO[bytes], first_line: int, delimiter: str) -> Generator[Row, None, None]:
+    """The rows that may show a decimal mark."""
+    marks = re.compile(r'[."]' if delimiter == "," else "[.,]")
+    for start, chunk in chunks(stream, first_line):
+        if "." in chunk or '"' in chunk or ("," in chunk and delimiter != ","):
+            lines = (pair for pair in content(start, chunk) if marks.search(pair[1]))
+            yield from ((number, cells.split(line, delimiter)) for number, line in lines)

@@ -1,0 +1,90 @@
+"""Counts that are listed as from, to and count."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._base.errors import InputError
+from ..._data.trajectories import as_label_array
+from ..options import ReadOptions, spelt
+from . import evidence
+from .headings import Role, headings_of, role
+from .table import Table
+
+EDGES = spelt("layout", "edges")
+
+
+class Edges(NamedTuple):
+    table: Table
+    columns: list[int]  # from, to and count; without a count, each line is one transition
+    headed: bool = False
+    doubt: str = ""
+
+
+def find_edges(table: Table, declared: bool = False) -> Edges | None:
+    """The list, if the headings or the numbers show one, or the user has `declared` it."""
+    if columns := _by_headings(table):
+        return Edges(table, columns, headed=True)
+    if table.height == 3 < table.width and not (table.is_ragged or table.texts or table.header):
+        turned = table.padded().T
+        if declared or (evidence.has_heavy_stays(turned) and evidence.is_edge_list(turned)):
+            return Edges(Table([turned]), [0, 1, 2])
+    first = int(table.header[:1] == [""])  # a column of row numbers
+    if table.usual_width != first + 3 or table.texts:
+        return None
+    columns = [first, first + 1, first + 2]
+    values = table.padded(first + 3)[:, first:]
+    values = values[:-1] if table.widths[-1] < first + 3 else values
+    may_be_header = bool(table.lines) and not table.header and len(values) > 4
+    numbered = may_be_header and values[0].tolist() == [0, 1, 2]
+    if numbered and not evidence.is_in_order(values) and evidence.is_edge_list(values[1:]):
+        doubt = "the first row, 0 1 2, was read as a header and not as two counts"
+        return Edges(table.below_first_row(), columns, doubt=doubt)
+    if declared:
+        return Edges(table, columns)
+    others = {Role.TIME, Role.RUN} & set(map(role, headings_of(table)))
+    return Edges(table, columns) if not others and evidence.is_edge_list(values) else None
+
+
+def _by_headings(table: Table) -> list[int] | None:
+    headings = headings_of(table)
+    roles = list(map(role, headings))
+    if roles.count(Role.FROM) != 1 or roles.count(Role.TO) != 1:
+        return None
+    pair = [roles.index(Role.FROM), roles.index(Role.TO)]
+    others = [n for n, heading in enumerate(headings) if heading and n not in pair]
+    counted = [n for n in others if roles[n] is Role.COUNT]
+    if Role.STATE in roles:  # the start and the end of each visit to a state
+        return None
+    if len(counted) == 1 or not others or (len(others) == 1 and roles[others[0]] is None):
+        return pair + (counted or others)
+    return None
+
+
+def edge_matrix(edges: Edges, options: ReadOptions, doubts: list[str]) -> sparse.coo_array:
+    table, columns = edges.table, edges.columns
+    doubts += filter(None, [edges.doubt])
+    if options.header and not (table.header or edges.doubt) and table.height > 1:
+        table = table.below_first_row()
+    table.check_rectangle()
+    if named := set(columns) & table.texts.keys():
+        word = table.texts[named.pop()][0]
+        raise InputError(f"states and counts must be numbers, and not text such as {word!r}")
+    origins, ends = (as_label_array(table.column(number), "entry") for number in columns[:2])
+    counts = table.column(columns[2]) if len(columns) > 2 else np.ones(table.height)
+    if min(origins.min(), ends.min()) < 0:
+        at = int(np.argmin(np.minimum(origins, ends)))
+        raise InputError(f"{table.place(at)} has the state -1; states are numbered from 0")
+    size = int(max(origins.max(), ends.max())) + 1
+    sized = origins[0] == ends[0] == size - 1 and counts[0] == len(counts) - 1
+    if sized and len(counts) > 2 and origins[1] < origins[0] and options.header is None:
+        raise InputError(
+            f"{table.place(0)} may give the size, as in MatrixMarket: if so, pass over it with "
+            f"{EDGES} and {spelt('header', True)}; if not, give that layout and "
+            f"{spelt('header', False)}"
+        )
+    moves = np.sign(ends.astype(np.int64) - origins)[counts != 0]
+    if np.count_nonzero(moves) > 2 and not (moves.min() < 0 < moves.max()):
+        doubts.append("every pair is listed in one direction only, and was not counted both ways")
+    return sparse.coo_array((counts.astype(np.float64), (origins, ends)), shape=(size, size))

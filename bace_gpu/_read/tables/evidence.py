@@ -1,0 +1,209 @@
+"""What the numbers of a table show of their meaning. Large tables are sampled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.counts import is_whole
+from .table import Array
+
+SAMPLE = 20_000  # cells, or rows
+SURE = 6  # so many different values do not rise evenly by chance
+
+
+class Share(NamedTuple):
+    """How many pairs of frames have the same label."""
+
+    same: int
+    pairs: int
+
+    @property
+    def rate(self) -> float:
+        return self.same / max(self.pairs, 1)
+
+    def above(self, other: "Share") -> float:
+        """By how many standard errors; 0 if the difference is too small to mean anything."""
+        marked = self.rate > 1.5 * other.rate or 1 - self.rate < 0.8 * (1 - other.rate)
+        if not (marked and self.pairs and other.pairs):
+            return 0.0
+        pooled = (self.same + other.same) / (self.pairs + other.pairs)
+        grain = 1 / self.pairs + 1 / other.pairs  # half of it is Yates's correction
+        return (self.rate - other.rate - grain / 2) / math.sqrt(pooled * (1 - pooled) * grain)
+
+
+class Persistence(NamedTuple):
+    """Molecules stay in a state for a while, so that labels repeat along a trajectory."""
+
+    down: Share
+    across: Share
+    chance: Share  # of any two cells, which matters where labels never repeat
+
+    @property
+    def for_columns(self) -> float:
+        return min(self.down.above(self.across), self.down.above(self.chance))
+
+    @property
+    def for_rows(self) -> float:
+        return min(self.across.above(self.down), self.across.above(self.chance))
+
+
+def persistence(values: Array) -> Persistence:
+    # Rows that start from one state agree in their first column, which says nothing of time.
+    upper, lower = _neighbours(values[:, 1:] if values.shape[1] > 2 else values)
+    left, right = _neighbours(values.T)
+    cells = np.concatenate([left, right])
+    _, sizes = np.unique(cells[cells >= 0], return_counts=True)
+    n = int(sizes.sum())
+    chance = Share(int((sizes * (sizes - 1)).sum()), n * (n - 1))
+    down, across = agreement(upper, lower), agreement(left, right)
+    # Copies of one trajectory agree perfectly, which is no persistence.
+    copied_rows = down.rate == 1 and (values == values[0]).all()
+    if copied_rows or (across.rate == 1 and (values == values[:, :1]).all()):
+        down = across = chance
+    return Persistence(down, across, chance)
+
+
+def agreement(first: Array, second: Array) -> Share:
+    labelled = (first >= 0) & (second >= 0)
+    return Share(int((first == second)[labelled].sum()), int(labelled.sum()))
+
+
+def continuation(starts: Array, ends: Array) -> float:
+    """In standard errors, how much more often a row starts at the last one's end than its start."""
+    at_end, at_start = starts[1:] == ends[:-1], starts[1:] == starts[:-1]
+    goes_on, starts_again = int((at_end & ~at_start).sum()), int((at_start & ~at_end).sum())
+    return (goes_on - starts_again) / math.sqrt(max(goes_on + starts_again, 1))
+
+
+def change_together(first: Array, second: Array) -> bool:
+    """Two descriptions of one run change at the same frames, and two runs do not."""
+    both_run = (first[1:] >= 0) & (second[1:] >= 0)
+    a, b = ((column[1:] != column[:-1])[both_run] for column in (first, second))
+    if a.all() or b.all() or not (a.any() and b.any()):
+        return False
+    when_other_changes = Share(int(b[a].sum()), int(a.sum()))
+    return when_other_changes.above(Share(int(b[~a].sum()), int((~a).sum()))) > 4
+
+
+def counts_up(values: Array) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
+    if len(values) == 0 or values[0] not in (0, 1):
+        return False
+    return bool((values == int(values[0]) + np.arange(len(values))).all())
+
+
+def is_clock(values: Array, least: int = SURE) -> bool:
+    """Whether most steps are the same rise. It may start again, and have a few faults."""
+    times = values[:SAMPLE].astype(np.float64)
+    times = times[np.isfinite(times)]
+    steps = np.diff(times)
+    rises = steps[steps > 0]
+    if 2 * len(rises) <= len(steps) or len(np.unique(times)) < least:
+        return False
+    usual = np.median(rises)
+    rounding = 0 if is_whole(times) and usual < 20 else 0.1 * usual
+    steady = np.abs(steps - usual) <= rounding
+    restarts = (steps < 0) & (times[1:] == times[0])
+    return bool(steady.sum() >= 0.75 * (~restarts).sum())
+
+
+def is_rough_clock(values: Array) -> bool:
+    """A short one, or one printed with too few digits, so that each time stands several times."""
+    if is_clock(values, least=4):
+        return True
+    never_falls = bool((values[1:] >= values[:-1]).all())
+    return never_falls and len(np.unique(values)) >= SURE and not counts_runs(values)
+
+
+def counts_runs(values: Array) -> bool:
+    """Whether these count up, each standing any number of times."""
+    return counts_up(values[np.append(True, values[1:] != values[:-1])])
+
+
+def names_runs(values: Array) -> bool:
+    """Whether a few values each fill one stretch, and never come again."""
+    stretches = 1 + np.count_nonzero(values[1:] != values[:-1])
+    return bool(1 < stretches <= len(values) / 2 and stretches == len(np.unique(values)))
+
+
+def has_heavy_diagonal(square: Array) -> bool:
+    """As in a count matrix, where most transitions stay in their state."""
+    others = square.astype(np.float64)
+    np.fill_diagonal(others, 0)
+    return bool((square.diagonal() > others.max(axis=1)).mean() > 0.7)
+
+
+def is_edge_list(values: Array) -> bool:
+    """Whether three columns are from, to and count: pairs of the same states, each listed once."""
+    if values.shape[1] != 3 or len(values) < 3:
+        return False
+    if len(values) > SAMPLE and not _are_distinct_pairs(values[:SAMPLE]):
+        return False
+    if not _are_distinct_pairs(values):
+        return False
+    origins, ends, counts = values.astype(np.float64).T
+    left, entered = np.unique(origins), np.unique(ends)
+    shared = len(np.intersect1d(left, entered, assume_unique=True))
+    if len(left) == len(values) or 2 * shared < max(len(left), len(entered)):
+        return False
+    heavy = has_heavy_stays(values)
+    if is_run_and_frame(origins, ends):
+        return bool(heavy or len(values) == shared**2)
+    in_order = is_in_order(values)
+    many = len(values) ** 2 > 12 * len(left) * len(entered)  # by chance, six pairs would repeat
+    return bool(in_order or ((heavy or many) and (counts > 0).all()))
+
+
+def has_heavy_stays(edges: Array) -> bool:
+    """The same as a heavy diagonal, for a list of from, to and count."""
+    stays, counts = edges[:, 0] == edges[:, 1], edges[:, 2]
+    return bool(0 < stays.sum() < len(edges) and counts[stays].mean() > 2 * counts[~stays].mean())
+
+
+def is_run_and_frame(runs: Array, frames: Array) -> bool:
+    """Whether one column starts again from its first value just where the other changes."""
+    changes, restarts = runs[1:] != runs[:-1], frames[1:] == frames[0]
+    rises = np.diff(frames.astype(np.float64))[~changes]
+    steady = len(rises) and rises.min() > 0 and rises.max() < 1.45 * rises.min()
+    return bool(steady and changes.any() and (changes == restarts).all())
+
+
+def _are_distinct_pairs(values: Array) -> bool:
+    if not (np.isfinite(values).all() and values.min() >= 0 and is_whole(values[:, :2])):
+        return False
+    # MATLAB's users end the list with a count of 0, to give the matrix its size.
+    pairs = (values[:-1] if values[-1, 2] == 0 else values).astype(np.float64)
+    return len(np.unique(pairs[:, 0] * (pairs[:, 1].max() + 1) + pairs[:, 1])) == len(pairs)
+
+
+def is_in_order(edges: Array) -> bool:
+    """Whether pairs are listed row by row, or column by column."""
+    origins, ends = edges[:, :2].astype(np.float64).T
+    return _is_sorted(origins, ends) or _is_sorted(ends, origins)
+
+
+def is_padded(trajectories: list[Array], label: int) -> bool:
+    """Whether this label only fills up the shorter ones. A few zeros there may be chance."""
+    tails = []
+    for frames in trajectories:
+        size = int(np.count_nonzero(frames == label))
+        if (frames[len(frames) - size :] != label).any():
+            return False
+        tails.append(size)
+    return min(tails) == 0 and sum(tails) >= (10 if label == 0 else 1)
+
+
+def _is_sorted(major: Array, minor: Array) -> bool:
+    steps = np.diff(major)
+    return bool(((steps > 0) | ((steps == 0) & (np.diff(minor) >= 0))).all())
+
+
+def _neighbours(values: Array) -> tuple[Array, Array]:
+    """Cells, and those below them."""
+    height, width = values.shape
+    if (height - 1) * width <= SAMPLE:
+        return values[:-1].ravel(), values[1:].ravel()
+    places = np.random.default_rng(0).integers((height - 1) * width, size=SAMPLE)
+    rows, columns = np.divmod(np.sort(places), width)
+    return values[rows, columns], values[rows + 1, columns]

@@ -1,0 +1,83 @@
+"""What the headings of a table's columns say."""
+
+import re
+from enum import Enum
+
+from .table import Table
+
+
+class Role(Enum):
+    TIME = "time t frame step timestep snapshot index idx fs ps ns us"
+    RUN = "run traj trj trajectory replica rep replicate sim simulation walker clone chain file"
+    STATE = "state microstate micro label cluster assignment dtraj bin"
+    FROM = "from source src start origin i row"
+    TO = "to target dst dest destination end j col column"
+    COUNT = (
+        "count n weight value data transition c cij nij frequency length duration dwell lifetime"
+    )
+
+
+_ROLES = {word: role for role in Role for word in role.value.split()}
+_FILLERS = {"id", "idx", "index", "no", "nr", "num", "number", "name", "in", "of", "md"}
+
+
+def headings_of(table: Table) -> list[str]:
+    """One for each column, from the header or else a comment; none if no line fits."""
+    for cells in [table.header, *reversed(table.comments)]:
+        cells = _with_units_joined(cells) if table.spaced else cells
+        if len(cells) == table.width:
+            return cells
+    header = table.header
+    if len(header) > table.width > 1 and not table.spaced:  # the last columns are empty
+        return header[: table.width]
+    return []
+
+
+def role(heading: str) -> Role | None:
+    """None for a numbered heading such as `run3`, which is one of a series."""
+    words = _words(heading)
+    if words == ["unnamed", "0"]:  # an index that pandas has read and written again
+        return Role.TIME
+    words = [word for word in words if word not in _FILLERS] or words
+    roles = {
+        _ROLES.get(word) or _ROLES.get(re.sub("ies$", "y", word).rstrip("s")) for word in words
+    }
+    for special in Role.FROM, Role.TO:  # as in from_state
+        if roles == {special, Role.STATE}:
+            return special
+    if roles == {Role.RUN, Role.TIME}:  # as in simulation_time
+        return Role.TIME
+    return roles.pop() if len(roles) == 1 else None
+
+
+def is_series(headings: list[str]) -> bool:
+    """Whether they differ only in a number or a letter, as headings of like things do."""
+    return len(headings) > 1 and len(set(map(_stem, headings))) == 1
+
+
+def series_role(headings: list[str]) -> Role | None:
+    """What `run0, run1, ...` or `frame0, frame1, ...` are a series of."""
+    return role(_stem(headings[0])) if is_series(headings) else None
+
+
+def _stem(heading: str) -> str:
+    words = [word for word in _words(heading) if not word.isdecimal()]
+    if words and len(words[-1]) == 1 and not re.search("[0-9]", heading):
+        words.pop()
+    return " ".join(words)
+
+
+def _words(heading: str) -> list[str]:
+    bare = re.sub(r"\(.*\)|\[.*\]|\.(txt|dat|npy|xtc|dcd|csv)$", "", heading)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+def _with_units_joined(cells: list[str]) -> list[str]:
+    joined: list[str] = []
+    for cell in cells:
+        if joined and re.fullmatch(r"\(.*\)|\[.*\]", cell):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined

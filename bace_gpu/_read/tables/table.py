@@ -1,0 +1,190 @@
+"""Rows of numbers with what stood around them, before anything is decided about their meaning."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import InputError, plural
+from ..._base.machine import require_memory
+from ..._data.counts import real_array
+
+Array = NDArray[Any]
+
+
+class Found(NamedTuple):
+    """Trajectories that are not yet checked."""
+
+    trajectories: list[Array]
+    how: str = ""  # such as "one a column"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A missing cell is NaN, and one that cannot be read is infinite."""
+
+    blocks: list[Array]  # runs of rows of one width
+    header: list[str] = field(default_factory=list)  # the line of text above the numbers
+    texts: dict[int, list[str]] = field(default_factory=dict)  # columns whose cells index these
+    # The rest is known only for text files.
+    lines: list[int] = field(default_factory=list)  # where each block starts
+    spacing: int = 1  # from one row's line to the next
+    spaced: bool = False  # cells are split by spaces, so that an empty one leaves no trace
+    comments: list[list[str]] = field(default_factory=list)  # those above the numbers, as cells
+    set_lines: list[int] = field(default_factory=list)  # where Grace's sets end or begin
+    complaint: Callable[[int, int], str] | None = None  # about the cell at a line and column
+
+    @cached_property
+    def widths(self) -> NDArray[np.int64]:
+        """Of the blocks."""
+        return np.array([block.shape[1] for block in self.blocks])
+
+    @cached_property
+    def starts(self) -> NDArray[np.int64]:
+        """The first row of each block, and the number of rows."""
+        return np.cumsum([0, *map(len, self.blocks)])
+
+    @cached_property
+    def width(self) -> int:
+        return int(self.widths.max())
+
+    @property
+    def height(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def is_ragged(self) -> bool:
+        return bool(self.widths.min() < self.width)
+
+    @cached_property
+    def usual_width(self) -> int:
+        """That of the median row, or the wider of two."""
+        order = np.argsort(self.widths)
+        rows_up_to = np.cumsum(np.diff(self.starts)[order])
+        return int(self.widths[order][np.searchsorted(rows_up_to, self.height / 2, side="right")])
+
+    def padded(self, width: int | None = None) -> Array:
+        """The first columns as one array, with NaN where a row is short."""
+        width = min(width or self.width, self.width)
+        if self.widths.min() >= width:
+            parts = [block[:, :width] for block in self.blocks]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        require_memory(8 * self.height * width, "a table of such uneven lines", "check the layout")
+        values = np.full((self.height, width), np.nan)
+        for start, block in zip(self.starts, self.blocks, strict=False):
+            values[start : start + len(block), : block.shape[1]] = block[:, :width]
+        return values
+
+    def column(self, number: int, rows: int | None = None) -> Array:
+        """With NaN where a row is short. `rows` asks for no more than the first ones."""
+        needed = len(self.blocks) if rows is None else int(np.searchsorted(self.starts, rows))
+        parts = [
+            block[:rows, number] if number < block.shape[1] else np.full(len(block), np.nan)
+            for block in self.blocks[:needed]
+        ]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts))[:rows]
+
+    def rows(self) -> Iterator[Array]:
+        return itertools.chain.from_iterable(self.blocks)
+
+    def below_first_row(self) -> "Table":
+        top, *rest = self.blocks
+        if len(top) == 1:
+            return replace(self, blocks=rest, lines=self.lines[1:])
+        lines = [line + self.spacing for line in self.lines[:1]] + self.lines[1:]
+        return replace(self, blocks=[top[1:], *rest], lines=lines)
+
+    def trimmed(self) -> "Table":
+        """Without columns on the right that are empty throughout."""
+        filled = 1
+        for block in self.blocks:
+            width = block.shape[1]
+            while width > filled and block.dtype.kind == "f" and _is_empty(block[:, width - 1]):
+                width -= 1
+            filled = max(filled, width)
+        if filled == self.width:
+            return self
+        texts = {column: words for column, words in self.texts.items() if column < filled}
+        return replace(self, blocks=[block[:, :filled] for block in self.blocks], texts=texts)
+
+    def sets(self) -> list["Table"]:
+        if not self.set_lines:
+            return [self]
+        numbers = np.searchsorted(self.set_lines, self.lines)
+        firsts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(self.blocks)]
+        return [
+            replace(self, blocks=self.blocks[a:b], lines=self.lines[a:b], set_lines=[])
+            for a, b in itertools.pairwise(firsts)
+        ]
+
+    def interruptions(self) -> Iterator[tuple[int, int]]:
+        """Each row that follows a blank line or a comment, and the number of that line."""
+        for number in range(1, len(self.lines)):
+            expected = self.lines[number - 1] + len(self.blocks[number - 1]) * self.spacing
+            if self.lines[number] > expected:
+                yield int(self.starts[number]), expected
+
+    def place(self, row: int) -> str:
+        return f"line {self._line(row)}" if self.lines else f"row {row}"
+
+    def bad_cell(self, row: int, column: int) -> InputError:
+        if self.complaint is not None:
+            return InputError(self.complaint(self._line(row), column))
+        value = self.column(column)[row]
+        return InputError(f"row {row}, column {column} (from 0) is {value}; write -1 for a gap")
+
+    def check_rectangle(self) -> None:
+        if self.is_ragged:
+            odd = int(np.argmax(self.widths != self.widths[0]))
+            raise InputError(
+                f"{self.place(self.starts[odd])} has {plural(self._n_values(odd), 'value')} and "
+                f"{self.place(0)} has {self._n_values(0)}; is the file truncated, or a cell empty?"
+            )
+
+    def _n_values(self, block: int) -> int:
+        return int(self.widths[block]) - (0 in self.texts)
+
+    def _line(self, row: int) -> int:
+        block = int(np.searchsorted(self.starts, row, side="right")) - 1
+        return self.lines[block] + int(row - self.starts[block]) * self.spacing
+
+
+def has_headings(data: Any) -> bool:
+    """Whether this is a data frame, or an array of records."""
+    return hasattr(data, "columns") or bool(getattr(getattr(data, "dtype", None), "names", None))
+
+
+def table_of(data: Any) -> Table:
+    """From a 2-D array, a data frame or an array of records, none of them empty."""
+    if not has_headings(data):
+        return Table([real_array(data, "the table")])
+    names = list(data.columns if hasattr(data, "columns") else data.dtype.names)
+    return table_from_columns({name: data[name] for name in names})
+
+
+def table_from_columns(named: Mapping[Any, Any]) -> Table:
+    columns: list[Array] = []
+    texts = {}
+    for number, (name, cells) in enumerate(named.items()):
+        column = np.asarray(cells)
+        if columns and column.shape != columns[0].shape:
+            raise InputError(f"the column {name!r} is not as long as the first")
+        if column.ndim != 1 or not len(column):
+            raise InputError(f"the column {name!r} is empty, or is more than one column")
+        try:
+            columns.append(real_array(column, "it"))
+        except InputError:
+            words, codes = np.unique(column.astype(str), return_inverse=True)
+            texts[number] = words.tolist()
+            columns.append(codes)
+    if not columns:
+        raise InputError("the table has no columns")
+    return Table([np.column_stack(columns)], list(map(str, named)), texts)
+
+
+def _is_empty(column: Array) -> bool:
+    return bool(np.isnan(column[0]) and np.isnan(column).all())

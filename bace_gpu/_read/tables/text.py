@@ -1,0 +1,175 @@
+"""A text file as a table of numbers."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from typing import IO
+
+import numpy as np
+
+from ..._base.errors import InputError
+from . import cells
+from .dialect import Dialect, chunks, content, sniff
+from .table import Array, Table
+
+_GRACE_SET = re.compile(r"(?im)^[ \t]*(&[ \t]*$|@[ \t]*target\b)")
+
+
+def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str]) -> Table:
+    """A table that should be `square` is read strictly.
+
+    Others may have missing cells, and under headings also unreadable ones: that is an error
+    only in a column that is used.
+    """
+    dialect = sniff(stream, decimal, square, doubts)
+    parser = _Parser(dialect, square)
+    blocks, lines = [], []
+    set_lines: list[int] = []
+    for start, chunk in chunks(stream, dialect.first_line):
+        for line, block in parser.blocks(start, chunk, set_lines):
+            blocks.append(_narrowed(block))
+            lines.append(line)
+    if not blocks:
+        raise InputError("there are no rows of numbers")
+    return Table(
+        blocks,
+        dialect.header,
+        {column: list(codes) for column, codes in parser.codes.items()},
+        lines,
+        dialect.spacing,
+        dialect.delimiter == cells.WHITESPACE,
+        dialect.comments,
+        set_lines,
+        partial(_complaint, stream, dialect),
+    )
+
+
+class _Parser:
+    def __init__(self, dialect: Dialect, strict: bool) -> None:
+        self.dialect, self.strict = dialect, strict
+        self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
+        self.lenient_below = 0 if strict or len(dialect.header) < 2 else len(dialect.header)
+        self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
+
+    def blocks(self, start: int, chunk: str, set_lines: list[int]) -> Iterator[tuple[int, Array]]:
+        """Runs of rows with the lines at which they start. Adds to `set_lines`."""
+        if "&" in chunk or "@" in chunk:
+            *whole_sets, chunk = _GRACE_SET.sub("\0", chunk).split("\0")
+            for text in whole_sets:
+                yield from self._blocks(start, _below_mark(text, start, set_lines))
+                start += text.count("\n")
+                set_lines.append(start)
+            chunk = _below_mark(chunk, start, set_lines)
+        yield from self._blocks(start, chunk)
+
+    def _blocks(self, start: int, chunk: str) -> Iterator[tuple[int, Array]]:
+        top = re.match(r"(?:(?:[@#] .*|@[a-z].*)?\n)*", chunk)
+        assert top is not None
+        start, chunk = start + top.group().count("\n"), chunk[top.end() :]
+        if (block := self._plain_block(chunk)) is not None:
+            yield start, block
+            return
+        rows = ((number, self._row(number, line)) for number, line in content(start, chunk))
+        # Rows belong together while they have one width and follow each other.
+        spacing = self.dialect.spacing
+        marked = ((len(row), line - at * spacing, line, row) for at, (line, row) in enumerate(rows))
+        for _, run in itertools.groupby(marked, lambda entry: entry[:2]):
+            _, _, numbers, values = zip(*run, strict=True)
+            yield numbers[0], np.array(values, np.float64)
+
+    def _plain_block(self, chunk: str) -> Array | None:
+        """NumPy's fast reader, for text with nothing in it but a rectangle of ordinary cells."""
+        mark, comma = self.dialect.delimiter, self.dialect.decimal == ","
+        if self.dialect.margin or not chunk.isascii() or not re.search("[0-9]", chunk):
+            return None
+        if self.codes:
+            if comma or self.strict or re.search("[\"'#%@\x00-\x08\x0b-\x1f]", chunk):
+                return None
+        elif chunk.encode().translate(None, self.allowed):
+            return None
+        if comma and mark != ",":
+            chunk = chunk.replace(",", ".")
+        chunk = chunk.removesuffix("\n")
+        whole = not self.codes and not any(sign in chunk for sign in ".eE")
+        block = self._load(chunk, np.int32) if whole else None
+        if block is None:
+            block = self._load(chunk, np.float64)
+        if block is None and not (self.strict or self.codes or mark == cells.WHITESPACE):
+            edge = re.escape(mark)
+            block = self._load(re.sub(f"(?<![^{edge}\n])(?![^{edge}\n])", "nan", chunk), np.float64)
+            if block is not None and np.isnan(block).all(axis=1).any():  # a blank line
+                return None
+        return block
+
+    def _load(self, chunk: str, dtype: type) -> Array | None:
+        lines, mark = chunk.split("\n"), self.dialect.delimiter
+        try:
+            block: Array = np.loadtxt(
+                lines,
+                dtype,
+                comments=None,
+                delimiter=None if mark == cells.WHITESPACE else mark,
+                converters={column: partial(self._code, column) for column in self.codes} or None,
+                ndmin=2,
+                encoding=None,
+            )
+        except ValueError:
+            return None
+        return block if len(block) == len(lines) else None
+
+    def _code(self, column: int, cell: str) -> int:
+        codes = self.codes[column]
+        return codes.setdefault(cell.strip(), len(codes))
+
+    def _row(self, line: int, text: str) -> list[float]:
+        margin = self.dialect.margin
+        row = cells.split(text, self.dialect.delimiter, keep_empty=not self.strict)
+        if stray := next(filter(None, row[:margin]), None):
+            raise InputError(f"line {line} has {stray[:40]!r} in a column that is empty above")
+        row = row[margin:]
+        if not any(row):
+            raise InputError(_about(line, margin, ""))
+        if len(row) == 1 and 0 in self.codes:
+            raise InputError(f"line {line} has only {row[0][:40]!r}; is the file truncated?")
+        values: list[float] = []
+        for column, cell in enumerate(row):
+            if column in self.codes:
+                values.append(self._code(column, cell))
+            elif (value := cells.number(cell, self.dialect.decimal)) is not None:
+                values.append(value)
+            elif not self.strict and not cells.is_text(cell):
+                values.append(math.nan)
+            elif column < self.lenient_below:
+                values.append(math.inf)
+            else:
+                raise InputError(_about(line, margin + column, cell))
+        return values
+
+
+def _below_mark(text: str, start: int, set_lines: list[int]) -> str:
+    """Without what is left of the line that began a set."""
+    return re.sub(".*", "", text, count=1) if set_lines[-1:] == [start] else text
+
+
+def _complaint(stream: IO[bytes], dialect: Dialect, line: int, column: int) -> str:
+    """The cell is read again, so that no text need be kept for the sake of an error."""
+    with closing(chunks(stream, line)) as parts:
+        _, text = next(content(*next(parts)))
+    column += dialect.margin
+    row = cells.split(text, dialect.delimiter)
+    return _about(line, column, row[column] if column < len(row) else "")
+
+
+def _about(line: int, column: int, cell: str) -> str:
+    what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+    return f"line {line}, column {column + 1}: {what}"
+
+
+def _narrowed(block: Array) -> Array:
+    """Whole numbers in fewer bytes, since a trajectory can be very long."""
+    if block.dtype.kind == "f" and np.abs(block).max() < 2**31 and (block == np.floor(block)).all():
+        return block.astype(np.int32)
+    return block

@@ -1,0 +1,396 @@
+"""What a table is taken to be, and the look-alikes that must not fool that."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bace_gpu as bg
+from bace_gpu._read.tables import dialect
+
+from .forms import grace, lines, lists, npy, savetxt, side_by_side, tidy, timed, walks, wrapped
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+COUNTS = [[9, 3, 0], [2, 8, 1], [0, 1, 7]]
+EDGES = [[i, j, n] for i, row in enumerate(COUNTS) for j, n in enumerate(row) if n]
+A, B = [1, 1, 0, 0, 0, 1], [0, 1, 2, 2, 3, 2]
+
+
+def runs(*lengths, seed=0, **options):
+    return lists(walks(np.random.default_rng(seed), lengths, **options))
+
+
+def refusal(path, read=bg.read_trajectories, **options):
+    with pytest.raises(bg.InputError) as caught:
+        read(path, **options)
+    return str(caught.value)
+
+
+def read(path, **options):
+    return lists(bg.read_trajectories(path, **options))
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", ";"])
+@pytest.mark.parametrize("lengths", [(12, 11, 10, 9, 8), (8, 12, 9, 11, 10), (5, 5, 6)])
+def test_columns_of_unequal_length(file, lengths, delimiter):
+    expected = runs(*lengths)
+    path = file(side_by_side(expected).to_csv(index=False, sep=delimiter, float_format="%d"))
+    assert read(path) == read(path, layout="columns") == expected
+
+
+def test_a_hole_in_a_column_is_no_padding(file):
+    assert "line 3, column 2: the cell is empty" in refusal(file("run0,run1\n1,2\n1,\n1,2\n"))
+    assert "line 3, column 2: 'x' is not" in refusal(file("run0,run1\n1,2\n1,x\n"))
+
+
+def test_spaces_do_not_show_which_column_ended(file):
+    text = side_by_side(runs(30, 20, 40)).to_csv(index=False, sep=" ", float_format="%d")
+    assert "line 22 has 2 values" in refusal(file(text), layout="columns")
+
+
+@pytest.mark.parametrize(("number", "length"), [(10, 120), (3, 200), (60, 20)])
+@pytest.mark.parametrize("write", [savetxt, npy])
+def test_labels_persist_along_a_trajectory(file, write, number, length):
+    expected = runs(*[length] * number, stay=0.7)
+    assert read(file(write(np.transpose(expected)))) == read(file(write(expected))) == expected
+
+
+def test_weak_evidence_for_columns_is_asked_about(file):
+    path = file(savetxt(np.transpose(expected := runs(*[8] * 4, stay=0.9, n_states=30))))
+    assert "persist down the columns" in refusal(path)
+    assert read(path, layout="columns") == expected
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        runs(*[40] * 12, stay=0),
+        (np.random.default_rng(0).integers(1, 4, (30, 40)).cumsum(axis=1) % 4).tolist(),
+        runs(12, stay=0.5) * 40,
+    ],
+    ids=["noise", "no label repeats", "copies"],
+)
+def test_without_evidence_rows_are_taken_with_a_warning(file, rows):
+    with pytest.warns(UserWarning, match="input: nothing shows whether the rows or the columns"):
+        assert read(file(lines(rows))) == rows
+    assert read(file(lines(rows)), layout="rows") == rows
+
+
+def test_runs_that_start_from_the_same_states_are_rows(file):
+    rows = np.array(runs(*[4] * 400, stay=0.3, n_states=50))
+    rows[:, 0] = np.arange(400) // 100
+    assert read(file(lines(rows))) == rows.tolist()
+
+
+@pytest.mark.parametrize("number", [3, 8])
+def test_row_numbers_and_runs_started_one_from_each_state(file, number):
+    rows = np.array(runs(*[60] * number, n_states=20, stay=0.95, seed=2))
+    with pytest.warns(UserWarning, match="first column counts up, and was read as a header"):
+        assert read(file(pd.DataFrame(rows).to_csv(header=False))) == rows.tolist()
+    rows[:, :3] = np.arange(number)[:, None]
+    with pytest.warns(UserWarning, match="first column counts up, and was read as labels"):
+        assert read(file(lines(rows))) == rows.tolist()
+    assert read(file(lines(rows)), header=False) == rows.tolist()
+    assert read(file(lines(rows)), header=True) == rows[:, 1:].tolist()
+
+
+def test_a_header_of_numbers(file):
+    assert read(file(pd.Series(A).to_csv(index=False)), header=True) == [A]
+    expected = runs(50, 50, 50)
+    by_temperature = file(lines([[300, 310, 325], *np.transpose(expected)]))
+    assert "line 1 is unlike the labels" in refusal(by_temperature)
+    assert read(by_temperature, header=True) == expected
+    assert "header=True" in refusal(file(lines([[50], *zip(expected[0], strict=True)])))
+
+
+@pytest.mark.parametrize("length", [63, 400])
+def test_a_wrapped_trajectory(file, length):
+    (run,) = runs(length, stay=0.7)
+    assert "layout='wrapped' (--layout wrapped)" in refusal(file(wrapped(run, 5)))
+    assert read(file(wrapped(run, 5)), layout="wrapped") == [run]
+
+
+def test_rows_that_only_look_wrapped(file):
+    last_is_shorter = runs(*[12] * 20, 7, n_states=30)
+    assert read(file(lines(last_is_shorter))) == last_is_shorter
+    pieces = np.reshape(runs(2000), (20, 100)).tolist()
+    with pytest.warns(UserWarning, match="each row goes on where the one before it ended"):
+        assert read(file(lines(pieces))) == pieces
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+@pytest.mark.parametrize("options", [{}, {"layout": "columns"}, {"column": 1}])
+@pytest.mark.parametrize("stay", [0, 0.9])
+def test_a_cut_last_line(file, delimiter, options, stay):
+    table = timed(*runs(12, 12, 12, stay=stay), step=1).astype(int).tolist()
+    path = file("#Frame a b c\n" + lines([*table, [12, 1]], delimiter))
+    assert "line 14 has 2 values" in refusal(path, **options)
+
+
+@pytest.mark.parametrize("times", [range(1, 7), range(0, 60, 10), np.arange(6) / 4 + 100])
+@pytest.mark.parametrize("write", [lines, npy])
+def test_a_row_of_times(file, write, times):
+    with pytest.warns(UserWarning, match="first row counts up"):
+        assert read(file(write([list(times), A]))) == [A]
+
+
+@pytest.mark.parametrize("header", ["", "time state\n"])
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ([0, 10, 20, 30, 30, 40, 50, 60], "the time 30 is repeated at frame 4"),
+        ([0, 10, 20, 30, 20, 30, 40, 50], "from 30 to 20 at frame 4"),
+        ([0, 10, 20, 30, 50, 60, 70, 80], "from 30 to 50 at frame 4"),
+    ],
+)
+def test_a_faulty_time_is_named(file, header, times, message):
+    said = refusal(file(header + lines(zip(times, [*A, 1, 1], strict=True))))
+    assert message in said
+    assert "--layout" not in said
+
+
+def test_no_option_makes_a_trajectory_of_the_time(file):
+    table = np.vstack([timed(A, B, step=10), timed(B, A, step=10)])
+    assert read(file(lines(table)), layout="columns") == [A, B, B, A]
+    assert read(file(lines(table)), column=2) == [B, A]
+    with pytest.warns(UserWarning, match="count up like frame numbers"):
+        read(file(lines(timed(*runs(30), step=1))), column=0)
+
+
+@pytest.mark.parametrize("chunk", [1, 25, 1000])
+@pytest.mark.parametrize(
+    "marks",
+    [
+        {"after": "&\n"},
+        {"before": "@target G0.S{}\n"},
+        {"before": "@ TARGET S{}\n", "after": "&\n"},
+    ],
+)
+def test_grace_sets(file, monkeypatch, marks, chunk):
+    monkeypatch.setattr(dialect, "_CHUNK", chunk)
+    assert read(file(grace([A, B], **marks))) == [A, B]
+    assert "line " in refusal(file(grace([A, B], **marks) + "7 x\n"))
+
+
+def test_grace_sets_are_never_joined(file):
+    assert read(file("0 1\n1 1\n&\n2 0\n3 0\n")) == [[1, 1], [0, 0]]
+    assert read(file("1\n1\n&\n0\n")) == [[1, 1], [0]]
+    assert read(file("0 1\n1 1\n\n# next\n0 0\n1 0\n")) == [[1, 1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "state,time\n1,0\n1,2\n0,4\n",
+        "# cluster_id t\n1 0\n1 2\n0 4\n",
+        "#! FIELDS time rmsd state\n#! SET a 1\n0 .5 1\n1 .7 1\n2 .1 0\n",
+        "Time (ps) Microstate\n0 1\n2 1\n4 0\n",
+        "frame,state,note\n0,1,open\n1,1,\n2,0,half open\n",
+        "note,state,frame\nopen,1,0\nopen,1,1\nshut,0,2\n",
+        "when,state\n2024-01-01 10:00,1\n2024-01-01 10:01,1\n2024-01-01 10:02,0\n",
+        "file,state\nf1.pdb,1\nf2.pdb,1\nf3.pdb,0\n",
+        "time,traj\n0,1\n2,1\n4,0\n",
+        "Unnamed: 0,energy,label\n0,-5,1\n1,NA,1\n2,-6,0\n",
+        '"frame" "cluster"\n"1" 10 1\n"2" 20 1\n"3" 30 0\n',
+    ],
+)
+def test_headings_decide(file, text):
+    assert read(file(text)) == [[1, 1, 0]]
+
+
+def test_the_words_of_a_title_are_no_headings(file):
+    for title in "# cluster trajectory\n", "State assignments\n", "Cluster trajectory\nLag 50\n\n":
+        assert read(file(title + lines(enumerate(A)))) == [A]
+
+
+@pytest.mark.parametrize("name", [int, "sim {}".format])
+@pytest.mark.parametrize("kept", [["run", "frame", "state"], ["state", "run"]])
+def test_runs_are_not_joined(file, name, kept):
+    table = tidy([A, B], name)[kept]
+    path = file(table.to_csv(index=False))
+    assert read(path) == read(path, column="state") == [A, B]
+    path = file(table.rename(columns={"run": "system", "frame": "x"}).to_csv(index=False))
+    assert read(path, run_column="system") == read(path, run_column="System", column="state")
+    assert read(path, run_column=kept.index("run")) == [A, B]
+
+
+def test_a_column_that_may_name_runs_is_asked_about(file):
+    table = tidy([A, B], "sim {}".format)[["run", "state"]].rename(columns={"run": "system"})
+    assert "--run-column system" in refusal(file(table.to_csv(index=False)))
+    assert read(file(table.to_csv(index=False)), column="state") == [A + B]
+    assert "--run-column 0" in refusal(file(table.to_csv(index=False, header=False)))
+
+
+def test_a_run_that_comes_again(file):
+    again = "run,state\na,1\na,1\na,1\nb,2\nb,2\nb,2\na,0\na,0\na,0\n"
+    assert read(file(again)) == [[1, 1, 1], [2, 2, 2], [0, 0, 0]]
+    in_turns = tidy([A, B], [7, 3].__getitem__).sort_values("frame", kind="stable")
+    assert read(file(in_turns.to_csv(index=False))) == [A, B]
+    assert read(file(in_turns.drop(columns="frame").to_csv(index=False))) == [A, B]
+
+
+def test_columns_by_heading_and_place(file):
+    path = file("name,p,q\nx,1,2\ny,3,4\n")
+    assert read(path, column="q") == read(path, column=1) == [[2, 4]]
+    assert "the headings are name, p, q" in refusal(path, column="r")
+    assert "holds text" in refusal(path, column="name")
+    assert "no column 2" in refusal(path, column=2)
+    assert "both the labels and the runs" in refusal(path, column="p", run_column="p")
+    assert "no headings" in refusal(file("1 2\n3 4\n"), column="state")
+    assert "plain row of labels" in refusal(file(npy(A)), column="state")
+    assert "cell is empty" in refusal(file("run,state\na,1\na,1\n,2\nb,1\n"))
+
+
+def test_columns_that_are_not_all_trajectories(file):
+    micro, other = np.array(runs(300, 300, n_states=12, stay=0.7))
+    noise = np.random.default_rng(0).integers(12, size=300)
+    for columns, message in [
+        ([micro, micro // 3, other], "change at the same frames"),
+        (np.eye(12)[micro].T, "change at the same frames"),
+        ([np.arange(300) // 100, *runs(*[300] * 12)], "run_column=0"),
+        ([micro, other, noise], "column 2 is unlike the others"),
+        ([micro, other, np.ones(300)], "column 2 is unlike the others"),
+        ([np.arange(300), micro / 7, other], "column=2"),
+        ([np.arange(300) // 100, micro, other], "run_column=0"),
+    ]:
+        assert message in refusal(file(savetxt(np.transpose(columns), fmt="%g")))
+    named = pd.DataFrame({"helix": micro, "turn": other, "sheet": runs(300, seed=1)[0]})
+    assert "named helix, turn, sheet" in refusal(file(named.to_csv(index=False)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,state\nabout 0.0,2\n0.2,1\n0.4,1\n", "line 2, column 1: 'about 0.0' is not"),
+        ("time,state\n0.0,two\n0.2,1\n0.4,1\n", "line 2, column 2: 'two' is not"),
+        ("time,state\n0.0,2\n0.2,1\n0.4,one\n", "line 4, column 2: 'one' is not"),
+        ("time state\nabout 0.0 2\n0.2 1\n0.4 1\n", "line 2"),
+        ("Run 5\nframe;a;state\nO;1;2\n1;1;1\n2;1;1\n", "line 3, column 1: 'O' is not"),
+        ("state,count\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "'state' counts up"),
+        ("frame,state\n0,A\n1,A\n2,B\n", "not text such as 'A'"),
+        ("state,size\nA,3\nA,3\nB,1\n", "not text such as 'A'"),
+        ("0 s1\n1 s1\n2 s2\n", "not text such as 's1'"),
+        ("state,dwell\n1,10\n2,4\n1,33\n", "list of visits"),
+        ("start,end,state\n0,9,1\n10,13,2\n14,46,1\n", "list of visits"),
+        (lines((10**6 + 10 * (t // 5), t % 3) for t in range(50)), "is repeated"),
+        ("[1] 1 1 2 2 3\n[6] 3 3 1\n", "no JSON"),
+        ("lag 50\nstates 100\nseed 3\n", "named values"),
+        ("The run was\nstopped at\n50\n", "text and a single number"),
+    ],
+)
+def test_what_is_not_skipped_in_silence(file, text, message):
+    assert message in refusal(file(text))
+
+
+def test_a_faulty_first_row_with_no_header_above(file):
+    with pytest.warns(UserWarning, match="line 1, 'about 0.0 2', was read as a title"):
+        assert read(file("about 0.0,2\n0.2,1\n0.4,1\n")) == [[1, 1]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        lines(EDGES),
+        npy(EDGES),
+        "from,to,count\n" + lines(EDGES, ","),
+        "# i j C_ij\n" + lines(EDGES),
+        "weight,target,source\n" + lines((row[::-1] for row in EDGES), ","),
+        lines([i, j, COUNTS[i][j]] for i, j in np.ndindex(3, 3)),
+        lines([*EDGES, [2, 2, 0]]),
+        npy(np.transpose(EDGES)),
+        pd.DataFrame(EDGES).to_csv(),
+        "from,to\n" + "".join(f"{i},{j}\n" * n for i, j, n in EDGES),
+    ],
+)
+def test_an_edge_list(file, content):
+    path = file(content)
+    assert bg.read_counts(path).toarray().tolist() == COUNTS
+    assert bg.read_counts(path, transpose=True).toarray().T.tolist() == COUNTS
+    assert "read it without a lag" in refusal(path)
+    assert "--layout" not in refusal(path)
+
+
+def test_look_alikes_of_an_edge_list(file):
+    for table in tidy(runs(12, 12, 9)).to_numpy(), np.transpose(runs(50, 50, 50)), timed(A, B):
+        assert "must be square" in refusal(file(lines(table)), bg.read_counts)
+    few = file("0 0 9\n0 1 3\n1 1 8\n")
+    assert "--layout edges" in refusal(few, bg.read_counts)
+    assert bg.read_counts(few, layout="edges").toarray().tolist() == [[9, 3], [0, 8]]
+    assert bg.read_counts(few, header=False).shape == (3, 3)
+    with pytest.warns(UserWarning, match="0 1 2, was read as a header"):
+        assert bg.read_counts(file(lines([[0, 1, 2], EDGES[0], *EDGES[2:]]))).sum() == 28
+    assert bg.read_counts(file(lines([[0, 1, 2], *EDGES[2:]]))).sum() == 21
+    twice = file(lines(EDGES * 2))
+    assert bg.read_counts(twice, layout="edges").sum() == 62
+    sized = file(lines([[3, 3, 7], *(np.array(EDGES) + np.array([1, 1, 0]))]))
+    assert "may give the size" in refusal(sized, bg.read_counts, layout="edges")
+    assert bg.read_counts(sized, layout="edges", header=True).sum() == 31
+    with pytest.warns(UserWarning, match="one direction only"):
+        bg.read_counts(file("from,to,n\n0,0,9\n0,1,2\n0,2,1\n1,2,3\n"))
+
+
+@pytest.mark.parametrize("labels", [[0.0, 1.0, 2.0], [1, 2, 3]])
+def test_a_cross_table(file, labels):
+    pairs = np.repeat(np.array(EDGES)[:, :2], np.array(EDGES)[:, 2], axis=0)
+    table = pd.crosstab(*np.array(labels)[pairs].T)
+    for text in table.to_csv(), table.to_string():
+        assert bg.read_counts(file(text)).toarray().tolist() == COUNTS
+    assert "--layout" not in refusal(file(table.to_csv()))
+    assert refusal(file(table.iloc[:, :2].to_csv()), bg.read_counts)
+
+
+def test_a_matrix_that_lost_its_last_line(file):
+    assert "truncated" in refusal(file(lines([[0, 1, 2], *COUNTS[:2]])), bg.read_counts)
+    assert "truncated" in refusal(file(lines(COUNTS[:2])), bg.read_counts)
+    assert "truncated" in refusal(file(",0,1,2\n0,9"), bg.read_counts)
+
+
+def test_probabilities_by_the_digits_printed(file):
+    rounded = 0.01 + 0.88 * np.eye(9)
+    for matrix in rounded, rounded + 0.06 * np.eye(9):
+        assert "2 decimals" in refusal(file(savetxt(matrix, fmt="%.2f")), bg.read_counts)
+    with pytest.warns(UserWarning, match="sums to about 1"):
+        bg.read_counts(file(savetxt(rounded + 1e-4, fmt="%.4f")))
+    with pytest.warns(UserWarning, match="in percent"):
+        bg.read_counts(file("97.5 2.5\n10.1 89.9\n"))
+    for counts in "90 10\n5 95\n", "0.9 0.3\n0.1 0.2\n":
+        assert bg.read_counts(file(counts)).shape == (2, 2)
+
+
+def test_one_warning_for_many_files(file):
+    paths = [file("1\n\n2\n2\n", f"run{number}") for number in range(5)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bg.read_trajectories(paths)
+    assert len(caught) == 1
+    assert "run0 and 4 other inputs: line 2 is blank" in str(caught[0].message)
+
+
+def test_rows_with_more_than_labels(file):
+    expected = runs(50, 70, 60)
+    assert read(file(lines([len(run), *run] for run in expected))) == expected
+    short = runs(*[4] * 100, stay=0.9)
+    with pytest.warns(UserWarning, match="first row counts up, and was read as a header"):
+        assert read(file(pd.DataFrame(short).to_csv(index=False))) == short
+    even = runs(*[100] * 12)
+    assert read(file(pd.DataFrame(np.transpose(even)).reset_index().to_csv())) == even
+
+
+@pytest.mark.parametrize("padding", [0, 255])
+def test_padding_that_looks_like_a_state(file, padding):
+    rows = np.array(runs(50, 50, 50), np.uint8) + 1
+    rows[1, 30:] = rows[2, 40:] = padding
+    with pytest.warns(UserWarning, match=f"label {padding} stands only at the ends"):
+        read(file(npy(rows)))
+    rows[1, 5] = padding
+    assert read(file(npy(rows))) == rows.tolist()
+
+
+def test_squares_that_are_no_count_matrix(file):
+    with pytest.warns(UserWarning, match="repeat along its rows or columns like labels"):
+        bg.read_counts(file(npy(runs(*[30] * 30))))
+    totals = file("9,3,12\n2,8,10\n11,11,22\n")
+    assert "totals" in refusal(totals, bg.read_counts)
+    assert bg.read_counts(totals, header=False).sum() == 88
