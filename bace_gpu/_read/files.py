@@ -17,7 +17,6 @@ from typing import IO, Any, Self
 
 from .._base.errors import InputError, naming, plural, warn
 from .._base.files import DAMAGE
-from .folders import list_files as list_files
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
