@@ -13,7 +13,7 @@ import zlib
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from systems import FEATURELESS, METASTABLE, SAMPLINGS
+from systems import FEATURELESS, METASTABLE, SAMPLINGS, SHALLOW
 
 import bace_gpu as bg
 from bace_gpu._base.units import FRAMES
@@ -122,6 +122,19 @@ def well_sampled(count):
             table.add([system.name, how], outcomes)
 
 
+def narrow_gaps(count):
+    goals = {"populations": COVERAGE, "timescale": COVERAGE, "level": RIGHT}
+    table = Table("Narrow gaps, one long run", ["system", "ratio at the gap"], goals)
+    for system in SHALLOW:
+        outcomes = []
+        for number, runs in data_sets(system, "one long", AMPLE, count):
+            job = Job(system, runs)
+            replicates = bg.bootstrap_trajectories(runs, system.lag, REPLICATES, number)
+            outcomes.append([*job.judge(job.level(), replicates)[:2], job.k == system.basins])
+        above, below = system.timescales[system.basins - 2 : system.basins]
+        table.add([system.name, f"{above / below:.1f}"], outcomes)
+
+
 def featureless(count):
     table = Table("Called metastable", ["system"], dict.fromkeys(SAMPLINGS, RARE))
     for system in FEATURELESS:
@@ -193,9 +206,10 @@ def confidences(count):
 # With the number of data sets a case in a full run.
 PARTS = {
     well_sampled: 120,
+    narrow_gaps: 60,
     featureless: 60,
     poorly_sampled: 60,
-    count_matrices: 120,
+    count_matrices: 60,
     confidences: 60,
 }
 
@@ -203,11 +217,11 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--full", action="store_true", help="ten times as many data sets")
-    parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for part, count in PARTS.items():
-        if arguments.only in (None, part.__name__):
+        if not arguments.only or part.__name__ in arguments.only:
             part(count if arguments.full else count // 10)
     chance = "" if arguments.full else "; with so few data sets, many miss by chance"
     print(f"\n{Table.misses} figures miss their goals (starred){chance}")

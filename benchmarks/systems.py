@@ -6,6 +6,8 @@ import numba
 import numpy as np
 from scipy import sparse
 
+from bace_gpu._cli import landscape
+
 
 class System:
     """A reversible chain, from its symmetric flows. `basins` is 1 if nothing is metastable."""
@@ -95,10 +97,18 @@ METASTABLE = [
     wells("landscape, even", CORNERS, [5] * 4),
     wells("landscape, uneven", [*CORNERS[:2], (0.62, 0)], [6.5, 5.3, 4.5]),
 ]
+SHALLOW = [
+    on_grid("the demo's five wells", landscape.energies(), len(landscape.BASINS)),
+    wells("four shallow wells", CORNERS, [2.5] * 4),
+    wells("three shallow wells", [*CORNERS[:2], (0.62, 0)], [4.5, 4, 3.5]),
+    wells("two shallow wells", [(-0.62, 0), (0.62, 0)], [4.2, 3.7]),
+]
+_RING = sum(np.roll(np.eye(40), shift, axis=1) for shift in (-1, 0, 1))
 _RADII = np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 12)] * 2))
 FEATURELESS = [
     System("noise", np.ones((60, 60)), 1, lag=1),
     on_grid("flat line", np.zeros((1, 30)), 1),
+    System("flat ring", _RING, 1, lag=5),
     on_grid("flat square", np.zeros((12, 12)), 1, lag=5),
     on_grid("single well", 4 * _RADII**2, 1, lag=2),
 ]

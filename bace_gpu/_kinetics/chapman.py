@@ -14,6 +14,7 @@ from .._data.lumping import as_labels
 from .._data.projection import Floats, summing_units, weighted_sums
 from .._data.trajectories import as_trajectories, count_transitions, countable
 from . import chains
+from .doubts import in_words
 from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers
 from .level import Kinetics, level_kinetics
 from .macro import effective_counts
@@ -138,7 +139,7 @@ def chapman_kolmogorov(
         None if drawn is None else central(p[:, 1:].swapaxes(0, 1)) for p in (predicted, observed)
     ]
     staying = np.einsum("sraa->rsa", predicted), np.einsum("sraa->rsa", observed)
-    verdict = _verdict(*staying, lags, lagged.lag)
+    verdict = _verdict(*staying, lags, lagged.lag, unit)
     figures = predicted[:, 0].copy(), observed[:, 0].copy(), bands[0], bands[1]
     return CKTest(lags, lags * unit.per_frame, *figures, unit.name, *verdict)
 
@@ -163,7 +164,7 @@ def _observed(
 
 
 def _verdict(
-    predicted: Floats, observed: Floats, lags: NDArray[np.int64], lag: int
+    predicted: Floats, observed: Floats, lags: NDArray[np.int64], lag: int, unit: TimeUnit
 ) -> tuple[bool | None, str]:
     """From the chances to stay, shape (data and replicates, lags, k)."""
     mismatch, spread = np.abs(predicted[0] - observed[0]), deviation((predicted - observed)[1:])
@@ -173,14 +174,11 @@ def _verdict(
     if clear.any():
         step, state = np.unravel_index(np.argmax(np.where(clear, mismatch, 0)), clear.shape)
         return False, (
-            f"{name} fails: {lags[step]:,} frames after being in macrostate {state}, the model is "
-            f"there with probability {predicted[0, step, state]:.2f} and the data with "
+            f"{name} fails: {in_words(lags[step], unit)} after being in macrostate {state}, the "
+            f"model is there with probability {predicted[0, step, state]:.2f} and the data with "
             f"{observed[0, step, state]:.2f}, so its rates hold only roughly"
         )
-    reached = lags[tested.any(axis=1)]
-    if reached.max(initial=0) <= lag:
+    reached = lags[tested.any(axis=1)].max(initial=0)
+    if reached <= lag:
         return None, f"{name} is undecided: it needs longer runs, and a bootstrap of them"
-    return (
-        True,
-        f"{name} passes: model and data agree within their errors up to {reached[-1]:,} frames",
-    )
+    return True, f"{name} passes: model and data agree up to {in_words(reached, unit)}"

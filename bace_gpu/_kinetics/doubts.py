@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.units import TimeUnit
 from .._data.projection import Floats
 from .macro import MacroModel, stranded
 
@@ -47,6 +48,11 @@ def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[
             "as projected"
         )
     return doubts
+
+
+def in_words(frames: float, unit: TimeUnit) -> str:
+    value = frames * unit.per_frame
+    return f"{value:,.0f} {unit.name}" if value >= 100 else f"{value:.3g} {unit.name}"
 
 
 def _subject(macrostates: NDArray[np.intp]) -> str:

@@ -15,6 +15,7 @@ from . import spectrum
 from .solver import Direct, Iterative, solver_for
 
 _RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
+_LONG_LIVED = 10  # lags
 _NOTABLE = 0.01  # share of the counts outside the piece
 
 
@@ -109,10 +110,13 @@ class Microstates:
         if not len(times):
             return times
         count = spectrum.above_gap(times)
-        if not count and len(times) < n - 1 and spectrum.may_precede_gap(times[-1]):
-            more = spectrum.slow_eigenvalues(self.transition_matrix, spectrum.MOST_PROCESSES + 1)
+        if not count and len(times) < n - 1 and spectrum.may_precede_gap(times)[-1]:
+            roughly = 0.005 / times[-1]  # of a rate, which is enough to see a gap
+            more = spectrum.slow_eigenvalues(
+                self.transition_matrix, spectrum.MOST_PROCESSES + 1, roughly
+            )
             count = spectrum.above_gap(times := spectrum.dwell_times(more))
-        if not count and len(times) == n - 1 and times[-1] >= 2 * spectrum.GAP:
+        if not count and len(times) == n - 1 and times[-1] >= _LONG_LIVED:
             count = n - 1  # every microstate is long-lived, so the gap lies below them all
         return times[:count] * self.lag
 

@@ -13,9 +13,10 @@ Complexes = NDArray[np.complex128]
 
 N_TIMESCALES = 10  # that are reported
 MOST_PROCESSES = 49  # among which a gap is looked for
-# Free diffusion along a line has timescales in the ratio 4 : 1, and nothing without a barrier
-# has a wider gap.
-GAP = 5.0
+# The ratio of timescales that makes a gap after the first, second, third or a later process. Free
+# diffusion reaches 4 after one (a line) or two (a ring), 3 after three (a sphere), then about 2.
+_GAPS = np.array([5, 5, 3.75, 3])
+_LASTING = 5 / 3  # in lags; a process above a gap takes at least this long
 _UNRESOLVED = 1 / 3  # in lags; faster processes leave eigenvalues that are mostly noise
 _DENSE = 80  # states, up to which finding all eigenvalues is quickest
 _PRODUCTS = 3000  # after which Arnoldi's method is given up for the inverse's
@@ -41,11 +42,11 @@ def _slowest_first(eigenvalues: Complexes) -> NDArray[np.intp]:
     return np.argsort(-rank, axis=-1)
 
 
-def slow_eigenvalues(matrix: sparse.csr_array, count: int) -> Complexes:
+def slow_eigenvalues(matrix: sparse.csr_array, count: int, tolerance: float = 1e-8) -> Complexes:
     """Those of the `count` slowest processes of an irreducible transition matrix."""
     if matrix.shape[0] <= _DENSE:
         return processes(np.linalg.eigvals(matrix.toarray()).astype(np.complex128))[:count]
-    return processes(slow_eigenpairs(matrix, count + 1)[0])
+    return processes(slow_eigenpairs(matrix, count + 1, tolerance)[0])
 
 
 def slow_eigenpairs(
@@ -92,8 +93,9 @@ def dwell_times(eigenvalues: Complexes) -> Floats:
 def above_gap(times: Floats) -> int:
     """How many of the falling `times` come before the widest gap; 0 if none is wide enough."""
     ratios = times[:-1] / times[1:]
-    return int(np.argmax(ratios)) + 1 if ratios.max(initial=0) >= GAP else 0
+    wide = (ratios >= _GAPS.take(range(len(ratios)), mode="clip")) & may_precede_gap(times[:-1])
+    return int(np.argmax(ratios * wide)) + 1 if wide.any() else 0
 
 
-def may_precede_gap(time: float) -> bool:
-    return time >= GAP * _UNRESOLVED
+def may_precede_gap(times: Floats) -> NDArray[np.bool_]:
+    return times >= _LASTING

@@ -12,6 +12,7 @@ from .._base.units import TimeUnit, parse_frame_time
 from .._data.projection import Floats, UnitCounts, product
 from .._data.trajectories import as_trajectories, countable
 from . import spectrum
+from .doubts import in_words
 from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers, total_counts
 from .microstates import Microstates
 from .replicated import central, deviation
@@ -193,7 +194,7 @@ def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool |
             changes[other] = abs(change), spread
 
     def comparison(other: int) -> str:
-        then, now = (_time(found[at].timescales[0], unit) for at in (lag, other))
+        then, now = (in_words(found[at].timescales[0], unit) for at in (lag, other))
         return f"the slowest timescale is {then} there and {now} at lag {other:,}"
 
     clear = [
@@ -212,12 +213,7 @@ def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool |
     if np.isnan(slowest):
         why = "the counts give no timescale there"
     elif not 2 * lag <= slowest < np.inf:
-        why = f"the slowest timescale there, {_time(slowest, unit)}, leaves no longer lag to try"
+        why = f"the slowest timescale there, {in_words(slowest, unit)}, leaves no longer lag to try"
     else:
         why = "there is no well-sampled longer lag, with a bootstrap, to compare it with"
     return None, f"whether lag {lag:,} has converged is unknown: {why}"
-
-
-def _time(frames: float, unit: TimeUnit) -> str:
-    value = frames * unit.per_frame
-    return f"{value:,.0f} {unit.name}" if value >= 100 else f"{value:.3g} {unit.name}"

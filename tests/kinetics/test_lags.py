@@ -152,9 +152,9 @@ def test_both_sides_of_the_chapman_kolmogorov_test(runs, estimator):
 
 
 def test_a_lumping_across_the_basins_fails(runs):
-    test = bg.ck_test(runs, [0, 0, 1, 1, 1, 1, 1, 1], 1, estimator="mle")
+    test = bg.ck_test(runs, [0, 0, 1, 1, 1, 1, 1, 1], 1, estimator="mle", frame_time="2ps")
     assert test.passed is False
-    assert "after being in macrostate 0" in test.verdict
+    assert " ps after being in macrostate 0" in test.verdict
     assert bg.ck_test(runs, BASIN, 1, steps=[1]).passed is None
 
 

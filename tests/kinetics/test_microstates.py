@@ -78,8 +78,14 @@ def test_the_gap(counts, n_slow):
 def test_the_widest_gap_counts():
     assert spectrum.above_gap(np.array([6000, 1000, 900, 100, 90.0])) == 3
     assert spectrum.above_gap(np.array([9000, 1000, 900, 150, 90.0])) == 1
-    assert spectrum.above_gap(np.array([51, 10, 9.0])) == 1
-    assert spectrum.above_gap(np.array([49, 10, 9.0])) == 0
+    assert spectrum.above_gap(np.array([490, 100, 90, 80, 25.0])) == 4  # 4.9 is too narrow there
+
+
+@pytest.mark.parametrize(("position", "needed"), [(1, 5), (2, 5), (3, 3.75), (4, 3), (9, 3)])
+def test_later_gaps_may_be_narrower(position, needed):
+    for ratio, found in (1.01 * needed, position), (0.99 * needed, 0):
+        assert spectrum.above_gap(np.array([10 * ratio] * position + [10, 9])) == found
+    assert spectrum.above_gap(np.array([1.6] * position + [1 / 3])) == 0
 
 
 @pytest.mark.parametrize(
