@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and recognising those that are not."""
 
+import errno
 import hashlib
 import os
 import pickle
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 _UNFINISHED = re.compile(r"\.bace-[0-9a-f]{16}\.tmp")
+
+# How a file system says that it lacks a call. 524 is the kernel's own ENOTSUPP, which leaks out.
+UNSUPPORTED = errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524
 
 # What NumPy and zipfile raise for a file that is cut short or corrupt.
 DAMAGE = (
@@ -42,13 +46,21 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with open(temporary, "xb") as stream:
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            _sync(stream)
         os.replace(temporary, target)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from error
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()
+
+
+def _sync(stream: BinaryIO) -> None:
+    try:
+        os.fsync(stream.fileno())
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
 
 
 def remove_unfinished(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Spreading a batch over the workers of a Dask cluster."""
 
+import itertools
 import json
 import os
 import queue
@@ -123,6 +124,11 @@ def grow_trees_on(
     """Each job with its tree and its refined levels, in the order they finish."""
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}")
+    if client.status != "running":
+        raise BackendError(f"the Dask client is {client.status}")
+    if (first_job := next(jobs, None)) is None:  # the checkpoint has all, so await no worker
+        return
+    jobs = itertools.chain([first_job], jobs)
     # Dask runs one task per worker thread, so a task of one thread fills a worker's share.
     hardware = Hardware(hardware.backend, hardware.threads or 1, hardware.devices)
     order = Order(f"bace-gpu-{secrets.token_hex(8)}", rules, hardware, tuple(refine_at))

@@ -8,12 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._base.errors import InputError, warn
-from .._base.files import remove_unfinished
+from .._base.files import UNSUPPORTED, remove_unfinished
 
 _LOCK = ".bace.lock"
 _HELD = errno.EAGAIN, errno.EACCES
-# 524 is the kernel's own ENOTSUPP, which some cluster file systems let through.
-_UNSUPPORTED = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524
 
 
 @contextmanager
@@ -48,7 +46,7 @@ def _acquire(path: Path) -> tuple[int, bool]:
         try:
             _lock(descriptor)
         except OSError as error:
-            if error.errno in _UNSUPPORTED:
+            if error.errno in (errno.ENOLCK, *UNSUPPORTED):
                 warn(
                     f"this file system cannot lock {path} ({error.strerror}); going on, but "
                     "nothing keeps a second run out of this folder"

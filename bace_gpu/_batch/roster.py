@@ -22,7 +22,7 @@ class Roster:
     def __init__(self, client: "Client") -> None:
         import dask.utils
 
-        self._client = client
+        self._client, self._address = client, client.scheduler.address
         given = dask.config.get(_SETTING, None)
         self._patience = _SECONDS_TO_GIVE_UP if given is None else dask.utils.parse_timedelta(given)
         self.threads: dict[str, int] = {}  # by address
@@ -37,6 +37,14 @@ class Roster:
         """Those of these tasks that a worker died with, if one has gone since the last look."""
         if (now := time.monotonic()) < self._looked + _SECONDS_PER_LOOK:
             return []
+        try:
+            return self._look(now, list(keys))
+        except Exception as error:  # a client that has lost its scheduler fails in many ways
+            if isinstance(error, OSError) or self._client.status != "running":
+                raise BackendError(f"lost the Dask scheduler at {self._address}") from error
+            raise
+
+    def _look(self, now: float, keys: list[str]) -> list[str]:
         client, was_staffed, before = self._client, bool(self.threads), self._present
         self._looked, self._present = now, set(client.nthreads())
         self.threads = client.sync(client.scheduler.ncores_running)
@@ -46,12 +54,12 @@ class Roster:
             self._wait(now - self._staffed)
         if before <= self._present:
             return []
-        return list(client.run_on_scheduler(_suspects, list(keys)))
+        return list(client.run_on_scheduler(_suspects, keys))
 
     def _wait(self, seconds: float) -> None:
         if seconds < min(SECONDS_TO_NOTICE, self._patience):
             return
-        what = f"the Dask scheduler at {self._client.scheduler.address} has no workers"
+        what = f"the Dask scheduler at {self._address} has no workers"
         if self._present:
             what += " but those that it has paused, as their memory is full (see --memory-limit)"
         if seconds >= self._patience:

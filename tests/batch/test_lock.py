@@ -37,6 +37,8 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 @pytest.mark.parametrize("stale", [None, "", "12345\nnode7\n"])
 def test_without_flock_it_runs_with_a_warning(tmp_path, monkeypatch, number, stale):
     monkeypatch.setattr(fcntl, "flock", failing(number))
+    if number != errno.ENOLCK:  # such a file system may lack this too
+        monkeypatch.setattr(os, "fsync", failing(number))
     if stale is not None:
         (tmp_path / ".bace.lock").write_text(stale)
     (tmp_path / UNFINISHED).touch()

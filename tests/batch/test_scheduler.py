@@ -9,6 +9,7 @@ import pytest
 
 import bace_gpu as bg
 from bace_gpu._batch import roster
+from bace_gpu._batch.checkpoint import Checkpoint
 from bace_gpu._cli import main
 
 from .. import models
@@ -76,6 +77,7 @@ def test_workers_that_are_lost_midway_are_not_awaited_for_ever(cluster, fate):
         dask_worker.status = Status.paused
 
     def members():
+        yield BATCH[0]  # which is fetched before any worker is asked
         client.run(pause) if fate == "paused" else client.cluster.scale(0)
         while client.sync(client.scheduler.ncores_running):
             pass
@@ -84,6 +86,27 @@ def test_workers_that_are_lost_midway_are_not_awaited_for_ever(cluster, fate):
     cause = "no workers, after" if fate == "gone" else "paused, as their memory is full"
     with scheduler(1) as client, patience(1), pytest.raises(bg.BackendError, match=cause):
         bg.coarse_grain_batch(members(), client=client, backend="cpu")
+
+
+def test_a_finished_checkpoint_needs_no_worker(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(Checkpoint, "clear", lambda _: None)
+    trees = bg.coarse_grain_batch(BATCH, checkpoint=tmp_path, backend="cpu")
+    with scheduler(0) as client, patience(0):
+        assert_same_trees(bg.coarse_grain_batch(BATCH, checkpoint=tmp_path, client=client), trees)
+
+
+def test_a_scheduler_that_is_lost(cluster, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 2)
+    with scheduler(0) as owner, cluster.connect(owner.scheduler.address) as client:
+        threading.Timer(1, owner.shutdown).start()
+        with (
+            pytest.warns(UserWarning, match="has no workers"),
+            pytest.raises(bg.BackendError, match=r"lost the Dask scheduler|cluster gave up"),
+        ):
+            bg.coarse_grain_batch(BATCH, client=client)
+        client.close()
+        with pytest.raises(bg.BackendError, match="the Dask client is closed"):
+            bg.coarse_grain_batch(BATCH, client=client)
 
 
 @pytest.mark.filterwarnings("ignore:.*has no workers")
