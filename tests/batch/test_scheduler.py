@@ -2,7 +2,9 @@
 
 import json
 import threading
+import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,6 +88,23 @@ def test_workers_that_are_lost_midway_are_not_awaited_for_ever(cluster, fate):
     cause = "no workers, after" if fate == "gone" else "paused, as their memory is full"
     with scheduler(1) as client, patience(1), pytest.raises(bg.BackendError, match=cause):
         bg.coarse_grain_batch(members(), client=client, backend="cpu")
+
+
+def test_the_wait_counts_from_the_last_worker_seen(cluster, monkeypatch):
+    def look_at(seconds):
+        monkeypatch.setattr(roster, "time", SimpleNamespace(monotonic=lambda: start + seconds))
+        return watch.look([])
+
+    with scheduler(1) as client:
+        watch, start = roster.Roster(client), time.monotonic()
+        look_at(0)
+        assert watch.slots == 1
+        client.retire_workers(list(watch.threads))
+        look_at(5000)  # after a long pause of the client's own
+        with pytest.warns(UserWarning, match="waiting up to 600 s"):
+            look_at(5599)
+        with pytest.raises(bg.BackendError, match="after 600 s"):
+            look_at(5601)
 
 
 def test_a_finished_checkpoint_needs_no_worker(cluster, tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import bace_gpu as bg
 from bace_gpu._batch.jobs import batch_jobs
@@ -18,9 +19,9 @@ from .. import models
 ONE, TWO = {"a": 1}, {"a": 1, "b": 1}
 
 
-def cutter_for(batch, gpu, room=np.inf):
+def cutter_for(batch, gpu, room=np.inf, n_levels=0):
     draws = draws_of(batch) if isinstance(batch, bg.Replicates) else None
-    cutter = Cutter(*batch_jobs(batch), draws, 0, gpu)
+    cutter = Cutter(*batch_jobs(batch), draws, n_levels, gpu)
     cutter.note_room("a", room)
     return cutter
 
@@ -53,8 +54,16 @@ def test_matrices_that_travel_fit_the_worker_with_least_room():
     assert len(cutter.cut(ONE)) == 1
 
 
-def test_the_trees_of_replicates_fit_too():
-    assert len(cutter_for(replicates(999), gpu=True, room=12 * 100 * 9 * 28).cut(ONE)) == 100
+@pytest.mark.parametrize(("n_levels", "size"), [(0, 100), (7, 50)])
+def test_the_trees_and_labels_that_come_back_fit_too(n_levels, size):
+    room = 12 * 100 * 9 * 28  # a twelfth of it holds 100 trees of 9 states
+    assert len(cutter_for(replicates(999), True, room, n_levels).cut(ONE)) == size
+
+
+@pytest.mark.parametrize(("gpu", "size"), [(False, 8), (True, 79)])
+def test_large_models_make_short_tasks_on_cores_and_bounded_ones_on_a_gpu(gpu, size):
+    large = sparse.csr_array(np.ones((500, 500)))  # 250,000 entries, and 3.02 MB with its tree
+    assert len(cutter_for([large] * 999, gpu).cut(ONE)) == size
 
 
 def test_tasks_halve_after_a_death_and_recover_slowly(monkeypatch):
