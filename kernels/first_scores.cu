@@ -3,32 +3,46 @@
 //
 // The upload is CSR over the batch's states, with a stored 0 where a link runs only inward.
 
+// One warp to a model: find each row's place.
+template <class Layout>
+__global__ void allot_rows(BATCH_PARAMETERS(typename Layout::Count), const i64* starts) {
+    const Layout model(blockIdx.x, BATCH_ARGUMENTS);
+    model.allot(starts + model.first_state);
+}
+
 // A warp to a row: lay it out, and leave its terms of the evidence in evidence[row].
 template <class Layout>
 __global__ void __launch_bounds__(MAX_THREADS, 1)
     place_rows(BATCH_PARAMETERS(typename Layout::Count), const i64* starts, const int* targets,
                const typename Layout::Count* amounts) {
+    typedef typename Layout::Count Count;
     const Layout model(blockIdx.y, BATCH_ARGUMENTS);
-    starts += model.entry->first_state;
+    starts += model.first_state;
     const int warps_in_grid = gridDim.x * warp_count();
     for (int row = blockIdx.x * warp_count() + warp_index(); row < model.n; row += warps_in_grid) {
         const i64 start = starts[row];
         const int length = (int)(starts[row + 1] - start);
         model.open_row(row);
         __syncwarp();  // the blanks are written before other lanes overwrite them
-        double weight = 0, terms = 0;
+        // The largest count is kept apart: its f may all but cancel against the weight's.
+        Count largest = 0, rest = 0;
+        double terms = 0;
         for (int k = lane_index(); k < length; k += WARP) {
             const int column = targets[start + k];
-            const auto count = amounts[start + k];
+            const Count count = amounts[start + k], smaller = lower(count, largest);
             model.put(model.first_place(row, k, column), column, count, NOT_MINE);
-            weight += count;
-            terms += f(count, f_table);
+            if (count > largest) largest = count;
+            rest += smaller;
+            terms += f(smaller, f_table);
         }
-        weight = warp_sum(weight);
-        terms = warp_sum(terms);
+        const double peak = -min_over<WARP>(-(double)largest);
+        const unsigned at_peak = __ballot_sync(ALL_LANES, largest == peak);
+        if (largest == peak && count_below(at_peak) == 0) largest = 0;
+        rest = sum_over<WARP>(rest + largest);
+        terms = warp_sum(terms + f(largest, f_table));
         if (lane_index() == 0) {
-            model.weights[row] = weight;
-            model.evidence[row] = terms - f(weight, f_table);
+            model.weights[row] = (Count)peak + rest;
+            model.evidence[row] = terms - f(rest, f_table) - g((Count)peak, rest, f_table);
         }
     }
 }
@@ -43,53 +57,79 @@ __global__ void first_evidence(BATCH_PARAMETERS(typename Layout::Count)) {
     if (lane_index() == 0) model.evidence[0] = sum;  // which only this lane has read
 }
 
-// A block to a row and a warp to a pair: score rows first_row to end_row against their higher
-// neighbours. A block writes only its own row's scores and reads no other row's, so blocks need
-// no order. Without shared memory for it, each spreads its row in its own part of `spare_rows`.
+// By one warp: spread a row out by column, and describe it in `shared`.
+template <class Count>
+__device__ inline void spread_row(int row, Count weight, const int* targets, const Count* amounts,
+                                  int length, Workspace<Count>& shared) {
+    Count* spread = shared.subject.row;
+    Count within = 0;
+    Tally<Count> outside = {};
+    for (int k = lane_index(); k < length; k += WARP) {
+        const int column = targets[k];
+        const Count count = amounts[k];
+        if (column == row) {
+            within = count;
+        } else {
+            outside.add(count, weight);
+            spread[column] = count;
+        }
+    }
+    within = sum_over<WARP>(within);
+    outside = outside.template over<WARP>();
+    if (lane_index() == 0) shared.describe(row, -1, within, weight, outside, length);
+}
+
+// By the whole block, a lane to a pair: score the spread row against its higher neighbours, and
+// leave each warp's best pair in `shared`.
 template <class Layout>
-__global__ void __launch_bounds__(MAX_THREADS, 1)
-    first_scores(BATCH_PARAMETERS(typename Layout::Count), const i64* starts, const int* targets,
-                 const typename Layout::Count* amounts, typename Layout::Count* spare_rows,
-                 int row_is_shared, int first_row, int end_row) {
+__device__ inline void score_upward(const Layout& model, Part<const i64> starts, const int* targets,
+                                    Workspace<typename Layout::Count>& shared) {
+    typedef typename Layout::Count Count;
+    const int& row = shared.subject.stays;
+    u64& key = shared.row_keys[warp_index()];
+    if (lane_index() == 0) key = NO_PAIR;
+    for (int dealt = 0; dealt + warp_index() < shared.n_neighbours; dealt += blockDim.x) {
+        const int k = dealt + dealt_index();
+        int other = k < shared.n_neighbours ? targets[starts[row] + k] : NO_JOB;
+        if (other <= row) other = NO_JOB;
+        const auto leave_alone = [](const Crossing<Count>&) {};
+        const Score score = score_pairs(model, shared.subject, other, all_marks(), leave_alone);
+        if (other != NO_JOB) model.scores[model.first_place(row, k, other)] = score;
+        const u64 lowest = min_over<WARP>(other == NO_JOB ? NO_PAIR : row_key(score, other));
+        if (lane_index() == 0) key = lower(key, lowest);
+    }
+}
+
+// A block to a row: score rows first_row to end_row against their higher neighbours. A block
+// writes only its own row's scores and reads no other row's, so blocks need no order. Without
+// shared memory for it, each spreads its row in its own part of `spare_rows`.
+template <class Layout>
+__global__ void __maxnreg__(REGISTERS<Layout>)
+    first_scores(BATCH_PARAMETERS(typename Layout::Count), const i64* all_starts,
+                 const int* targets, const typename Layout::Count* amounts,
+                 typename Layout::Count* spare_rows, int row_is_shared, int first_row, int end_row) {
     typedef typename Layout::Count Count;
     const Layout model(blockIdx.y, BATCH_ARGUMENTS);
-    Workspace<Count>& shared = workspace<Count>();
-    const i64 own_part = model.entry->first_state * gridDim.x + (i64)blockIdx.x * model.n;
-    Count* spread = blank_row(model.n, row_is_shared, spare_rows + (row_is_shared ? 0 : own_part));
-    starts += model.entry->first_state;
+    const Part<const i64> starts = {all_starts, model.first_state};
+    const i64 own_part = (i64)model.first_state * gridDim.x + (i64)blockIdx.x * (model.n + 1);
+    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, own_part);
 
     for (int row = first_row + blockIdx.x; row < end_row && row < model.n; row += gridDim.x) {
-        const i64 start = starts[row];
-        const int length = (int)(starts[row + 1] - start);
-        Subject<Count> subject = {spread, row, -1, 0, model.weights[row], {0, 0}};
-        double within = 0;
-        // Each warp adds up the row for itself, and the first also spreads it.
-        for (int k = lane_index(); k < length; k += WARP) {
-            const int column = targets[start + k];
-            const Count count = amounts[start + k];
-            if (column == row) {
-                within = count;
-            } else {
-                subject.outside.add(count, subject.weight);
-                if (warp_index() == 0) spread[column] = count;
-            }
+        if (warp_index() == 0) {
+            const i64 start = starts[row];
+            const int length = (int)(starts[row + 1] - start);
+            spread_row(row, model.weights[row], targets + start, amounts + start, length, shared);
         }
-        subject.within = (Count)warp_sum(within);
-        subject.outside = subject.outside.over_warp();
         __syncthreads();  // the row is spread
-
-        for (int k = warp_index(); k < length; k += warp_count()) {
-            const int other = targets[start + k];
-            if (other <= row) continue;
-            const Score score = score_pair(model, subject, other, shared.crossings[warp_index()]);
-            if (lane_index() == 0) model.scores[model.first_place(row, k, other)] = score;
-        }
-        __syncthreads();  // all scores are written, and no warp still reads the spread row
+        score_upward(model, starts, targets, shared);
+        __syncthreads();  // every warp has named its best pair, and none still reads the spread row
 
         if (warp_index() == 0) {
-            const u64 key = best_in_row(model, row);
-            if (lane_index() == 0) model.set_best(row, key);
-            for (int k = lane_index(); k < length; k += WARP) spread[targets[start + k]] = 0;
+            const int lane = lane_index();
+            const u64 key = min_over<WARP>(lane < warp_count() ? shared.row_keys[lane] : NO_PAIR);
+            if (lane == 0) model.set_best(row, key);
+            for (i64 link = starts[row] + lane; link < starts[row + 1]; link += WARP)
+                shared.subject.row[targets[link]] = 0;
             __syncwarp();  // cleared before other lanes spread the next row
         }
     }

@@ -1,16 +1,16 @@
 // A batch on the device, and the two layouts of a model's count matrix.
 //
-// In both, a row is a run of slots, each with a column, a count and a score, and a warp reads it
-// one Span of 32 slots at a time. Two connected states have a slot in each other's rows, even if
-// one of the two counts is 0. The row that changed last holds the pair's score.
+// In both, a row is a run of slots, each with a column, a count and a score, and it is read one
+// Span of 32 slots at a time. Two connected states have a slot in each other's rows, even if one
+// of the two counts is 0. The row that changed last holds the pair's score.
 
 // Every kernel starts with these. `DeviceBatch` in batch.py allocates them in the same order.
-#define BATCH_PARAMETERS(Count)                                                               \
-    i64 *model_table, double *weights, u64 *best, int *leaders, int *chains, Count *counts,   \
-        Score *scores, int *columns, int *next_blocks, double *evidence,                      \
-        const double *f_table
+#define BATCH_PARAMETERS(Count)                                                             \
+    i64 *model_table, Count *weights, u64 *best, u64 *leaders, int *chains, Count *counts,  \
+        Score *scores, int *columns, unsigned *next_blocks, double *evidence, u64 *f_table
 #define BATCH_ARGUMENTS \
-    model_table, weights, best, leaders, chains, counts, scores, columns, next_blocks, evidence, f_table
+    model_table, weights, best, leaders, chains, counts, scores, columns, next_blocks, evidence, \
+        f_table
 
 enum Status { RUNNING = 0, FINISHED = 1, AT_THRESHOLD = 2 };
 
@@ -20,13 +20,35 @@ struct Entry {
     i64 first_state;  // a multiple of 32
     i64 first_slot;   // a multiple of 32
     i64 n_merges, status;
+    i64 work;  // spans read by the merges so far
+};
+
+// The best pair that a group of 32 rows holds.
+struct alignas(16) Leader {
+    u64 score_and_first;
+    unsigned second;
+    int is_stale;
+};
+
+// A model's part of an array of the batch. The array's address is a kernel parameter, which takes
+// no register, and all parts share one `first`. No device has memory for 2^32 states or spans.
+template <class T>
+struct Part {
+    T* all;
+    unsigned first;
+
+    __device__ T& operator[](int index) const { return all[first + index]; }
 };
 
 struct Span {
-    i64 slot;       // of lane 0
-    int offset;     // of that slot within its row
-    int remaining;  // slots of the row from there on
+    unsigned block;  // of 32 slots, counted through the batch
+    int offset;      // of its first slot within the row
+    int remaining;   // slots of the row from there on
+
+    __device__ i64 slot(int place) const { return (i64)block * WARP + place; }
 };
+
+__device__ inline int spans_in(int length) { return (unsigned)(length + WARP - 1) / WARP; }
 
 // Where a row meets the two states that are merging: index 0 for the one that stays.
 template <class Count>
@@ -42,31 +64,33 @@ struct Model {
 
     Entry* entry;
     int n;
-    double* weights;
-    u64* best;     // each row's best pair
-    int* leaders;  // of each 32 rows, the one with the best pair; -1 if that must be found again
+    unsigned first_state, first_block;
+    Part<Count> weights;
+    Part<u64> best;  // each row's best pair
+    Part<Leader> leaders;
+    Part<double> evidence;
     Count* counts;
     Score* scores;
-    double* evidence;
-    const double* f_table;
+    const u64* f_table;
 
-    __device__ Model(int index, i64* model_table, double* all_weights, u64* all_best,
-                     int* all_leaders, Count* all_counts, Score* all_scores, double* all_evidence,
-                     const double* table)
+    __device__ Model(int index, i64* model_table, Count* weights, u64* best, u64* leaders,
+                     Count* counts, Score* scores, double* evidence, const u64* f_table)
         : entry(reinterpret_cast<Entry*>(model_table) + index),
           n((int)entry->n_states),
-          weights(all_weights + entry->first_state),
-          best(all_best + entry->first_state),
-          leaders(all_leaders + entry->first_state / WARP),
-          counts(all_counts + entry->first_slot),
-          scores(all_scores + entry->first_slot),
-          evidence(all_evidence + entry->first_state),
-          f_table(table) {}
+          first_state((unsigned)entry->first_state),
+          first_block((unsigned)(entry->first_slot / WARP)),
+          weights{weights, first_state},
+          best{best, first_state},
+          leaders{reinterpret_cast<Leader*>(leaders), first_state / WARP},
+          evidence{evidence, first_state},
+          counts(counts),
+          scores(scores),
+          f_table(f_table) {}
 
     // Several warps may do this for rows of one group at once, hence the atomic.
     __device__ void set_best(int row, u64 key) const {
         best[row] = key;
-        atomicExch(&leaders[row / WARP], -1);
+        atomicExch(&leaders[row / WARP].is_stale, 1);
     }
 };
 
@@ -77,23 +101,28 @@ struct Dense : Model<Count> {
         : Model<Count>(index, model_table, weights, best, leaders, counts, scores, evidence, f_table) {}
 
     __device__ Span first(int row) const {
-        return Span{(i64)row * ((this->n + WARP - 1) / WARP * WARP), 0, this->n};
+        return Span{this->first_block + (unsigned)row * spans_in(this->n), 0, this->n};
     }
     __device__ Span next(Span span) const {
-        return Span{span.slot + WARP, span.offset + WARP, span.remaining - WARP};
+        return Span{span.block + 1, span.offset + WARP, span.remaining - WARP};
     }
-    __device__ int column(Span span, int lane) const { return span.offset + lane; }
+    __device__ int column(Span span, int place) const { return span.offset + place; }
+    __device__ Quad<int> columns_from(Span span, int place) const {
+        const int column = span.offset + place;
+        return Quad<int>{{column, column + 1, column + 2, column + 3}};
+    }
     __device__ bool linked(i64 slot) const { return this->scores[slot] != UNLINKED; }
 
+    __device__ void allot(const i64*) const {}
     // By a whole warp: make an empty row.
     __device__ void open_row(int row) const {
         for (Span span = first(row); span.remaining > 0; span = next(span)) {
-            this->counts[span.slot + lane_index()] = 0;
-            this->scores[span.slot + lane_index()] = UNLINKED;
+            this->counts[span.slot(lane_index())] = 0;
+            this->scores[span.slot(lane_index())] = UNLINKED;
         }
     }
     // The slot of a row's k-th link, before any merge.
-    __device__ i64 first_place(int row, int, int column) const { return first(row).slot + column; }
+    __device__ i64 first_place(int row, int, int column) const { return first(row).slot(column); }
     __device__ void put(i64 slot, int, Count count, Score score) const {
         this->counts[slot] = count;
         this->scores[slot] = score;
@@ -107,10 +136,10 @@ struct Dense : Model<Count> {
 
     // By one lane: prepare row `stays` for `length` links, which include all that it has now.
     __device__ void join_rows(int stays, int goes, int) const {
-        put(first(stays).slot + goes, 0, 0, UNLINKED);
+        put(first(stays).slot(goes), 0, 0, UNLINKED);
     }
     // The slot for a link of the joined row; `span` has been advanced once per 32 links.
-    __device__ i64 place(int row, Span, int column) const { return first(row).slot + column; }
+    __device__ i64 place(int row, Span, int column) const { return first(row).slot(column); }
 };
 
 // Each row is a chain of 32-slot blocks. A merged row never has more links than its two parents
@@ -118,34 +147,49 @@ struct Dense : Model<Count> {
 template <class Count>
 struct Blocked : Model<Count> {
     struct Chain {
-        int head, tail, length;
+        unsigned head, tail;
+        int length;
     };
-    Chain* rows;
+    Part<Chain> rows;
     int* columns;
-    int* next_blocks;
+    unsigned* next_blocks;
 
     __device__ Blocked(int index, BATCH_PARAMETERS(Count))
         : Model<Count>(index, model_table, weights, best, leaders, counts, scores, evidence, f_table),
-          rows(reinterpret_cast<Chain*>(chains) + this->entry->first_state),
-          columns(columns + this->entry->first_slot),
-          next_blocks(next_blocks + this->entry->first_slot / WARP) {}
+          rows{reinterpret_cast<Chain*>(chains), this->first_state},
+          columns(columns),
+          next_blocks(next_blocks) {}
 
-    __device__ Span first(int row) const {
-        return Span{(i64)rows[row].head * WARP, 0, rows[row].length};
-    }
+    __device__ Span first(int row) const { return Span{rows[row].head, 0, rows[row].length}; }
     __device__ Span next(Span span) const {
-        return Span{(i64)next_blocks[span.slot / WARP] * WARP, span.offset + WARP,
-                    span.remaining - WARP};
+        return Span{next_blocks[span.block], span.offset + WARP, span.remaining - WARP};
     }
-    __device__ int column(Span span, int lane) const { return columns[span.slot + lane]; }
+    __device__ int column(Span span, int place) const { return columns[span.slot(place)]; }
+    __device__ Quad<int> columns_from(Span span, int place) const {
+        return quad_at(columns + span.slot(place));
+    }
     __device__ bool linked(i64) const { return true; }
 
-    // The host has laid the rows out one after another, and filled in `rows`.
-    __device__ void open_row(int row) const {
-        for (int block = rows[row].head + lane_index(); block <= rows[row].tail; block += WARP)
-            next_blocks[block] = block + 1;
+    // By one warp: give the rows their blocks, one row after another.
+    __device__ void allot(const i64* starts) const {
+        unsigned taken = this->first_block;
+        for (int row = lane_index(); row - lane_index() < this->n; row += WARP) {
+            const int length = row < this->n ? (int)(starts[row + 1] - starts[row]) : 0;
+            unsigned end = spans_in(length);  // then summed over the lanes up to this one
+            for (int distance = 1; distance < WARP; distance *= 2) {
+                const unsigned below = from_lane(end, lane_index() - distance);
+                if (lane_index() >= distance) end += below;
+            }
+            end += taken;
+            rows[row] = Chain{end - spans_in(length), end - 1, length};
+            taken = from_lane(end, WARP - 1);
+        }
     }
-    __device__ i64 first_place(int row, int k, int) const { return first(row).slot + k; }
+    __device__ void open_row(int row) const {
+        for (int k = lane_index(); k < spans_in(rows[row].length); k += WARP)
+            next_blocks[rows[row].head + k] = rows[row].head + k + 1;
+    }
+    __device__ i64 first_place(int row, int k, int) const { return first(row).slot(k); }
     __device__ void put(i64 slot, int column, Count count, Score score) const {
         columns[slot] = column;
         this->counts[slot] = count;
@@ -167,5 +211,5 @@ struct Blocked : Model<Count> {
         rows[stays].tail = rows[goes].tail;
         rows[stays].length = length;
     }
-    __device__ i64 place(int, Span span, int) const { return span.slot + lane_index(); }
+    __device__ i64 place(int, Span span, int) const { return span.slot(lane_index()); }
 };

@@ -1,155 +1,169 @@
-// The log Bayes factor of one pair, by one warp.
+// The scores of up to 32 pairs by one warp: a lane to a pair, and a team to each walk along a row.
 //
-// Double-precision logarithms are slow on workstation cards, so whole counts first try
-//     score = g(u, v) - sum over shared columns of g(a, b),   g(a, b) = f(a + b) - f(a) - f(b),
-// with f(x) = x ln x from a table. That difference loses digits. It is accepted only if its whole
-// error interval rounds to one float; otherwise, and for fractional counts, the warp sums the
-// same non-negative terms as the CPU engines.
+// Whole counts first try, in fixed point,
+//     score = g(u, v) - sum over shared columns of g(a, b).
+// That difference loses digits. It is accepted only if its whole error interval rounds to one
+// float; otherwise, and for fractional counts, a team finds the careful score.
 
-constexpr unsigned F_TABLE_SIZE = 1u << 16;
-constexpr double ZERO_SCORE = 1e-12;
-constexpr double SMALLEST_SCORE = 1.1754943508222875e-38;  // 2^-126; -ftz flushes anything less
-
-__device__ inline double f(double x, const double*) { return x > 0 ? x * log(x) : 0.0; }
-__device__ inline double f(unsigned x, const double* table) {
-    return x < F_TABLE_SIZE ? table[x] : f((double)x, table);
-}
-
-__device__ inline double g(double a, double b, const double* table) {
-    return a > 0 && b > 0 ? f(a + b, table) - f(a, table) - f(b, table) : 0.0;
-}
-__device__ inline double g(unsigned a, unsigned b, const double* table) {
-    if (a == 0 || b == 0) return 0;
-    // One test for all three, so that their loads overlap.
-    if (a + b < F_TABLE_SIZE) return table[a + b] - table[a] - table[b];
-    return f(a + b, table) - f(a, table) - f(b, table);
-}
-
-// One column's share of u D(p || m) + v D(q || m), for counts a and b of rows with weights u, v.
-__device__ inline double divergence_term(double a, double b, double u, double v) {
-    constexpr double NEARLY_MINUS_ONE = -1 + 1.1102230246251565e-16;
-    if (a + b == 0) return 0;
-    const double gap = (a * v - b * u) / ((a + b) * u * v);
-    return a * log1p(fmax(gap * v, NEARLY_MINUS_ONE)) + b * log1p(fmax(-gap * u, NEARLY_MINUS_ONE));
-}
-
-__device__ inline Score rounded(double score, double weight) {
-    return score > fmax(ZERO_SCORE * weight, SMALLEST_SCORE) ? __float_as_uint((float)score) : 0;
-}
-
-// A sum of counts that can be taken from another without loss. The high parts are multiples of
-// one unit, so they add exactly in any order; the low parts are too small for rounding to matter.
-struct Tally {
-    double high, low;
-
-    __device__ void add(double count, double row_weight) {
-        const double coarse = (count + 2 * row_weight) - 2 * row_weight;
-        high += coarse;
-        low += count - coarse;
-    }
-    __device__ Tally over_warp() const { return Tally{warp_sum(high), warp_sum(low)}; }
-    __device__ double minus(Tally other) const { return (high - other.high) + (low - other.low); }
+// How far along a row the subject's two columns lie; -1 for one that the row does not have.
+struct Marks {
+    int offset[2];
 };
 
-// The row against which others are scored, spread out by column.
-template <class Count>
-struct Subject {
-    const Count* row;  // 0 in its own columns
-    int stays, goes;   // its own columns, which the other rows still list apart; goes may be -1
-    Count within;      // its count in them
-    double weight;
-    Tally outside;  // the sum of `row`
-};
-
-// Calls visit(column, count) for each slot of a row outside the subject's columns, and
-// describes those in `at`, the warp's own part of shared memory.
-template <class Layout, class Visit>
-__device__ inline void walk(const Layout& model, const Subject<typename Layout::Count>& subject,
-                            int row, Crossing<typename Layout::Count>& at, Visit visit) {
-    const int lane = lane_index(), stays = subject.stays, goes = subject.goes;
-    __syncwarp();  // the last reader of `at` is done
-    if (lane < 2) {
-        at.slot[lane] = -1;
-        at.count[lane] = 0;
+// By a team: calls visit(columns, values, span) for this member's quad of each span of a row, with
+// n for the columns past its end. The next quad is on its way meanwhile.
+template <class Layout, class T, class Visit>
+__device__ inline void walk(const Layout& model, int row, const T* all_values, Visit visit) {
+    const int place = QUAD * member_index();
+    Span span = first_or_none(model, row), ahead = span;
+    Quad<int> next_columns = {};
+    Quad<T> next_values = {};
+    auto fetch = [&] {
+        if (place >= ahead.remaining) return;
+        next_columns = model.columns_from(ahead, place);
+        next_values = quad_at(all_values + ahead.slot(place));
+        ahead = model.next(ahead);
+    };
+    for (fetch(); place < span.remaining;) {
+        Quad<int> columns = next_columns;
+        const Quad<T> values = next_values;
+        const Span next_span = ahead;
+        fetch();
+        for (int k = 1; k < QUAD; ++k)
+            if (k >= span.remaining - place) columns.at[k] = model.n;
+        visit(columns, values, span);
+        span = next_span;
     }
-    __syncwarp();  // it is reset before any lane fills it
+}
+
+// By a team: a walk over a row's counts that also notes the subject's columns in `marks`.
+template <class Layout, class Count, class Visit>
+__device__ inline void walk_and_mark(const Layout& model, const Subject<Count>& subject, int row,
+                                     Marks& marks, Visit visit) {
+    const int stays = subject.stays, goes = subject.goes;
+    int at_stays = -1, at_goes = -1;
+    walk(model, row, model.counts, [&](Quad<int> columns, Quad<Count> counts, Span span) {
+        for (int k = 0; k < QUAD; ++k) {
+            if (columns.at[k] == stays) at_stays = span.offset + k;
+            if (columns.at[k] == goes) at_goes = span.offset + k;
+        }
+        visit(columns, counts, span);
+    });
+    if (at_stays >= 0) marks.offset[0] = at_stays + QUAD * member_index();
+    if (at_goes >= 0) marks.offset[1] = at_goes + QUAD * member_index();
+}
+
+// By one lane: from a row's marks to its slots.
+template <class Layout>
+__device__ inline auto crossing_of(const Layout& model, int row, Marks marks) {
+    Crossing<typename Layout::Count> at = {{-1, -1}, -1, {0, 0}};
     for (Span span = model.first(row); span.remaining > 0; span = model.next(span)) {
-        if (lane >= span.remaining) continue;
-        const i64 slot = span.slot + lane;
-        const int column = model.column(span, lane);
-        const auto count = model.counts[slot];
-        if (lane == span.remaining - 1) at.last_slot = slot;
-        if (column == stays || column == goes) {
-            at.slot[column == goes] = slot;
-            at.count[column == goes] = count;
-        } else {
-            visit(column, count);
-        }
+        for (int side = 0; side < 2; ++side)
+            if (marks.offset[side] >= span.offset)
+                at.slot[side] = span.slot(marks.offset[side] - span.offset);
+        at.last_slot = span.slot(span.remaining - 1);
     }
-    __syncwarp();  // `at` is complete, and no lane still reads the row
+    for (int side = 0; side < 2; ++side)
+        if (at.slot[side] >= 0) at.count[side] = model.counts[at.slot[side]];
+    return at;
 }
 
+// By a team: the sum of g over the columns that a row shares with the subject, its own aside.
 template <class Layout>
-__device__ inline Score careful_score(const Layout& model,
-                                      const Subject<typename Layout::Count>& subject, int other,
-                                      Crossing<typename Layout::Count>& at) {
-    const double u = subject.weight, v = model.weights[other];
-    double sum = 0, only_theirs = 0;
-    Tally shared = {0, 0};
-    walk(model, subject, other, at, [&](int column, double b) {
-        const double a = subject.row[column];
-        if (a > 0 && b > 0) {
-            sum += divergence_term(a, b, u, v);
-            shared.add(a, u);
-        } else {
-            only_theirs += b;
+__device__ inline Fixed overlap_with(const Layout& model, const Subject<unsigned>& subject, int row,
+                                     Marks& marks) {
+    const unsigned* spread = subject.row;
+    const int place = QUAD * member_index();
+    Fixed sum = 0;
+    walk_and_mark(model, subject, row, marks, [&](Quad<int> columns, Quad<unsigned> b, Span span) {
+        Quad<unsigned> a;
+        unsigned all_bits = 0;
+        for (int k = 0; k < QUAD; ++k) {
+            a.at[k] = spread[columns.at[k]];
+            if (a.at[k] == 0) b.at[k] = 0;
+            all_bits |= a.at[k] + b.at[k];
         }
+        if (all_bits < F_TABLE_SIZE) {  // one test for all twelve loads, so that they overlap
+            for (int k = 0; k < QUAD; ++k) sum += tabled_g(a.at[k], b.at[k], model.f_table);
+            return;
+        }
+#pragma unroll 1
+        for (int k = place; k < lower(place + QUAD, span.remaining); ++k)
+            sum += fixed_g(spread[model.column(span, k)], model.counts[span.slot(k)], model.f_table);
     });
-    if (u == 0 || v == 0) return 0;
-    // Three columns are left: the subject's own, and one for all that each row has alone. Three
-    // lanes take one each, which costs the time of one.
-    only_theirs = warp_sum(only_theirs);
-    const double only_mine = fmax(subject.outside.minus(shared.over_warp()), 0.0);
-    const int lane = lane_index();
-    const double a = lane == 0 ? (double)subject.within : lane == 1 ? only_mine : 0.0;
-    const double b = lane == 0 ? (double)(at.count[0] + at.count[1]) : lane == 2 ? only_theirs : 0.0;
-    return rounded(warp_sum(sum + divergence_term(a, b, u, v)), u + v);
+    return sum_over<TEAM>(sum);
 }
 
-// Every lane gets the score, and `at` is left describing the other row.
+// The walk for fractional counts only finds the marks.
 template <class Layout>
-__device__ inline Score score_pair(const Layout& model, const Subject<double>& subject, int other,
-                                   Crossing<double>& at) {
-    return careful_score(model, subject, other, at);
+__device__ inline Fixed overlap_with(const Layout& model, const Subject<double>& subject, int row,
+                                     Marks& marks) {
+    walk_and_mark(model, subject, row, marks, [](Quad<int>, Quad<double>, Span) {});
+    return 0;
 }
 
-template <class Layout>
-__device__ inline Score score_pair(const Layout& model, const Subject<unsigned>& subject, int other,
-                                   Crossing<unsigned>& at) {
-    const double* table = model.f_table;
-    const unsigned* row = subject.row;
-    double overlap = 0;
-    walk(model, subject, other, at, [&](int column, unsigned count) {
-        overlap += g(row[column], count, table);
+constexpr Score IN_DOUBT = 0xffffffffu;
+
+// By one lane: the score, if every value that the table's errors allow gives the same.
+__device__ inline Score table_score(const Subject<unsigned>& subject, unsigned v,
+                                    unsigned into_subject, Fixed overlap, int length,
+                                    const Fixed* table) {
+    const unsigned u = subject.weight;
+    const Fixed total = u + v;
+    // The score is at most g(u, v), which has not wrapped if either of these holds.
+    if (total >= 1u << 24 && lower(u, v) >= 1u << 20) return IN_DOUBT;
+    overlap += fixed_g(subject.within, into_subject, table);
+    const Fixed score = fixed_g(u, v, table) - overlap;
+    // The values of f add to at most 4 f(total) < 89 total, and each is good to 3.4e-16 of itself:
+    // 0.034 units a count, and as much again is left for the careful score's own error. Each g
+    // also has three roundings of half a unit.
+    const Fixed error = total / 16 + 2 * (length + 2);
+    // ZERO_SCORE is 1.0995 units a count.
+    const Fixed high = score + error;
+    if (high <= total) return 0;
+    if (high <= total + total / 8 + 2 * error) return IN_DOUBT;
+    const float rounded = (float)high;
+    if (rounded != (float)(score - error)) return IN_DOUBT;
+    return __float_as_uint(rounded * (float)FIXED_UNIT);
+}
+
+__device__ inline Score table_score(const Subject<double>&, double, double, Fixed, int,
+                                    const Fixed*) {
+    return IN_DOUBT;
+}
+
+// By a whole warp: each lane's score against the row `other`, unless that is NO_JOB. `all_marks`
+// has an element for each thread of the block. On the way the lane calls mend(crossing), which may
+// join the subject's two columns in that row.
+template <class Layout, class Count, class Mend>
+__device__ inline Score score_pairs(const Layout& model, const Subject<Count>& subject, int other,
+                                    Marks* all_marks, Mend mend) {
+    const int length = first_or_none(model, other).remaining;
+    all_marks[threadIdx.x] = Marks{{-1, -1}};
+    __syncwarp();  // the marks are blank before a team sets them
+    const Fixed overlap = by_teams(other, spans_in(length), Fixed{}, [&](int row, int client) {
+        return overlap_with(model, subject, row, all_marks[warp_index() * WARP + client]);
     });
-    overlap = warp_sum(overlap) + g(subject.within, at.count[0] + at.count[1], table);
-    const unsigned u = (unsigned)subject.weight, v = (unsigned)model.weights[other];
-    const double total = u + v, f_total = f(u + v, table);
-    const double score = f_total - f(u, table) - f(v, table) - overlap;
-    // The values of f add to at most 4 f(total) and are each good to 4e-16; the rest is summation.
-    const double error = 2.5e-15 * f_total + (2e-15 + 1e-17 * model.first(other).remaining) * total;
-    const Score low = rounded(score - error, total);
-    if (low == rounded(score + error, total)) return low;
-    return careful_score(model, subject, other, at);
+    __syncwarp();  // the marks are set, and no team still reads a row
+    Score score = 0;
+    if (other != NO_JOB) {
+        const auto at = crossing_of(model, other, all_marks[threadIdx.x]);
+        mend(at);
+        score = table_score(subject, model.weights[other], at.count[0] + at.count[1], overlap,
+                            length, model.f_table);
+    }
+    __syncwarp();  // the rows are mended before teams read them again
+    return by_teams(score == IN_DOUBT ? other : NO_JOB, spans_in(length), score,
+                    [&](int row, int) { return careful_score(model, subject, row); });
 }
 
-// By a whole warp: the best of the pairs whose scores a row holds.
+// By a team: the best of the pairs whose scores a row holds.
 template <class Layout>
 __device__ inline u64 best_in_row(const Layout& model, int row) {
-    const int lane = lane_index();
     u64 key = NO_PAIR;
-    for (Span span = model.first(row); span.remaining > 0; span = model.next(span))
-        if (lane < span.remaining)
-            key = lower(key, row_key(model.scores[span.slot + lane], model.column(span, lane)));
-    return warp_min(key);
+    walk(model, row, model.scores, [&](Quad<int> columns, Quad<Score> scores, Span) {
+        for (int k = 0; k < QUAD; ++k)
+            if (columns.at[k] != model.n) key = lower(key, row_key(scores.at[k], columns.at[k]));
+    });
+    return min_over<TEAM>(key);
 }

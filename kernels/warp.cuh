@@ -13,19 +13,32 @@ __device__ inline int lane_index() { return threadIdx.x % WARP; }
 __device__ inline int warp_index() { return threadIdx.x / WARP; }
 __device__ inline int warp_count() { return blockDim.x / WARP; }
 
-// Every lane gets the same bits, so branches on the result are uniform.
-__device__ inline double warp_sum(double value) {
-    for (int distance = WARP / 2; distance > 0; distance /= 2)
+// Reductions over each run of `LANES` lanes, by the whole warp. Every lane of a run gets the same
+// bits, so branches on a warp's result are uniform.
+template <int LANES, class T>
+__device__ inline T sum_over(T value) {
+    for (int distance = LANES / 2; distance > 0; distance /= 2)
         value += __shfl_xor_sync(ALL_LANES, value, distance);
     return value;
 }
 
-__device__ inline u64 lower(u64 a, u64 b) { return b < a ? b : a; }
+template <class T>
+__device__ inline T lower(T a, T b) {
+    return b < a ? b : a;
+}
 
-__device__ inline u64 warp_min(u64 value) {
-    for (int distance = WARP / 2; distance > 0; distance /= 2)
+template <int LANES, class T>
+__device__ inline T min_over(T value) {
+    for (int distance = LANES / 2; distance > 0; distance /= 2)
         value = lower(value, __shfl_xor_sync(ALL_LANES, value, distance));
     return value;
+}
+
+__device__ inline double warp_sum(double value) { return sum_over<WARP>(value); }
+
+// How many of the lanes below this one are in the set.
+__device__ inline int count_below(unsigned lanes) {
+    return __popc(lanes & ((1u << lane_index()) - 1));
 }
 
 // A score is kept as the bits of a float that is not negative, which order as the floats do.
@@ -43,7 +56,7 @@ __device__ inline int partner_of(u64 key) { return (int)(unsigned)key; }
 // A pair of the whole model: by score, then first state, then second.
 struct Pair {
     u64 score_and_first;
-    u64 second;
+    unsigned second;
 
     __device__ bool exists() const { return score_and_first != NO_PAIR; }
     __device__ float score() const { return __uint_as_float((unsigned)(score_and_first >> 32)); }
@@ -54,16 +67,17 @@ struct Pair {
     }
 };
 
-__device__ inline Pair no_pair() { return Pair{NO_PAIR, NO_PAIR}; }
+__device__ inline Pair no_pair() { return Pair{NO_PAIR, ~0u}; }
 
 __device__ inline Pair pair_of(int row, u64 key) {
     if (key == NO_PAIR) return no_pair();
     const int partner = partner_of(key);
     const int first = row < partner ? row : partner;
-    return Pair{key >> 32 << 32 | (unsigned)first, (u64)(row + partner - first)};
+    return Pair{key >> 32 << 32 | (unsigned)first, (unsigned)(first == row ? partner : row)};
 }
 
-__device__ inline Pair warp_best(Pair mine) {
-    const u64 lowest = warp_min(mine.score_and_first);
-    return Pair{lowest, warp_min(mine.score_and_first == lowest ? mine.second : NO_PAIR)};
+template <int LANES>
+__device__ inline Pair best_over(Pair mine) {
+    const u64 lowest = min_over<LANES>(mine.score_and_first);
+    return Pair{lowest, min_over<LANES>(mine.score_and_first == lowest ? mine.second : ~0u)};
 }

@@ -1,33 +1,52 @@
-// A block's shared memory. All of it is dynamic: the workspace, then the spread row if it fits.
+// A block's shared memory. All of it is dynamic: the workspace, each thread's marks, and then the
+// spread row if it fits.
 
 constexpr int MAX_THREADS = 512;
 constexpr int MAX_WARPS = MAX_THREADS / WARP;
-constexpr int WORKSPACE_BYTES = 1280;
+constexpr int WORKSPACE_BYTES = 640;
+
+// A cap on a thread's registers. The kernels for whole counts wait for memory, so they need many
+// warps: this gives a multiprocessor 24, and fewer registers would spill.
+template <class Layout>
+constexpr int REGISTERS = sizeof(typename Layout::Count) == 4 ? 80 : 128;
 
 extern __shared__ double shared_memory[];
 
 template <class Count>
 struct Workspace {
-    Crossing<Count> crossings[MAX_WARPS];
     Pair candidates[MAX_WARPS];
-    double evidence_changes[MAX_WARPS];
-    i64 spans_read[MAX_WARPS];
+    u64 row_keys[MAX_WARPS];
+    int spans_read[MAX_WARPS];
     Count corner[2][2];  // the counts among the two merging states
     Subject<Count> subject;
+    double evidence_change;  // but for the part that lies in other rows
     int n_neighbours;
+
+    __device__ void describe(int stays, int goes, Count within, Count weight, Tally<Count> outside,
+                             int length) {
+        subject.stays = stays;
+        subject.goes = goes;
+        subject.within = within;
+        subject.weight = weight;
+        subject.outside = outside;
+        n_neighbours = length;
+    }
 };
 
-template <class Count>
-__device__ inline Workspace<Count>& workspace() {
-    static_assert(sizeof(Workspace<Count>) <= WORKSPACE_BYTES, "raise it here and in batch.py");
-    return *reinterpret_cast<Workspace<Count>*>(shared_memory);
+__device__ inline Marks* all_marks() {
+    return reinterpret_cast<Marks*>(shared_memory + WORKSPACE_BYTES / sizeof(double));
 }
 
-// By the whole block: n zeros, in shared memory or else at `in_global`.
+// By the whole block. The subject's row is n + 1 zeros, in shared memory or else in `spare_rows`.
 template <class Count>
-__device__ inline Count* blank_row(int n, int row_is_shared, Count* in_global) {
-    Count* row = row_is_shared ? reinterpret_cast<Count*>(shared_memory + WORKSPACE_BYTES / 8) : in_global;
-    for (int column = threadIdx.x; column < n; column += blockDim.x) row[column] = 0;
+__device__ inline Workspace<Count>& open_workspace(int n, int row_is_shared, Count* spare_rows,
+                                                   i64 own_part) {
+    static_assert(sizeof(Workspace<Count>) <= WORKSPACE_BYTES, "raise it here and in batch.py");
+    auto& shared = *reinterpret_cast<Workspace<Count>*>(shared_memory);
+    Count* after_marks = reinterpret_cast<Count*>(all_marks() + blockDim.x);
+    Count* row = row_is_shared ? after_marks : spare_rows + own_part;
+    for (int column = threadIdx.x; column <= n; column += blockDim.x) row[column] = 0;
+    if (threadIdx.x == 0) shared.subject.row = row;
     __syncthreads();  // the zeros are there before any thread writes a count
-    return row;
+    return shared;
 }

@@ -13,8 +13,8 @@ from filelock import FileLock
 HERE = Path(__file__).parent
 BUILD = HERE.parents[1] / "build" / "emulation"
 
-# _FORTIFY_SOURCE forbids jumping between stacks.
-FIBERS = ("fibers.h", "-O2", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none")
+# -Og compiles twice as fast as -O2. _FORTIFY_SOURCE forbids jumping between stacks.
+FIBERS = ("fibers.h", "-Og", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none")
 SANITIZERS = {
     "thread": ("-fsanitize=thread", "-Wno-tsan"),
     "address": ("-fsanitize=address,undefined", "-fno-sanitize-recover=all"),
@@ -47,6 +47,7 @@ def compile_text(code, names, scheduler, *flags):
                 "g++",
                 "-std=c++17",
                 "-Wall",
+                "-Wno-unknown-pragmas",
                 "-Werror=return-type",
                 *flags,
                 "-x",
@@ -71,7 +72,7 @@ class Program:
             code,
             names,
             "threads.h",
-            "-O1",
+            "-Og",
             "-g1",
             "-pthread",
             "-DAS_PROGRAM",

@@ -72,11 +72,14 @@ inline unsigned ballot(unsigned mask, bool vote, int line) {
     return votes;
 }
 
+inline int leading_zeros(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
+
 }  // namespace emulation
 
 #define __global__
 #define __device__
 #define __launch_bounds__(threads, blocks)
+#define __maxnreg__(registers)
 #define threadIdx (emulation::this_thread->thread)
 #define blockIdx (emulation::this_thread->block)
 #define blockDim (emulation::this_thread->block_size)
@@ -87,6 +90,10 @@ inline unsigned ballot(unsigned mask, bool vote, int line) {
 #define __shfl_sync(mask, value, source) emulation::shuffle(mask, value, source, __LINE__)
 #define __ballot_sync(mask, vote) emulation::ballot(mask, vote, __LINE__)
 #define __popc __builtin_popcount
+#define __ffs __builtin_ffs
+#define __clz emulation::leading_zeros
+#define __double_as_longlong emulation::same_bits<long long, double>
+#define __longlong_as_double emulation::same_bits<double, long long>
 #define __float_as_uint emulation::same_bits<unsigned, float>
 #define __uint_as_float emulation::same_bits<float, unsigned>
 

@@ -11,6 +11,7 @@ namespace emulation {
 struct Fiber {
     Thread thread;
     jmp_buf resume;
+    Fiber* next;  // to run when this one waits; null for the scheduler
     Meeting waits_at;
     int line;
     char stack[32 * 1024];
@@ -23,7 +24,10 @@ void meet(Meeting kind, int line) {
     Fiber& fiber = *reinterpret_cast<Fiber*>(this_thread);
     fiber.waits_at = kind;
     fiber.line = line;
-    if (!_setjmp(fiber.resume)) _longjmp(*scheduler, 1);
+    if (_setjmp(fiber.resume)) return;
+    if (!fiber.next) _longjmp(*scheduler, 1);
+    this_thread = &fiber.next->thread;
+    _longjmp(fiber.next->resume, 1);
 }
 
 inline void fiber_main() {
@@ -69,8 +73,12 @@ inline int run(const Launch& launch) {
         getcontext(&start);
         start.uc_stack = {fibers[i].stack, 0, sizeof(fibers[i].stack)};
         makecontext(&start, fiber_main, 0);
+        fibers[i].next = nullptr;
         switch_to(fibers[i], &start);
     }
+    for (Fiber* warp = fibers; warp < fibers + threads; warp += 32)
+        for (unsigned lane = 0; lane < 31; ++lane)
+            warp[ordered(lane, 32)].next = &warp[ordered(lane + 1, 32)];
     for (unsigned b = 0; b < blocks; ++b) {
         const Storage shared{fresh_shared_memory(launch.shared_bytes)};
         block_shared_memory = static_cast<double(*)[]>(shared.memory);
@@ -81,7 +89,7 @@ inline int run(const Launch& launch) {
             for (unsigned w = 0; w < threads / 32; ++w) {
                 Fiber* warp = fibers + 32 * ordered(w, threads / 32);
                 do {
-                    for (unsigned lane = 0; lane < 32; ++lane) switch_to(warp[ordered(lane, 32)]);
+                    switch_to(warp[ordered(0, 32)]);
                     if (!together(warp, 32)) return warp->line ? warp->line : -1;
                 } while (warp->waits_at == WARP_BARRIER || warp->waits_at == WARP_EXCHANGE);
             }

@@ -19,15 +19,15 @@ def architectures():
     return [arch for arch in nvrtc.getSupportedArchs() if arch >= 70]
 
 
-def compile_for(arch, expressions, *extra):
+def compile_for(arch, expressions, code=None):
     """What ptxas reports for each kernel, and the compiler's whole log."""
     from cupy.cuda import nvrtc
 
-    program = nvrtc.createProgram(source_text(), "bace.cu", [], [])
+    program = nvrtc.createProgram(code or source_text(), "bace.cu", [], [])
     try:
         for expression in expressions:
             nvrtc.addNameExpression(program, expression)
-        options = [*OPTIONS, "-ftz=true", f"-arch=sm_{arch}", "--ptxas-options=-v", *extra]
+        options = [*OPTIONS, "-ftz=true", f"-arch=sm_{arch}", "--ptxas-options=-v"]
         try:
             # NVRTC's own cache would skip ptxas, and with it the report.
             nvrtc.compileProgram(

@@ -171,7 +171,7 @@ def test_ctrl_c_stops_between_launches(emulate):
 
 
 def test_a_device_with_wrong_results_is_not_trusted(emulate):
-    emulate(edit=lambda code: code.replace("return a * log1p(", "return 1.01 * a * log1p("))
+    emulate(edit=lambda code: code.replace("sum += scale * phi(", "sum += 1.01 * scale * phi("))
     with pytest.raises(bg.BackendError, match="does not give the NumPy engine's tree"):
         bg.coarse_grain(BATCH[0], backend="cuda")
     with pytest.warns(UserWarning, match="using the CPU, because GPU 0 does not give"):

@@ -8,19 +8,21 @@ import numpy as np
 import pytest
 
 import bace_gpu as bg
-from bace_gpu._data.counts import as_counts
-from bace_gpu._engines import Model, Stop, reference
-from bace_gpu._engines.cuda.batch import DeviceBatch, Tuning
-from bace_gpu._engines.cuda.plan import prepare, upload_rows
+from bace_gpu._engines import Stop
+from bace_gpu._engines.cuda.batch import Tuning
 from bace_gpu._engines.cuda.program import INSTANCES, Instance, compile_kernels, source_text
+from bace_gpu._engines.cuda.tuning import THREADS_PER_PROCESSOR
 
 from .. import models
 from ..emulation import nvrtc, stand_in
 from ..emulation.build import KernelFault
+from .device_runs import check_against_numpy, model_of
 
-EXPRESSIONS = [expression for instance in INSTANCES for expression in instance.expressions]
+EXPRESSIONS = list(dict.fromkeys(name for instance in INSTANCES for name in instance.expressions))
+BLOCKED = Instance(dense=False, whole=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
 def test_every_instance_compiles_without_spills(need, arch):
     need("cupy")
@@ -28,47 +30,41 @@ def test_every_instance_compiles_without_spills(need, arch):
         pytest.skip(f"this NVRTC has no sm_{arch}")
     usages, log = nvrtc.compile_for(arch, EXPRESSIONS)
     assert not re.search(r"bace\.cu\(\d+\): warning", log)
-    assert len(usages) == 16
+    assert len(usages) == 21
     for name, usage in usages.items():
         assert usage.spill_bytes == usage.static_shared_bytes == 0, name
-        assert usage.registers * stand_in.MAX_THREADS <= 65536, name
+        threads = THREADS_PER_PROCESSOR if "unsigned" in name else stand_in.MAX_THREADS
+        assert usage.registers * threads <= 65536, name
 
 
-def test_spills_would_be_seen(need, monkeypatch):
+@pytest.mark.long
+def test_spills_would_be_seen(need):
     need("cupy")
-    squeezed = source_text().replace("(MAX_THREADS, 1)", "(MAX_THREADS, 4)")
-    monkeypatch.setattr(nvrtc, "source_text", lambda: squeezed)
-    (usage,) = nvrtc.compile_for(80, EXPRESSIONS[3:4])[0].values()
-    assert usage.spill_bytes > 0
+    squeezed = replacing("? 80 : 128", "? 40 : 128")(source_text())
+    usages, _ = nvrtc.compile_for(80, ["first_scores<Dense<unsigned> >"], squeezed)
+    assert all(usage.spill_bytes > 0 for usage in usages.values())
 
 
 def run(cupy, instance, shared, threads=64, n=34):
     """Two models through the shipped host code. Rows span two blocks, and need the careful sum."""
     batch = [models.random_model("alike", 1, n) // 5000, models.random_model("dead_ends", 0, 7)]
     batch[0][3, 5:] = 0
-    batch = [Model(as_counts(c / (1 if instance.whole else 7)), len(c)) for c in batch]
-    stops = Stop(n - 7), Stop(1)
+    batch = [model_of(counts / (1 if instance.whole else 7)) for counts in batch]
     tuning = Tuning(threads, shared_bytes=shared * 48 * 1024, launch_seconds=100)
-    cupy.cuda.Device(0).use()
-    on_device = DeviceBatch(
-        cupy, upload_rows(cupy, list(map(prepare, batch, stops))), instance, tuning, 1
-    )
-    found = on_device.run(compile_kernels(cupy, instance), np.inf, bool, float)
-    for model, stop, merges in zip(batch, stops, found, strict=True):
-        expected = reference.solve(model, stop, np.zeros(1, bool))
-        np.testing.assert_array_equal(merges.pairs, expected.pairs)
-        np.testing.assert_array_equal(merges.scores, expected.scores)
+    check_against_numpy(cupy, batch, instance, tuning, [Stop(n - 7), Stop(1)])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
 @pytest.mark.parametrize("instance", INSTANCES, ids=str)
 def test_sanitizers_are_clean(emulate, sanitizer, instance):
     shared = (instance.dense == instance.whole) == (sanitizer == "thread")
-    run(emulate(sanitizer=sanitizer), instance, shared)
+    run(emulate(stand_in.Card(processors=1), sanitizer=sanitizer), instance, shared)
 
 
-def test_thread_sanitizer_is_clean_with_the_default_block(emulate):
-    run(emulate(sanitizer="thread"), Instance(False, True), True, threads=256, n=10)
+@pytest.mark.long
+def test_thread_sanitizer_is_clean_with_a_usual_block(emulate):
+    run(emulate(stand_in.Card(processors=1), sanitizer="thread"), BLOCKED, True, threads=128, n=10)
 
 
 def replacing(old, new):
@@ -76,30 +72,33 @@ def replacing(old, new):
     return lambda code: code.replace(old, new)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "barrier",
     [
         "__syncthreads();  // the merged row is ready",
-        "__syncwarp();  // the row is mended",
+        "__syncwarp();  // the rows are mended",
     ],
 )
 def test_a_removed_barrier_is_caught(emulate, barrier):
     cupy = emulate(sanitizer="thread", edit=replacing(barrier, "//"))
     with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
-        run(cupy, Instance(False, True), True)
+        run(cupy, BLOCKED, True, n=10)
 
 
+@pytest.mark.long
 def test_an_overrun_is_caught(emulate):
-    edit = replacing("column < n; column += blockDim.x", "column <= n; column += blockDim.x")
+    edit = replacing("column <= n; column += blockDim.x", "column <= n + 1; column += blockDim.x")
     with pytest.raises(KernelFault, match="AddressSanitizer: heap-buffer-overflow"):
-        run(emulate(sanitizer="address", edit=edit), Instance(False, True), True)
+        run(emulate(sanitizer="address", edit=edit), BLOCKED, True, n=10)
 
 
+@pytest.mark.long
 def test_a_barrier_that_not_all_threads_reach_is_caught(emulate):
     barrier = "__syncthreads();  // the row is spread"
     cupy = emulate(edit=replacing(barrier, f"if (threadIdx.x) {barrier}"))
     with pytest.raises(KernelFault, match="did not all reach the barrier"):
-        run(cupy, Instance(False, True), True)
+        run(cupy, BLOCKED, True, n=10)
 
 
 def test_the_stand_in_is_strict(emulate):
@@ -132,6 +131,7 @@ def parameters(function):
         return [re.findall(r"\w+", p.split("=")[0])[-1] for p in listed.split(",") if p.strip(" *")]
 
 
+@pytest.mark.long
 def test_the_stand_in_agrees_with_cupy(need):
     need("cupy")
     import cupy

@@ -310,7 +310,7 @@ def test_two_devices_each_get_the_data(emulate):
 
 def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
     (card,) = ready(emulate, Card(processors=1))
-    replicates = small_walks(12)
+    replicates = small_walks(18)  # three parts
 
     def fail_in_the_last_part(name):
         if name.startswith("add_units") and len(launches(card, name)) == 3:
@@ -321,7 +321,7 @@ def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
         bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
     card.before_launch, card.launches = None, []
     trees = bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
-    assert sum(grid[1] for grid in launches(card, "add_units")) in (4, 8)
+    assert sum(grid[1] for grid in launches(card, "add_units")) in (6, 12)
     assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))
 
 

@@ -3,7 +3,6 @@
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -12,27 +11,22 @@ import numpy as np
 
 from ..._base.errors import BackendError
 from .. import Advance, Merges, Stop
-from .batch import F_TABLE_SIZE, DeviceBatch, Tuning
+from .batch import F_TABLE_SIZE, Cancelled, DeviceBatch, Tuning, stop_if
 from .finding import explained
 from .launcher import Launcher, compile_launcher
 from .meter import Meter
 from .plan import Upload, choose_instance, upload_rows
 from .program import INSTANCES, Instance, compile_kernels
 from .rows import Cupy, Rows
+from .tuning import Kind
 
 USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
 
 Result = TypeVar("Result")
-Cancelled = Callable[[], bool]
 
 
 def never() -> bool:
     return False
-
-
-def stop_if(cancelled: Cancelled) -> None:
-    if cancelled():
-        raise CancelledError
 
 
 class Merging(NamedTuple):
@@ -59,6 +53,7 @@ class Device:
     def __init__(self, cupy: Cupy, index: int, cancelled: Cancelled = never) -> None:
         self._cupy, self.index, self.meter = cupy, index, Meter(cupy)
         self._turn = threading.Lock()  # callers in one process must not plan with the same memory
+        self._winners: dict[Instance, dict[Kind, int]] = {instance: {} for instance in INSTANCES}
         with self.turn():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.processors = int(properties["multiProcessorCount"])
@@ -114,8 +109,9 @@ class Device:
     def merge(self, rows: Rows, instance: Instance, merging: Merging) -> list[Merges]:
         """During a turn."""
         batch = DeviceBatch(self._cupy, rows, instance, merging.tuning, self.processors)
+        kernels, winners = self._kernels[instance], self._winners[instance]
         max_score = merging.stop.max_score
-        return batch.run(self._kernels[instance], max_score, merging.cancelled, merging.advance)
+        return batch.run(kernels, winners, max_score, merging.cancelled, merging.advance)
 
     def in_portions(
         self, n_models: int, plan: Callable[[slice, float], Portion[Result]], cancelled: Cancelled

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 from ..._base.errors import BackendError, warn
 from ..._base.threads import map_ahead
-from .device import Cancelled, Device, never
+from .batch import Cancelled
+from .device import Device, never
 from .finding import count_devices
 from .meter import Meter
 from .rows import Cupy

@@ -8,8 +8,8 @@ from ..._data.bootstrap import Draws, Sampler
 from ..._data.projection import Floats
 from ..._data.trim import Kept
 from .. import Advance, Merges, Stop
-from .batch import BLOCKS_PER_PROCESSOR, Tuning
-from .device import USABLE_SHARE, Cancelled, Device, Merging, Portion, never, stop_if
+from .batch import BLOCKS_PER_PROCESSOR, Cancelled, Tuning, stop_if
+from .device import USABLE_SHARE, Device, Merging, Portion, never
 from .devices import open_devices
 from .drawing import Chance, chance_of, chance_words
 from .plan import Upload, choose_instance

@@ -1,20 +1,30 @@
 """Finding and compiling the kernels."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._base.errors import BackendError
+from .rows import Cupy
 
 # Joined in this order. CuPy's cache would not notice a change in an included file.
-SOURCES = ("warp.cuh", "layouts.cuh", "score.cuh", "workspace.cuh", "first_scores.cu", "merge.cu")
-KERNELS = ("place_rows", "first_evidence", "first_scores", "merge_states")
+SOURCES = (
+    *("warp.cuh", "teams.cuh", "layouts.cuh", "table.cuh", "careful.cuh", "score.cuh"),
+    *("workspace.cuh", "first_scores.cu", "merge.cu"),
+)
+_TEMPLATES = ("allot_rows", "place_rows", "first_evidence", "first_scores", "merge_states")
+KERNELS = (*_TEMPLATES, "fill_table")
 OPTIONS = ("--std=c++17",)
 WARP = 32
 
+Kernels = dict[str, Callable[..., None]]
+Length = TypeVar("Length", int, NDArray[np.int64])
 
-def blocks_for(length: Any) -> Any:
+
+def blocks_for(length: Length) -> Length:
     return -(-length // WARP)
 
 
@@ -25,13 +35,14 @@ class Instance(NamedTuple):
     whole: bool  # 32-bit whole counts, or else doubles
 
     @property
-    def count_type(self) -> np.dtype[Any]:
+    def count_type(self) -> np.dtype[np.uint32 | np.float64]:
         return np.dtype(np.uint32 if self.whole else np.float64)
 
     @property
     def expressions(self) -> tuple[str, ...]:
         layout, count = "Dense" if self.dense else "Blocked", "unsigned" if self.whole else "double"
-        return tuple(f"{kernel}<{layout}<{count}> >" for kernel in KERNELS)
+        arguments = f"<{layout}<{count}> >"
+        return tuple(kernel + arguments if kernel in _TEMPLATES else kernel for kernel in KERNELS)
 
 
 INSTANCES = tuple(Instance(dense, whole) for dense in (True, False) for whole in (True, False))
@@ -45,7 +56,7 @@ def source_text(sources: tuple[str, ...] = SOURCES) -> str:
     raise BackendError(f"the CUDA sources are missing from {package}; reinstall bace-gpu")
 
 
-def compile_kernels(cupy: Any, instance: Instance) -> dict[str, Any]:
+def compile_kernels(cupy: Cupy, instance: Instance) -> Kernels:
     """The kernels by name, for the current device."""
     names = instance.expressions
     module = cupy.RawModule(code=source_text(), options=OPTIONS, name_expressions=names)

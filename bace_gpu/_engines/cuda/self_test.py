@@ -12,8 +12,8 @@ from ..._data.bootstrap import Draws, Sampler, UnitSampler
 from ..._data.multinomial import RowSampler
 from ..._data.trim import trim_replicate
 from .. import Merges, Model, Stop, reference
-from .batch import Tuning
-from .device import Cancelled, Device, stop_if
+from .batch import Cancelled, Tuning, stop_if
+from .device import Device
 from .drawing import can_draw, chance_of
 from .launcher import Launcher
 from .plan import WHOLE_BELOW, prepare
