@@ -29,15 +29,19 @@ from ..emulation.stand_in import Card, StandIn
 
 TUNINGS = {
     "dense-32": Tuning(32, dense=True),
-    "dense-128-global-resumed": Tuning(128, dense=True, shared_bytes=0, launch_seconds=0),
-    "blocked-64": Tuning(64, dense=False),
-    "blocked-96-global-resumed": Tuning(96, dense=False, shared_bytes=0, launch_seconds=0),
+    "dense-96-global-resumed": Tuning(96, dense=True, shared_bytes=0, launch_seconds=0),
+    "blocked-32-global-resumed": Tuning(32, dense=False, shared_bytes=0, launch_seconds=0),
+    "blocked-128": Tuning(128, dense=False),
     "blocked-512": Tuning(512, dense=False),
 }
+QUICK = "dense-32", "blocked-32-global-resumed"
 ENGINES = [
     "numpy",
     "cpu",
-    *(f"emulated:{name}" for name in TUNINGS),
+    *(
+        pytest.param(f"emulated:{name}", marks=() if name in QUICK else pytest.mark.long)
+        for name in TUNINGS
+    ),
     *(pytest.param(f"gpu:{name}", marks=pytest.mark.gpu) for name in (*TUNINGS, "default")),
 ]
 EMULATED = StandIn(Card())  # one for all tests, so that the device is tested once
@@ -83,6 +87,26 @@ def test_ties_go_to_the_lowest_pair(backend):
     ring = 5 * (np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0) + np.eye(4))
     # Four pairs tie at 10 ln 2, and then (0, 2) and (0, 3) tie below the untouched (2, 3).
     assert bg.coarse_grain(ring, backend=backend).merges.tolist() == [[0, 1], [0, 2], [0, 3]]
+
+
+def test_a_tie_between_rows_goes_to_the_lowest_second_state(backend):
+    counts = [[0, 1, 1, 0], [0, 2, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]]
+    # 2 and 3 are alike. Then 0 is as far from the two as from 1.
+    assert bg.coarse_grain(counts, backend=backend).merges.tolist() == [[2, 3], [0, 1], [0, 2]]
+
+
+def test_small_models_full_of_ties(backend):
+    batch = np.random.default_rng(0).choice([0, 0, 0, 0, 1, 2], (40, 6, 6))
+    found, expected = (
+        bg.coarse_grain_batch(list(batch), backend=name, trim="none") for name in (backend, "cpu")
+    )
+    assert_same_trees(found, expected)
+
+
+def test_counts_that_add_to_a_power_of_two(backend):
+    for half in 2**7, 2**11, 2**15:  # where tables tend to end
+        counts = [[half, 5, 1], [half, 90, 7], [3, 4, 50]]
+        replay(counts, bg.coarse_grain(counts, backend=backend))
 
 
 def test_proportional_rows_score_exactly_zero(backend):
