@@ -29,6 +29,7 @@ _ARRAYS: dict[int, dict[str, Array]] = {
     2: _MERGES | {"states": ("<i4", attrgetter("states")), "weights": _WEIGHTS},
 }
 _NUMBERS_PER_KEPT_STATE = 10  # up to here version 1 is written, which every release opens
+_STATES_AT_ONCE = 1 << 15  # a write of this size is cheap, and its copy stays in the cache
 
 
 class NewerFormat(InputError):
@@ -39,7 +40,8 @@ def save(
     path: str | os.PathLike[str], kind: str, trees: Sequence[Tree], **extra: ArrayLike
 ) -> None:
     n_states, n_kept = [tree.n_states for tree in trees], [tree.most for tree in trees]
-    version = 1 if sum(n_states) <= _NUMBERS_PER_KEPT_STATE * sum(n_kept) else 2
+    is_compact = sum(n_states) <= _NUMBERS_PER_KEPT_STATE * sum(n_kept)
+    version = 1 if is_compact and kind != "part" else 2  # version 2 is the cheaper to write
     fields = {
         "format_version": version,
         "kind": kind,
@@ -53,6 +55,7 @@ def save(
     }
     if any(open_ended := [tree.open_ended for tree in trees]):
         fields["open_ended"] = open_ended
+    at_once = max(1, _STATES_AT_ONCE // max(n_states if version == 1 else n_kept))
     with whole_file(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -60,13 +63,14 @@ def save(
         for (name, (dtype, part_of)), sizes in zip(
             _ARRAYS[version].items(), _sizes(fields, version), strict=True
         ):
-            # Tree by tree, because joining them first would double a large ensemble's memory.
+            # A few at a time, because joining them all would double a large ensemble's memory.
             shape = (int(sizes.sum()), *part_of(trees[0]).shape[1:])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
-                for tree in trees:
-                    member.write(part_of(tree).astype(dtype, copy=False).tobytes())
+                for first in range(0, len(trees), at_once):
+                    parts = list(map(part_of, trees[first : first + at_once]))
+                    member.write(np.concatenate(parts, dtype=dtype).ravel().data)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[list[Tree], Fields]:

@@ -33,10 +33,18 @@ def test_levels_nest_and_agree_with_scipy(kind, seed):
         assert same_partition(labels, hierarchy.cut_tree(linkage, k).ravel())
 
 
-def test_three_is_the_first_suggestion_for_the_simple_model():
-    assert bg.coarse_grain(models.simple()).suggest_levels()[:2] == [3, 2]
-    assert bg.coarse_grain(models.simple(), min_states=6).suggest_levels() == [6]
-    assert bg.coarse_grain([[1]]).suggest_levels() == [1]
+def test_the_levels_end_where_the_tree_does():
+    tree = bg.coarse_grain(np.pad(models.simple(), (2, 0)), min_states=3)
+    assert tree.labels(3).tolist() == [-1, -1, *models.GROUPS]
+    assert tree.labels(9).tolist() == [-1, -1, *range(9)]
+    for k, why in (2, "min_states stopped"), (0, "min_states stopped"), (10, "2 of the model's 11"):
+        with pytest.raises(bg.InputError, match=f"k can be 3 to 9, because {why}"):
+            tree.labels(k)
+    for k in 3.0, True, -1:
+        with pytest.raises(bg.InputError, match="whole number"):
+            tree.labels(k)
+    with pytest.raises(bg.InputError, match="k can be 1 to 1, because the model has 1 state"):
+        bg.coarse_grain([[1]]).labels(2)
 
 
 def test_trim_keeps_the_piece_with_the_most_counts():
