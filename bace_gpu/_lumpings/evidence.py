@@ -1,21 +1,28 @@
-"""The evidence for a lumping, and the Bayes factor between two."""
+"""The evidence for a lumping, and the Bayes factor between two.
+
+The printed forms are differences of sums that grow as N ln N, in which self-counts of 1e13 would
+leave two decimals. Here they are regrouped so that no large terms cancel.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.special import gammaln, xlogy
 
 from .._base.errors import InputError, one_of, plural, warn, whole_number
-from .._data.counts import as_counts, row_sums
+from .._data.counts import as_counts, entry_rows, row_sums
 from .._data.lumping import Labels, as_labels, lump, renumber, restrict
 
 METHODS = ("approximate", "dirichlet", "reversible")
+_STIRLING_FROM = 30  # from here on, four terms of the series are exact to 1e-16
+
+Counts = NDArray[np.float64]
 
 
 def log_evidence(
-    counts: Any, labels: Any, method: str = "approximate", *, start: int | None = None
+    counts: object, labels: object, method: str = "approximate", *, start: int | None = None
 ) -> float:
     """The natural logarithm of the evidence for a lumping from any tool.
 
@@ -32,13 +39,18 @@ def log_evidence(
     """
     one_of("method", method, METHODS)
     matrix = as_counts(counts)
-    return evidence_of(matrix, as_labels(labels, matrix.shape[0]), method, start)
+    lumping = as_labels(labels, matrix.shape[0])
+    start, kept = _start(lumping, start), lumping >= 0
+    matrix, lumping = restrict(matrix, kept), renumber(lumping[kept])
+    lumped = lump(matrix, lumping)
+    approximate = -_pooling(lumped.data, entry_rows(lumped)) - _pooling(row_sums(matrix), lumping)
+    return approximate + _correction(matrix, lumping, method, start)
 
 
 def compare(
-    counts: Any,
-    labels_a: Any,
-    labels_b: Any,
+    counts: object,
+    labels_a: object,
+    labels_b: object,
     method: str = "approximate",
     *,
     start: int | None = None,
@@ -57,39 +69,85 @@ def compare(
     seen = matrix.sum(axis=0) + matrix.sum(axis=1) > 0
     if lost := np.count_nonzero(((a >= 0) != (b >= 0)) & seen):
         warn(f"only one lumping has {plural(int(lost), 'state')}, left out of the comparison")
-    first, second = (evidence_of(matrix, np.where(shared, x, -1), method, start) for x in (a, b))
+    start = _start(np.where(shared, a, -1), start)
+    matrix, a, b = restrict(matrix, shared), renumber(a[shared]), renumber(b[shared])
+    # Measured from the coarsest lumping that refines both, what they have in common never enters.
+    common = renumber(a * len(b) + b)
+    lumped, lowest = lump(matrix, common), np.unique(common, return_index=True)[1]
+    first, second = (
+        _gain_of_lumping(lumped, labels[lowest]) + _correction(matrix, labels, method, start)
+        for labels in (a, b)
+    )
     return (first - second) / math.log(10)
 
 
-def evidence_of(
-    counts: sparse.csr_array, labels: Labels, method: str = "approximate", start: int | None = None
-) -> float:
-    kept = labels >= 0
-    if start is not None and not kept[whole_number("start", start, minimum=0) :][:1].any():
+def _start(labels: Labels, start: int | None) -> int | None:
+    """Its place among the kept states."""
+    if start is None:
+        return None
+    start = whole_number("start", start, minimum=0)
+    if start >= len(labels) or labels[start] < 0:
         raise InputError(f"start must be a state that the lumping keeps, not {start}")
-    labels = renumber(labels)
-    counts, macrostate = restrict(counts, kept), labels[kept]
-    lumped = lump(counts, macrostate)
-    w, big_w, m = row_sums(counts), row_sums(lumped), lumped.shape[0]
+    return int(np.count_nonzero(labels[:start] >= 0))
+
+
+def _gain_of_lumping(counts: sparse.csr_array, labels: Labels) -> float:
+    """What the approximate evidence gains when these states are lumped."""
+    cells = labels[entry_rows(counts)] * len(labels) + labels[counts.indices]
+    pooled = _pooling(counts.data, np.unique(cells, return_inverse=True)[1])
+    return pooled - 2 * _pooling(row_sums(counts), labels)
+
+
+def _pooling(counts: Counts, groups: NDArray[np.integer]) -> float:
+    """The sum of f over the groups' totals, less that over the counts, as sum x ln(total / x)."""
+    x, groups = counts[counts > 0], groups[counts > 0]
+    shares = x / np.bincount(groups, x)[groups]
+    logs = -np.log(np.maximum(shares, np.finfo(np.float64).tiny))
+    # A share near 1 has lost the digits that matter. The sum of the others in its group has them.
+    leads = shares > 0.75
+    others = np.bincount(groups, np.where(leads, 0, x))
+    logs[leads] = np.log1p(others[groups[leads]] / x[leads])
+    return float((x * logs).sum())
+
+
+def _correction(counts: sparse.csr_array, labels: Labels, method: str, start: int | None) -> float:
+    """What an exact form adds to the approximate one."""
     if method == "approximate":
-        return _f(lumped.data) - 2 * _f(big_w) + _f(w)
-
-    sizes = np.bincount(macrostate)
-    within = float(gammaln(w + 1).sum()) - _rising(sizes, big_w)
+        return 0.0
+    lumped = lump(counts, labels)
+    w, big_w, m = row_sums(counts), row_sums(lumped), lumped.shape[0]
+    within = _rest_of_rising(1, w) - _rest_of_rising(np.bincount(labels), big_w)
     if method == "dirichlet":
-        return within + _rising(1 / m, lumped.data) - _rising(1, big_w)
+        return within + _rest_of_rising(1 / m, lumped.data) - _rest_of_rising(1, big_w)
 
-    first = macrostate[np.argmax(w - counts.sum(axis=0))] if start is None else labels[start]
-    stays, crossings = lumped.diagonal(), sparse.triu(lumped + lumped.T, k=1).data
-    edges = _rising(1, crossings) + _rising(0.5, stays) + math.log(2) * stays.sum()
-    states = _rising((m + (np.arange(m) != first)) / 2, big_w) + math.log(2) * big_w.sum()
-    return float(within + edges - states)
-
-
-def _f(x: Any) -> float:
-    return float(xlogy(x, x).sum())
+    first = labels[np.argmax(w - counts.sum(axis=0)) if start is None else start]
+    crossings = sparse.triu(lumped + lumped.T, k=1).tocoo()
+    edges = _rest_of_rising(1, crossings.data) + _rest_of_rising(0.5, lumped.diagonal())
+    states = _rest_of_rising((m + (np.arange(m) != first)) / 2, big_w)
+    return within + edges - states - _imbalance(lumped)
 
 
-def _rising(x: Any, k: Any) -> float:
-    """The sum of the logarithms of the rising factorials x (x + 1) ... (x + k - 1)."""
-    return float((gammaln(x + k) - gammaln(x)).sum())
+def _imbalance(lumped: sparse.csr_array) -> float:
+    """The sum of B_IJ ln(2 B_IJ / (B_IJ + B_JI)), which detailed balance costs."""
+    forth = lumped.data
+    if not len(forth):
+        return 0.0
+    back = np.asarray(lumped[lumped.indices, entry_rows(lumped)]).ravel()
+    excess = np.maximum((forth - back) / (forth + back), np.nextafter(-1, 0))
+    return float((forth * np.log1p(excess)).sum())
+
+
+def _rest_of_rising(x: ArrayLike, k: Counts) -> float:
+    """The sum of ln(x (x + 1) ... (x + k - 1)) - (f(k) - k).
+
+    The terms f(k) - k add up to the approximate evidence. What is left grows only as ln k.
+    """
+    x = np.broadcast_to(x, k.shape)
+    large = k >= _STIRLING_FROM
+    few, many, shift = k[~large], k[large], x[large]
+    direct = gammaln(x[~large] + few) - gammaln(x[~large]) - xlogy(few, few) + few
+    z = many + shift
+    series = np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z**-2.0) / z
+    leading = many * np.log1p(shift / many) - shift + (shift - 0.5) * np.log(z)
+    stirling = leading + math.log(2 * math.pi) / 2 + series - gammaln(shift)
+    return float(direct.sum() + stirling.sum())

@@ -1,5 +1,6 @@
 import itertools
 import math
+from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
@@ -61,6 +62,62 @@ def test_each_level_reports_its_evidence(data, variant):
     tree = bg.coarse_grain(counts, variant=variant)
     expected = [bg.log_evidence(counts, tree.labels(k)) for k in tree.n_macrostates]
     assert_allclose(tree.log_evidence, expected, rtol=1e-12)
+
+
+def long_evidence(counts, labels, method):
+    """The table of docs/method.md in 60 digits, with start state 0."""
+
+    def f(x):
+        return x * x.ln() if x else x
+
+    def log_gamma(z):  # up to a constant
+        product, z = math.prod(z + i for i in range(300)), z + 300
+        return f(z) - z.ln() / 2 - z + 1 / (12 * z) - 1 / (360 * z**3) - product.ln()
+
+    def rising(x, ks):
+        return sum(log_gamma(Decimal(x) + k) - log_gamma(Decimal(x)) for k in np.ravel(ks))
+
+    member = (np.array(labels)[:, None] == np.unique(labels)).astype(int).astype(object)
+    exact = np.vectorize(Decimal)(counts)
+    b, w, m = member.T @ exact @ member, exact.sum(axis=1), member.shape[1]
+    big_w, ln2 = b.sum(axis=1), Decimal(2).ln()
+    if method == "approximate":
+        return sum(map(f, b.flat)) - 2 * sum(map(f, big_w)) + sum(map(f, w))
+    within = rising(1, w) - sum(map(rising, member.sum(axis=0), big_w))
+    if method == "dirichlet":
+        return within + rising(1 / Decimal(m), b) - rising(1, big_w)
+    edges = (
+        rising(1, (b + b.T)[np.triu_indices(m, 1)]) + b.trace() * ln2 + rising(0.5, b.diagonal())
+    )
+    degrees = (m + 1 - member[0]) / 2
+    return within + edges - big_w.sum() * ln2 - sum(map(rising, degrees, big_w))
+
+
+@pytest.mark.parametrize("method", ["approximate", "dirichlet", "reversible"])
+@pytest.mark.parametrize("stays", [20, 1.234e13])
+def test_no_digits_are_lost_to_large_self_counts(method, stays):
+    counts = models.random_model("plain", 4, 6) / 3
+    counts[[0, 1, 2], [0, 1, 2]] = stays * np.array([1, 0.7, 1.9])
+    # In the last two, large states share a macrostate, so the evidence itself is large.
+    lumpings = [0, 1, 2, 0, 1, 1], [0, 1, 2, 2, 3, 1], [0, 0, 1, 0, 1, 1], [0, 0, 1, 1, 0, 2]
+    with localcontext(prec=60):
+        exact = [long_evidence(counts, labels, method) for labels in lumpings]
+        factors = [float((exact[i] - exact[i + 1]) / Decimal(10).ln()) for i in range(3)]
+    found = [bg.log_evidence(counts, labels, method, start=0) for labels in lumpings]
+    assert_allclose(found, np.array(exact, float), rtol=1e-13)
+    found = [bg.compare(counts, *lumpings[i : i + 2], method, start=0) for i in range(3)]
+    assert_allclose(found, factors, rtol=1e-13, atol=1e-11)
+
+
+@pytest.mark.parametrize("method", ["approximate", "dirichlet", "reversible"])
+def test_states_left_out_shift_neither_the_start_nor_the_evidence(method):
+    counts, labels = models.random_model("plain", 0, 5), [-1, 4, 2, 2, 9]
+    whole = bg.log_evidence(counts, labels, method, start=2)
+    assert whole == bg.log_evidence(counts[1:, 1:], labels[1:], method, start=1)
+    assert bg.log_evidence([[0, 1], [1, 0]], [0, -1], method) == 0  # no counts are left
+    for start in 0, 5:
+        with pytest.raises(bg.InputError, match=f"lumping keeps, not {start}"):
+            bg.compare(counts, labels, labels, method, start=start)
 
 
 def test_lumpings_are_compared_on_their_common_states():
