@@ -1,184 +1,165 @@
 """The compiled heart of `refine`: moving units between macrostates.
 
-A unit is a microstate or a subtree. Taken out of its macrostate, it goes to the one for which it
-has the highest affinity, which is what the approximate evidence gains when it joins. As in the
-cpu engine, a cheap bound spares most candidates the exact sum.
+Taken out of its macrostate, a unit goes to the connected one for which it has the highest affinity.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from .._compiled import compiled, inner
-from .._compiled.exact import PADDING, sum_xlogx, xlogx
-from .._compiled.pointers import as_pointers
-from .._compiled.sketch import (
-    RELATIVE_ERROR,
-    Packing,
-    pack,
-    rough_g,
-    rough_overlap,
-    scaled,
-    upper_bound,
+from .._compiled.pointers import as_pointers, move
+from .affinity import Affinities, empty_affinities, exact_affinity, list_contenders
+from .lumped import Lumped, clear, empty_lumped, evidence, fill, merge_down, shift
+from .units import (
+    RIVALS,
+    Microstates,
+    Profile,
+    Units,
+    cut,
+    empty_profile,
+    empty_units,
+    form_units,
+    gather,
+    microstates_of,
+    relabel,
+    tabulate,
 )
 
-RIVALS = 3  # remembered for each unit between full sweeps
 # A rival is remembered if it trails by less than this many nats per square root of a count, the
 # scale of sampling noise. That affects the time taken and which local optimum is found.
 _CLOSE_CALL = 0.5
+_LITTLE_LEFT = 0.3  # a round that adds no more than this share ends a level of subtrees
 
 
-class Lumped(NamedTuple):
-    """The counts between k macrostates, as moves change them."""
-
-    k: int
-    flows: Any  # (k, 2k): to each other macrostate, then from each
-    rough: Any  # (k, 2k + 1): the same, scaled for sketches, and with the blank column
-    stays: Any
-    weights: Any
-    sizes: Any  # in units
-    packing: Packing
+class Work(NamedTuple):
+    micro: Microstates
+    units: Units
+    lumped: Lumped
+    profile: Profile
+    affinities: Affinities
+    tolerance: float  # a gain far above rounding, so that moves cannot cycle
 
 
-class Profile(NamedTuple):
-    """One unit's counts with each macrostate."""
-
-    flows: Any  # (2k,), as a row of Lumped.flows; zeros between units
-    is_listed: Any
-    macrostates: Any  # those it is connected to
-    words: Any  # a sketch of `flows`
-    before: Any  # scratch
-    after: Any  # scratch
-    ceilings: Any  # scratch
-
-
-class Unit(NamedTuple):
-    n_connected: int
-    stay: float
-    weight: float
-    alone: float  # its terms of the evidence, were it a macrostate of its own
-
-
-def empty_profile(k: int) -> Profile:
-    kinds = np.float64, np.uint8, np.int32, np.uint32, np.float64, np.float64, np.float64
-    return Profile(*(np.zeros(2 * k + PADDING, kind) for kind in kinds))
+def search(
+    counts: sparse.csr_array, merges: NDArray[np.int32], k: int, n_spare: int
+) -> tuple[NDArray[np.int32], float]:
+    """The best labels found for level k, and their gain; by a detour if `n_spare` is not 0."""
+    n, width, total = counts.shape[0], k + n_spare, float(counts.data.sum())
+    work = Work(
+        microstates_of(counts, width),
+        empty_units(n),
+        empty_lumped(width),
+        empty_profile(width),
+        empty_affinities(width, total),
+        1e-13 * total * (1 + abs(math.log(total))),
+    )
+    start, best = np.empty((2, n), np.int32)
+    scores = np.empty(width * width if n_spare else 0, np.float32)
+    gain = _search((work, merges, start, best, scores), k, n_spare)
+    return best, gain
 
 
 @compiled
-def sweep(parts: Any, n_units: int, full: bool, tolerance: float) -> float:
+def _search(parts: Any, k: int, n_spare: int) -> float:
+    """No single move can split one macrostate and join two others. So after the plain descent, a
+    detour refines a level with a few more, merges those down by BACE, and refines again."""
+    work, merges, start, best, scores = as_pointers(parts)
+    micro, lumped, n = work.micro, work.lumped, work.micro.n
+    best_gain = at_first = 0.0
+    for descent in range(3 if n_spare else 1):
+        level = k + n_spare if descent == 1 else k
+        if descent < 2:
+            cut(merges, n, level, micro.labels)
+        elif not merge_down(lumped, micro, n_spare, scores):
+            break
+        if descent:
+            clear(lumped)
+        fill(lumped, micro)
+        tabulate(micro)
+        move(start, micro.labels, n)
+        if descent == 0 and n_spare:
+            at_first = evidence(lumped)
+
+        gain = 0.0
+        while level < n:  # ever smaller subtrees; at last, microstates
+            level = 2 * level if 2 * level < n else n
+            n_units = form_units(micro, work.units, merges, level, start)
+            # A round is a full sweep, and then sweeps of the close calls until none moves.
+            at_level, in_round, is_full = 0.0, 0.0, n_units > 0
+            while True:
+                gained = _sweep(work, n_units, is_full)
+                at_level, in_round, is_full = at_level + gained, in_round + gained, gained == 0.0
+                if is_full:
+                    if in_round <= (0.0 if level == n else _LITTLE_LEFT * at_level):
+                        break
+                    in_round = 0.0
+            gain += at_level
+
+        if descent == 1:  # afresh, so that no rounding error passes for a connection
+            clear(lumped)
+            fill(lumped, micro)
+        if descent == 2:
+            gain = evidence(lumped) - at_first
+        if descent == 0 or (descent == 2 and gain > best_gain + work.tolerance):
+            best_gain = gain
+            _renumber(micro.labels, n, best, start)
+    return best_gain
+
+
+@inner
+def _renumber(labels: Any, n: int, result: Any, new_name: Any) -> None:
+    """In the order of the lowest microstates."""
+    count = 0
+    for label in range(n):
+        new_name[label] = -1
+    for state in range(n):
+        if new_name[labels[state]] < 0:
+            new_name[labels[state]], count = count, count + 1
+        result[state] = new_name[labels[state]]
+
+
+@inner
+def _sweep(work: Work, n_units: int, is_full: bool) -> float:
     """Offer each unit every connected macrostate, or only its rivals. Returns the gain."""
-    lumped, profile, links, homes, all_rivals = as_pointers(parts)
-    gain = 0.0
+    micro, units, lumped, profile, found, tolerance = work
+    gain, listed = 0.0, profile.macrostates
     for index in range(n_units):
-        home, rivals = homes[index], all_rivals + RIVALS * index
-        if lumped.sizes[home] == 1 or not (full or rivals[0] >= 0):
+        unit, rivals = units.all[index], units.rivals + RIVALS * index
+        if not (is_full or unit.n_rivals) or unit.size == lumped.sizes[micro.labels[unit.first]]:
             continue
-        unit = _gather(lumped.k, profile, links, homes, index)
-        _shift(lumped, profile, unit, home, -1.0)
-        here = _affinity(lumped, profile, unit, home)
-        target, best = home, here
-        n_candidates = _bound_candidates(lumped, profile, unit, home) if full else RIVALS
-        margin, n_rivals = _CLOSE_CALL * math.sqrt(unit.weight), 0
-        for t in range(n_candidates):
-            other = np.int64(profile.macrostates[t] if full else rivals[t])
-            if full and not profile.ceilings[t] > here - margin:
-                continue
-            if other < 0 or not profile.is_listed[other]:
-                continue
-            if not full or profile.ceilings[t] > best or n_rivals < RIVALS:
-                affinity = _affinity(lumped, profile, unit, other)
-                if affinity > best + tolerance:
-                    other, target, affinity, best = target, other, best, affinity
-                if affinity > best - margin and n_rivals < RIVALS:
-                    rivals[n_rivals], n_rivals = other, n_rivals + 1
-        for t in range(n_rivals, RIVALS):
-            rivals[t] = -1
-        _shift(lumped, profile, unit, target, 1.0)
-        homes[index], gain = target, gain + (best - here)
-        for t in range(unit.n_connected):
-            other = np.int64(profile.macrostates[t])
-            profile.flows[other], profile.flows[lumped.k + other] = 0.0, 0.0
-            profile.is_listed[other] = 0
+        count = gather(micro, units, unit, profile, lumped.width)
+        if count == 1:
+            unit.n_rivals = 0
+            continue
+        target = np.int64(0)  # a place in the profile, where the unit's own macrostate is first
+        shift(lumped, profile, count, unit, target, np.int64(-1))
+        margin = _CLOSE_CALL * math.sqrt(unit.weight)
+        if is_full:
+            n_contenders = list_contenders(lumped, profile, count, unit, margin, found)
+        else:
+            n_contenders = 0
+            for rival in range(unit.n_rivals):
+                for t in range(1, count):
+                    found.contenders[n_contenders] = t
+                    n_contenders += listed[t] == rivals[rival]
+
+        unit.n_rivals, here, best = 0, 0.0, 0.0
+        if n_contenders:
+            here = best = exact_affinity(lumped, profile, count, unit, target, found)
+        for turn in range(n_contenders):
+            place = found.contenders[turn]
+            affinity = exact_affinity(lumped, profile, count, unit, place, found)
+            if affinity > best + tolerance:
+                place, target, affinity, best = target, place, best, affinity
+            if affinity > best - margin and unit.n_rivals < RIVALS:
+                rivals[unit.n_rivals] = listed[place]
+                unit.n_rivals += 1
+        shift(lumped, profile, count, unit, target, np.int64(1))
+        if target:
+            relabel(micro, units, unit, listed[target], tolerance)
+            gain += best - here
     return gain
-
-
-@inner
-def _gather(k: int, profile: Profile, links: Any, homes: Any, index: int) -> Unit:
-    count, stay, weight = 0, 0.0, 0.0
-    for side in range(2):
-        starts, neighbours, amounts = links[side]
-        for entry in range(starts[index], starts[index + 1]):
-            weight += 0.0 if side else amounts[entry]
-            if neighbours[entry] == index:
-                stay = amounts[entry]
-            else:
-                macrostate = homes[neighbours[entry]]
-                profile.flows[side * k + macrostate] += amounts[entry]
-                profile.macrostates[count] = macrostate
-                count += not profile.is_listed[macrostate]
-                profile.is_listed[macrostate] = 1
-    for t in range(2 * count):
-        profile.before[t] = profile.flows[profile.macrostates[t >> 1] + (t & 1) * k]
-    alone = sum_xlogx(profile.before, 2 * count) + xlogx(stay) - 2.0 * xlogx(weight)
-    return Unit(count, stay, weight, alone)
-
-
-@inner
-def _shift(lumped: Lumped, profile: Profile, unit: Unit, home: int, sign: float) -> None:
-    """Put a unit into a macrostate (sign 1) or take it out (sign -1)."""
-    k, flows, rough = lumped.k, lumped.flows, lumped.rough
-    for t in range(2 * unit.n_connected):
-        other, side = profile.macrostates[t >> 1], (t & 1) * k
-        if other != home:
-            column, mirror = side + other, k - side + home
-            value = _not_negative(flows[2 * k * home + column] + sign * profile.flows[column])
-            flows[2 * k * home + column] = flows[2 * k * other + mirror] = value
-            value32 = scaled(lumped.packing, value)
-            rough[(2 * k + 1) * home + column] = rough[(2 * k + 1) * other + mirror] = value32
-    inside = profile.flows[home] + profile.flows[k + home] + unit.stay
-    lumped.stays[home] = _not_negative(lumped.stays[home] + sign * inside)
-    lumped.weights[home] = _not_negative(lumped.weights[home] + sign * unit.weight)
-    lumped.sizes[home] += int(sign)
-
-
-@inner
-def _not_negative(count: float) -> float:
-    """Taking fractional counts out again can leave a rounding error below zero."""
-    return count if count > 0.0 else 0.0
-
-
-@inner
-def _affinity(lumped: Lumped, profile: Profile, unit: Unit, home: int) -> float:
-    k, row, length = lumped.k, lumped.flows + 2 * lumped.k * home, 0
-    for t in range(2 * unit.n_connected):
-        other = profile.macrostates[t >> 1]
-        column = other + (t & 1) * k
-        profile.before[length] = row[column]
-        profile.after[length] = row[column] + profile.flows[column]
-        length += other != home
-    stays, weight = lumped.stays[home], lumped.weights[home]
-    inside = profile.flows[home] + profile.flows[k + home] + unit.stay
-    outside = sum_xlogx(profile.after, length) - sum_xlogx(profile.before, length)
-    diluted = xlogx(weight + unit.weight) - xlogx(weight)
-    return outside + xlogx(stays + inside) - xlogx(stays) - 2.0 * diluted - unit.alone
-
-
-@inner
-def _bound_candidates(lumped: Lumped, profile: Profile, unit: Unit, home: int) -> int:
-    """Upper bounds on the affinities, written as sums of g(a, b) = f(a + b) - f(a) - f(b)."""
-    k, packing, n_words = lumped.k, lumped.packing, 0
-    for t in range(2 * unit.n_connected):
-        column = profile.macrostates[t >> 1] + (t & 1) * k
-        profile.words[n_words] = pack(packing, profile.flows[column], column)
-        n_words += profile.flows[column] > 0.0
-    for t in range(unit.n_connected):
-        other = profile.macrostates[t]
-        out, into = profile.flows[other], profile.flows[k + other]
-        outside = rough_overlap(profile.words, n_words, lumped.rough + (2 * k + 1) * other, packing)
-        inside = rough_g(lumped.stays[other], out + into + unit.stay)
-        inside += rough_g(out, into) + rough_g(out + into, unit.stay)
-        diluted = rough_g(lumped.weights[other], unit.weight) * (1.0 - RELATIVE_ERROR)
-        gained = upper_bound(packing, outside, n_words) + inside * (1.0 + RELATIVE_ERROR)
-        profile.ceilings[t] = gained - 2.0 * diluted if other != home else -np.inf
-    return unit.n_connected

@@ -3,13 +3,27 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.linalg import block_diag
 
 import bace_gpu as bg
+from bace_gpu._base import machine
 from bace_gpu._lumpings.refine import refine_member
 from bace_gpu._trees.hierarchy import as_tree
 
 from .. import models
 from ..checks import printed_evidence
+from .plain_search import plain_search
+
+
+def best_single_move(counts, labels):
+    evidences = [printed_evidence(counts, labels)]
+    for state, label in enumerate(labels):
+        if label >= 0 and (labels == label).sum() > 1:
+            for target in set(labels[counts[state] + counts[:, state] > 0]):
+                moved = np.where(np.arange(len(labels)) == state, target, labels)
+                evidences.append(printed_evidence(counts, moved))
+    return max(evidences) - evidences[0]
 
 
 @given(st.sampled_from(models.KINDS), st.integers(0, 1000), st.integers(1, 14))
@@ -21,11 +35,7 @@ def test_refinement_ends_in_a_local_optimum_of_k_states(kind, seed, k):
     evidence = printed_evidence(counts, labels)
     assert gain >= 0
     assert evidence - printed_evidence(counts, tree.labels(k)) == pytest.approx(gain, abs=noise)
-    for state in range(1, 15):
-        if (labels == labels[state]).sum() > 1:
-            for target in set(labels[counts[state] + counts[:, state] > 0]):
-                moved = np.where(np.arange(15) == state, target, labels)
-                assert printed_evidence(counts, moved) <= evidence + noise
+    assert best_single_move(counts, labels) <= noise
 
 
 def test_a_wrong_tree_is_mended():
@@ -35,13 +45,82 @@ def test_a_wrong_tree_is_mended():
     assert_array_equal(bg.refine(models.simple(), wrong, 3), models.GROUPS)
 
 
-@pytest.mark.parametrize(("name", "k", "gain"), [("hp35", 12, 35_000), ("trpcage", 500, 90_000)])
-def test_gains_on_real_models(data, name, k, gain):
+@pytest.mark.parametrize("kind", ["plain", "fractions", "dead_ends"])
+@pytest.mark.parametrize(
+    ("k", "linked"), [(3, 1), (3, 0.04), (9, 1), (9, 0.04), (14, 0.3), (15, 0.3)]
+)
+def test_against_the_plain_search(kind, k, linked):
+    """With and without the table of profiles, and with more than eight macrostates in one."""
+    n, rng = 40, np.random.default_rng(k)
+    counts = models.random_model(kind, k, n) * (rng.random((n, n)) < linked)
+    counts = (counts + np.eye(n, k=1)) * rng.uniform(1, 1.1, (n, n))  # in one piece; no ties
+    assert_as_the_plain_search(counts, k)
+
+
+def assert_as_the_plain_search(counts, k, **rules):
+    tree = bg.coarse_grain(counts, **rules)
+    assert_array_equal(bg.refine(counts, tree, k), plain_search(counts, tree, k))
+
+
+def test_a_level_near_the_finest_and_pieces_that_cannot_be_merged():
+    counts = models.random_model("fractions", 2, 9)
+    for k in 7, 8, 9:
+        assert_as_the_plain_search(counts, k)
+    pieces = block_diag(counts, [[4, 1], [1, 3]], [[5]], [[6]])
+    wrong = bg.coarse_grain(np.ones((13, 13)))
+    for k in 1, 2, 3:
+        labels = bg.refine(pieces, wrong, k)
+        assert sorted(set(labels)) == list(range(k))
+        assert printed_evidence(pieces, labels) >= printed_evidence(pieces, wrong.labels(k))
+
+
+@pytest.mark.parametrize("scale", [1e-14, 1e24])
+def test_a_local_optimum_is_reached_at_any_scale(scale):
+    counts = models.random_model("fractions", 1, 30)
+    tree = bg.coarse_grain(counts)
+    labels = bg.refine(counts * scale, tree, 4)
+    assert best_single_move(counts, labels) < 1e-6 < best_single_move(counts, tree.labels(4))
+
+
+def test_gains_far_below_the_error_of_the_estimates_are_found():
+    """State 2 is nearly the same to both sides, and its tree put it on the wrong one."""
+    counts = np.array([[900, 1, 300], [1, 900, 300.0], [300, 300, 10]])
+    tree = bg.coarse_grain(counts)
+    assert tree.labels(2).tolist() == [0, 1, 0]
+    for bias in 1e-6, -1e-6:
+        counts[2, 1] = counts[1, 2] = 300 + bias
+        best = max([0, 1, 0], [0, 1, 1], key=lambda labels: printed_evidence(counts, labels))
+        assert bg.refine(counts, tree, 2).tolist() == best == [0, 1, int(bias > 0)]
+
+
+def test_counts_that_are_all_among_other_states_change_nothing():
+    tree = bg.coarse_grain(np.pad(models.simple(), (0, 1)))
+    assert_array_equal(bg.refine(np.diag([0] * 9 + [1]), tree, 3), tree.labels(3))
+
+
+def test_a_level_too_large_for_memory_is_refused(monkeypatch):
+    n = 4000
+    chain = sparse.diags_array([np.arange(1.0, n + 1), np.ones(n - 1)], offsets=[0, 1])
+    tree = bg.coarse_grain(chain, min_states=n - 10)
+    monkeypatch.setattr(machine, "free_memory", lambda: 1e8)
+    with pytest.raises(bg.InputError, match=r"refining 3,990 macrostates needs 0\.1 GB"):
+        bg.refine(chain, tree, n - 10)
+
+
+@pytest.mark.parametrize(
+    ("name", "gains"),
+    [
+        ("hp35", {4: 45_288, 12: 39_580, 50: 31_051, 100: 24_471}),
+        ("trpcage", {12: 150_281, 500: 97_314}),
+    ],
+)
+def test_gains_on_real_models_are_those_of_the_first_release(data, name, gains):
     counts = models.real(data, name)
     tree = bg.coarse_grain(counts)
-    labels = bg.refine(counts, tree, k)
-    assert len(set(labels)) == k
-    assert bg.log_evidence(counts, labels) - tree.log_evidence[-k] >= gain
+    for k, gain in gains.items():
+        labels = bg.refine(counts, tree, k)
+        assert len(set(labels)) == k
+        assert bg.log_evidence(counts, labels) - tree.log_evidence[-k] >= gain
 
 
 def test_counts_must_fit_the_tree():
