@@ -115,7 +115,7 @@ def well_sampled(count):
                 if number < (count + 1) // 2:  # these take most of the time
                     test = chapman_kolmogorov(job.lagged, job.microstates, level, FRAMES)
                     alarms = [
-                        scan_lags(job.lagged, FRAMES).converged is False,
+                        scan_lags(job.lagged, FRAMES, count=1).converged is False,
                         test.passed is False,
                     ]
                 outcomes.append([*job.judge(level, replicates), job.k == system.basins, *alarms])

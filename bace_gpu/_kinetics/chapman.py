@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError, whole_number
 from .._base.units import TimeUnit, parse_frame_time
 from .._data.counts import as_counts
-from .._data.lumping import as_labels
+from .._data.lumping import OpenLabels, as_labels
 from .._data.projection import Floats, summing_units, weighted_sums
 from .._data.trajectories import as_trajectories, count_transitions, countable
 from . import chains
@@ -22,7 +22,9 @@ from .microstates import Microstates
 from .replicated import basis_of, central, deviation, replicate_models
 
 _MOST_MACROSTATES = 50
-_MISMATCH = 0.05  # in a probability, that matters
+# The mismatches that matter in the chance to stay. Data that stay longer show rates that are too
+# high. Data that leave sooner mostly show quick recrossings, which a lumping is meant to ignore.
+_STAYING_LONGER, _LEAVING_SOONER = 0.05, 0.15
 _DEVIATIONS = 4  # by which a mismatch must stand out, as dozens are looked at
 
 
@@ -93,8 +95,9 @@ def ck_test(
     trajectories, reach = as_trajectories(dtrajs), lag * (multiples or [1])[-1]
     size = countable(trajectories, reach, None)[1]
     lumping = as_labels(labels)
-    if len(lumping) < size:
-        lumping = as_labels(labels, size)
+    if len(lumping) < size and not isinstance(labels, OpenLabels):
+        raise InputError(f"there are {len(lumping):,} labels for {size:,} states")
+    lumping = np.pad(lumping, (0, max(0, size - len(lumping))), constant_values=-1)
     if lumping.max() >= _MOST_MACROSTATES:
         raise InputError(
             f"the test takes at most {_MOST_MACROSTATES} macrostates, not {lumping.max() + 1:,}"
@@ -120,7 +123,7 @@ def chapman_kolmogorov(
     if model is None or not model.active.any() or k > _MOST_MACROSTATES:
         return None
     # By the microstates' timescale, so that all levels share their lags and counts.
-    slowest = np.append(microstates.timescales, model.timescales)[:1].sum()
+    slowest = next(iter([*microstates.timescales, *model.timescales]), 0)
     steps = steps or lagged.multiples(slowest / microstates.lag)
     lags, core = lagged.lag * np.array(steps), np.ix_(model.active, model.active)
 
@@ -170,7 +173,8 @@ def _verdict(
     mismatch, spread = np.abs(predicted[0] - observed[0]), deviation((predicted - observed)[1:])
     tested = np.isfinite(mismatch + spread)
     name = f"the Chapman-Kolmogorov test of {predicted.shape[2]} macrostates"
-    clear = tested & (mismatch > np.maximum(_MISMATCH, _DEVIATIONS * spread))
+    matters = np.where(observed[0] > predicted[0], _STAYING_LONGER, _LEAVING_SOONER)
+    clear = tested & (mismatch > np.maximum(matters, _DEVIATIONS * spread))
     if clear.any():
         step, state = np.unravel_index(np.argmax(np.where(clear, mismatch, 0)), clear.shape)
         return False, (

@@ -37,9 +37,9 @@ def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[
     leaning = model.active & ~rarely & (transitions < _FEW)
     if leaning.any():
         doubts.append(
-            f"{_subject(np.flatnonzero(leaning))} of a population that leans on few transitions "
-            f"(as few as {max(1, round(transitions[leaning].min()))} each way, in effect), and "
-            "may be wrong by a factor of two or more"
+            f"the equilibrium of {_names(np.flatnonzero(leaning))} with the rest leans on few "
+            f"transitions (in effect as few as {max(1, round(transitions[leaning].min()))} each "
+            "way), so populations may be wrong by a factor of two or more"
         )
     if model.projection is not None and (lowest := model.projection.min()) < -_NEGLIGIBLE:
         doubts.append(
@@ -56,8 +56,12 @@ def in_words(frames: float, unit: TimeUnit) -> str:
 
 
 def _subject(macrostates: NDArray[np.intp]) -> str:
+    return f"{_names(macrostates)} {'is' if len(macrostates) == 1 else 'are'}"
+
+
+def _names(macrostates: NDArray[np.intp]) -> str:
     if len(macrostates) == 1:
-        return f"macrostate {macrostates[0]} is"
+        return f"macrostate {macrostates[0]}"
     names = list(map(str, macrostates[:_NAMED]))
     last = f"{len(macrostates) - _NAMED} more" if len(macrostates) > _NAMED else names.pop()
-    return f"macrostates {', '.join(names)} and {last} are"
+    return f"macrostates {', '.join(names)} and {last}"

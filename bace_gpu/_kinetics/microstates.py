@@ -116,8 +116,8 @@ class Microstates:
                 self.transition_matrix, spectrum.MOST_PROCESSES + 1, roughly
             )
             count = spectrum.above_gap(times := spectrum.dwell_times(more))
-        if not count and len(times) == n - 1 and times[-1] >= _LONG_LIVED:
-            count = n - 1  # every microstate is long-lived, so the gap lies below them all
+        if not count and len(times) == n - 1 and times[-1] >= max(_LONG_LIVED, times[0] ** 0.5):
+            count = n - 1  # the gap lies between them all and the lag, and is wider than their span
         return times[:count] * self.lag
 
     @property

@@ -121,14 +121,13 @@ def _conjugate_gradients(
     matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
 ) -> Floats:
     """O'Leary's block form, for a symmetric matrix. It takes half the products of the other."""
-    solution, residual, direction = np.zeros(sides.shape), sides.copy(), precondition(sides)
+    solution, residual, direction = np.zeros(sides.shape), sides, precondition(sides)
     for _ in range(2 * _STEPS):
         image = product(matrix, direction := _whitened(direction, drop=True))
         overlap = direction.T @ image
         alpha = np.linalg.solve(overlap, direction.T @ residual)
         solution += direction @ alpha
-        residual -= image @ alpha
-        if _norms(residual).max() <= _TOLERANCE:
+        if _is_small(residual := residual - image @ alpha):
             break
         step = precondition(residual)
         direction = step - direction @ np.linalg.solve(overlap, image.T @ step)
@@ -139,7 +138,7 @@ def _bicgstab(
     matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
 ) -> Floats:
     """The block form of El Guennouni, Jbilou and Sadok."""
-    solution, residual, direction = np.zeros(sides.shape), sides.copy(), sides
+    solution, residual, direction = np.zeros(sides.shape), sides, sides
     shadow = _whitened(precondition(sides))
     for _ in range(_STEPS):
         direction = _whitened(direction)
@@ -147,8 +146,7 @@ def _bicgstab(
         overlap = shadow.T @ image
         alpha = np.linalg.solve(overlap, shadow.T @ residual)
         solution += step @ alpha
-        residual -= image @ alpha
-        if _norms(residual).max() <= _TOLERANCE:
+        if _is_small(residual := residual - image @ alpha):
             break
         second_image = product(matrix, step := precondition(residual))
         omega = np.vdot(second_image, residual) / np.vdot(second_image, second_image)
@@ -157,6 +155,10 @@ def _bicgstab(
         beta = np.linalg.solve(overlap, shadow.T @ second_image)
         direction = residual - (direction - omega * image) @ beta
     return solution
+
+
+def _is_small(residual: Floats) -> bool:
+    return bool(_norms(residual).max() <= _TOLERANCE)
 
 
 def _norms(columns: Floats) -> Floats:

@@ -7,6 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bace_gpu as bg
+from bace_gpu._base.units import FRAMES
+from bace_gpu._data.lumping import OpenLabels
+from bace_gpu._kinetics import chapman, timescales
 from bace_gpu._kinetics.lagged import LaggedCounts, total_counts
 
 from . import known
@@ -60,9 +63,9 @@ def test_timescales_at_each_lag(runs):
     found = bg.implied_timescales(runs, [5, 1, 20], n_timescales=3, frame_time="0.5 ns")
     assert_array_equal(found.lags, [1, 5, 20])
     assert_array_equal(found.lag_times, [0.5, 2.5, 10])
-    for lag, timescales in zip(found.lags, found.timescales, strict=True):
+    for lag, slowest in zip(found.lags, found.timescales, strict=True):
         matrix = known.rows_of(bg.count_transitions(runs, lag))
-        assert_allclose(timescales, known.timescales(matrix, lag / 2)[:3])
+        assert_allclose(slowest, known.timescales(matrix, lag / 2)[:3])
     assert (found.unit, found.lag, found.converged) == ("ns", 1, True)
     assert ((found.interval[0] < found.timescales) & (found.timescales < found.interval[1]))[
         :, :2
@@ -156,6 +159,50 @@ def test_a_lumping_across_the_basins_fails(runs):
     assert test.passed is False
     assert " ps after being in macrostate 0" in test.verdict
     assert bg.ck_test(runs, BASIN, 1, steps=[1]).passed is None
+
+
+@pytest.mark.parametrize(
+    ("observed", "scatter", "passed"),
+    [
+        (0.54, 0, True),
+        (0.56, 0, False),
+        (0.36, 0, True),
+        (0.34, 0, False),
+        (0.6, 0.024, False),
+        (0.6, 0.026, True),
+    ],
+)
+def test_which_mismatches_fail(observed, scatter, passed):
+    samples = observed + scatter * np.array([0, *[-1, 1] * 10])[:, None, None]
+    verdict = chapman._verdict(np.full(samples.shape, 0.5), samples, np.array([2]), 1, FRAMES)
+    assert verdict[0] is passed
+
+
+@pytest.mark.parametrize(
+    ("factor", "scatter", "converged"),
+    [
+        (1.15, 0.01, True),
+        (1.25, 0.01, False),
+        (0.8, 0.01, False),
+        (1.5, 0.13, False),
+        (1.5, 0.14, True),
+        (1.5, 0.3, None),
+    ],
+)
+def test_which_changes_count(factor, scatter, converged):
+    shared, apart = np.linspace(50, 200, 20)[:, None], np.exp(scatter * np.array([[-1], [1]] * 10))
+    found = {
+        1: timescales._AtLag(np.array([100.0]), shared),
+        100: timescales._AtLag(np.array([100 * factor]), factor * shared * apart),
+        101: timescales._AtLag(np.array([1000.0]), 10 * shared),  # past the process itself
+    }
+    assert timescales._verdict(found, 1, FRAMES)[0] is converged
+
+
+def test_labels_from_a_trimmed_model_may_stop_short(runs):
+    short = bg.ck_test(runs, BASIN[:-1].view(OpenLabels), 1, steps=[3], bootstrap=0)
+    whole = bg.ck_test(runs, [*BASIN[:-1], -1], 1, steps=[3], bootstrap=0)
+    assert_array_equal(short.observed, whole.observed)
 
 
 def test_a_macrostate_outside_the_model_has_no_curves(runs):

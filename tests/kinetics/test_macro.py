@@ -94,6 +94,8 @@ def test_pieces_have_no_projection():
     counts, labels = known.basins([3, 3], leak=0)
     with pytest.raises(bg.InputError, match="not connected both ways"):
         bg.macro_model(counts, labels, estimator="hummer-szabo")
+    with pytest.raises(bg.InputError, match="no state is ever returned to"):
+        bg.macro_model([[5, 0], [0, 0]], [-1, 0], estimator="hummer-szabo")
 
 
 @pytest.mark.parametrize("estimator", ["mle", "hummer-szabo"])

@@ -59,6 +59,8 @@ def test_only_kept_states_count():
     [
         pytest.param(known.line(30), 0, id="free diffusion, with its ratio of 4"),
         pytest.param(known.line(5), 0, id="few states of it"),
+        pytest.param(known.line(20) + 1e4 * sparse.eye_array(20), 0, id="slow diffusion"),
+        pytest.param([[90, 10], [10, 90]], 0, id="two short-lived states"),
         pytest.param(known.basins([20])[0], 0, id="noise"),
         pytest.param(np.full((6, 6), 5), 0, id="eigenvalues of 0"),
         pytest.param(np.kron([[3, 1], [1, 3]], np.ones((3, 3))), 0, id="a stay of two lags"),
