@@ -60,5 +60,5 @@ def test_the_reference_is_complete(capsys, no_figures):
     members = members - {"count", "index"} | {*result.summary, *result.summary["levels"][0]}
     members -= {"transition_matrix_intervals", "mfpt_intervals"}  # which share a line
     reference = text(TOP / "docs/reference.md")
-    for name in *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__):
-        assert f"`{name}" in reference, name
+    names = *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__)
+    assert [name for name in names if f"`{name}" not in reference] == []
