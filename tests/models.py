@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import io, sparse
+from scipy.linalg import block_diag
 
 GROUPS = [0, 0, 0, 1, 1, 1, 2, 2, 2]
 PCCA = [0, 0, 0, 0, 0, 1, 2, 2, 2]
@@ -66,3 +67,13 @@ def walk(transition_matrix, n_walkers, n_frames, seed):
 def simple_walk(n_walkers=24, n_frames=400, seed=0):
     counts = simple()
     return walk(counts / counts.sum(axis=1, keepdims=True), n_walkers, n_frames, seed)
+
+
+def wavering(side, weight=1):
+    """Two basins, and state 4, which belongs to one of them."""
+    counts = block_diag(np.full((2, 2), 50.0), np.full((2, 2), 50.0), 50)
+    counts[4, 2 * side : 2 * side + 2] = counts[2 * side : 2 * side + 2, 4] = 50
+    counts[1, 2] = counts[2, 1] = 1
+    counts += np.diag(160 - counts.sum(axis=1))
+    counts[4] *= weight
+    return counts

@@ -16,7 +16,7 @@ from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
 from .._kinetics.intervals import Intervals, intervals
 from .._kinetics.lagged import LaggedCounts
-from .._kinetics.level import Kinetics, leading_level, level_kinetics
+from .._kinetics.level import Kinetics, leading_level, level_kinetics, solve_ahead
 from .._kinetics.microstates import Microstates
 from .._kinetics.timescales import ImpliedTimescales, scan_lags
 from .._lumpings.consensus import Consensus
@@ -124,6 +124,9 @@ class Study:
         found: dict[int, Kinetics] = {}
         if self.micro is None:
             return found
+        if self.request.estimator == "hummer-szabo":
+            with optional("solving the levels together"):
+                solve_ahead(self.micro, [level.labels for level in levels])
         for level in levels:
             with optional(f"the model of {plural(level.k, 'macrostate')}"):
                 found[level.k] = level_kinetics(self.micro, level.labels, self.request.estimator)

@@ -118,20 +118,17 @@ class TestFigures:
         assert_allclose(
             [float(written[f"population_{x}"]) for x in ("low", "high")], [low, high], 1e-5
         )
+        low, high = level["transition_matrix_intervals"][0][1]
+        assert Page().table("from \\ to")[1][2].endswith(f" {low:#.3g} to {high:#.3g}")
         low, high = level["timescale_intervals"][0]
         assert f"(68% interval {low:,.0f} to {high:,.0f})" in Page().text
 
     @pytest.mark.parametrize(("dissent", "sure"), [(2, 1), (3, 0.8), (9, 0.8)])
     def test_the_sure_share_by_value(self, dissent, sure):
         """State 4 has a fifth of the counts, and some of 20 models put it in the other basin."""
-
-        def model(side):
-            counts = block_diag(np.full((2, 2), 50), np.full((2, 2), 50), 50)
-            counts[4, 2 * side : 2 * side + 2] = counts[2 * side : 2 * side + 2, 4] = 50
-            counts[1, 2] = counts[2, 1] = 1
-            return counts + np.diag(160 - counts.sum(axis=1))
-
-        result = bg.analyze([model(0)] * (20 - dissent) + [model(1)] * dissent, states=2)
+        result = bg.analyze(
+            [models.wavering(0)] * (20 - dissent) + [models.wavering(1)] * dissent, states=2
+        )
         assert result.levels[0].consensus.confidence[4] == pytest.approx(1 - dissent / 20)
         assert result.summary["levels"][0]["sure_share"] == pytest.approx(sure)
         assert f"{sure:.1%} of the population has confidence 0.9 or more" in str(result)
@@ -209,15 +206,15 @@ class TestFigures:
 
 @pytest.mark.usefixtures("no_figures")
 class TestOddData:
-    def halves(self):
-        rng = np.random.default_rng(0)
+    @pytest.mark.parametrize("seed", range(4))
+    def test_what_the_data_s_tree_leaves_out_stays_out(self, seed):
         chain = np.kron([[0.97, 0.03], [0.03, 0.97]], np.full((5, 5), 0.2))
-        return models.walk(chain, 40, 300, rng.integers(9)) + np.repeat([[0], [10]], 20, axis=0)
-
-    def test_what_the_data_s_tree_leaves_out_stays_out(self):
-        result = bg.analyze(self.halves(), lag=1, bootstrap=40, seed=0, states=2)
+        halves = models.walk(chain, 40, 300, 0) + np.repeat([[0], [10]], 20, axis=0)
+        result = bg.analyze(halves, lag=1, bootstrap=9, seed=seed, states=2)
         assert result.levels[0].labels.tolist() == [0] * 5 + [1] * 5 + [-1] * 10
-        assert result.levels[0].consensus.n_used < 40
+        assert (
+            result.levels[0].consensus.n_used == sum(tree.kept[0] for tree in result.ensemble) < 9
+        )
 
     def test_equal_pieces_get_no_populations_and_a_reason(self):
         result = bg.analyze(block_diag(BASINS, BASINS, BASINS), trim="none", output="out")
