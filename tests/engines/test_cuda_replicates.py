@@ -386,28 +386,47 @@ def test_the_self_test_refuses_a_device_that_draws_wrongly(emulate, old, new):
         open_devices(None)
 
 
-def run_outside(cupy):
-    cupy.cuda.Device(0).use()
-    kernels = launcher.compile_launcher(cupy, 1)
-    for case in "walks", "heavy units", "window", "huge":
-        check_born(kernels, CASES[case]()[:2])
-    for case in "counts", "huge":
-        check_projected(kernels, CASES[case]()[:2], 2, 3)
+@pytest.fixture
+def sanitised(emulate, monkeypatch):
+    """A launcher for two blocks of two warps a replicate, since each thread is a real one."""
+
+    def build(sanitizer, **options):
+        monkeypatch.setattr(launcher, "_THREADS", 64)
+        monkeypatch.setattr(launcher, "_BLOCKS_PER_PROCESSOR", 4)
+        cupy = emulate(sanitizer=sanitizer, **options)
+        cupy.cuda.Device(0).use()
+        return launcher.compile_launcher(cupy, 1)
+
+    return build
+
+
+def hub_and_pieces():
+    return [[0, 2 + 2 * t, 0, 1 + 2 * t] for t in range(18)] + [[40, 41, 42], [44, 44]]
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
-def test_sanitizers_are_clean(emulate, sanitizer):
-    run_outside(emulate(sanitizer=sanitizer))
+@pytest.mark.parametrize("whole", [True, False])
+def test_sanitizers_are_clean(sanitised, sanitizer, whole):
+    kernels, counts = sanitised(sanitizer), 3 * bg.count_transitions(hub_and_pieces(), 1).toarray()
+    counts[0, 3] = 500 if whole else 2**33
+    units = (
+        bg.bootstrap_trajectories(hub_and_pieces(), 1, 2, 0)
+        if whole
+        else CASES["heavy units"]()[1:3]
+    )
+    rows = bg.bootstrap_counts(counts, 2, 0, window=2)
+    for replicates in units, rows:
+        assert all(counts.sum() < 2**32 for counts in replicates) == whole
+        check_born(kernels, replicates)
+    check_projected(kernels, rows, 2, 3)
 
 
 @pytest.mark.long
-def test_a_plain_addition_is_caught(emulate):
-    edit = replacing(
-        "atomicAdd(&piece_weights[piece], weights[state])", "piece_weights[piece] += 1"
-    )
+def test_a_plain_addition_is_caught(sanitised):
+    edit = replacing("atomicAdd(&values[entries[k]], factor * (Tally)amounts[k])", "values[0] += 1")
     with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
-        run_outside(emulate(sanitizer="thread", edit=edit))
+        check_born(sanitised("thread", edit=edit), small_walks(2))
 
 
 @pytest.mark.long
@@ -418,7 +437,7 @@ def test_every_kernel_compiles_without_spills(need, monkeypatch, arch):
         pytest.skip(f"this NVRTC has no sm_{arch}")
     monkeypatch.setattr(nvrtc, "source_text", partial(source_text, launcher.SOURCES))
     usages, log = nvrtc.compile_for(arch, launcher.EXPRESSIONS)
-    assert not re.search(r"bace\.cu\(\d+\): warning", log)
+    assert not re.search(r"bace\.cu\(\d+\): warning(?! #177)", log)  # warp.cuh has unused parts
     for name, usage in usages.items():
         assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
 
