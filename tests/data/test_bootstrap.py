@@ -142,6 +142,7 @@ def test_members_are_taken_as_needed_and_let_go():
     assert max(most) < 12
 
 
+@pytest.mark.long
 def test_replicates_are_never_all_held():
     replicates = bg.bootstrap_counts(np.full((60, 60), 40), 200, seed=0)
     bg.coarse_grain_batch(replicates[:1], backend="cpu")

@@ -71,6 +71,7 @@ def test_progress_is_reported_between_launches(emulate):
     assert sum(steps) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_parts_fit_free_memory(emulate):
     (card,) = ready(emulate)
     batch = [ring(300)] * 6
@@ -97,6 +98,7 @@ def test_a_model_that_cannot_fit(emulate):
     assert card.free() == card.memory
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("scale", [1, 0.5])
 def test_planned_bytes_are_those_allocated(emulate, dense, scale):
@@ -124,6 +126,7 @@ def test_two_devices_share_one_queue(emulate):
     assert [launches(card, "place_rows")[0][1] for card in cards] == [4, 4]
 
 
+@pytest.mark.long
 def test_devices_selects(emulate):
     first, second = Card(), Card()
     cupy = emulate(first, second)
@@ -185,6 +188,7 @@ def test_a_device_is_tested_once(emulate):
         assert len(launches(card, "place_rows")) == expected
 
 
+@pytest.mark.long
 def test_a_broken_device_beside_a_good_one(emulate):
     def fail(_):
         raise RuntimeError("cudaErrorECCUncorrectable")
@@ -230,6 +234,7 @@ def no_numba(monkeypatch):
     monkeypatch.delattr("bace_gpu._data.dealing", raising=False)
 
 
+@pytest.mark.long
 def test_a_gpu_needs_no_numba(emulate, monkeypatch, no_numba):
     emulate()
     monkeypatch.setattr(self_test, "_known_bootstraps", self_test._known_bootstraps.__wrapped__)

@@ -169,6 +169,7 @@ def test_a_total_of_exactly_32_bits_is_wide(device):
             check_born(device.launcher, bg.Replicates(stored_units(np.array([[total]]), 1), [0], 0))
 
 
+@pytest.mark.long
 def test_so_many_units_that_numpy_rejects_some_words(device):
     n_units = 300_001  # about 11 words in each replicate
     by_unit = np.eye(4, dtype=np.int8)[:, np.arange(n_units) % 4]
@@ -230,17 +231,18 @@ def traffic(card, replicates):
     return np.array([card.uploaded, card.downloaded])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["units", "rows"])
 def test_the_data_goes_up_once_and_no_counts_come_down(emulate, kind):
-    (card,) = ready(emulate, Card(processors=3))
+    (card,) = ready(emulate, Card(processors=1))
     counts = np.random.default_rng(0).integers(1, 9, (60, 60))
     replicates = bg.bootstrap_counts(counts, 12, 0)
     if kind == "units":
         by_unit = np.zeros((3600, 9000), np.int8)
         by_unit[np.arange(9000) % 3600, np.arange(9000)] = 1
         replicates = bg.Replicates(stored_units(by_unit, 60), range(12), 0)
-    up, down = (traffic(card, replicates) - traffic(card, replicates[:4])) / 8
-    assert up < 200
+    up, down = (traffic(card, replicates) - traffic(card, replicates[:6])) / 6  # a part more
+    assert up <= 88
     assert down < 50 * 64 < 4 * counts.size
     assert card.free() == card.memory
 
@@ -254,6 +256,7 @@ def test_what_a_device_cannot_draw_exactly_is_uploaded(emulate, monkeypatch):
     assert not launches(card, "survey_rows")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make", [small_walks, lambda n: bg.bootstrap_counts(models.simple(), n, 0)]
 )
@@ -284,6 +287,7 @@ def test_running_out_of_memory_at_each_allocation(emulate, monkeypatch, make):
     assert list(dict.fromkeys(outcomes)) == [f"{refusal}backend='cpu'", "halved"]
 
 
+@pytest.mark.long
 def test_replicates_are_cut_to_free_memory(emulate):
     (card,) = ready(emulate)
     replicates = bg.bootstrap_counts(np.full((100, 100), 9), 8, 0)
@@ -362,6 +366,7 @@ def replacing(old, new):
     return lambda code: code.replace(old, new)
 
 
+@pytest.mark.long
 def test_the_self_test_runs_every_kernel(emulate):
     (card,) = emulate().cards
     open_devices(None)
@@ -431,12 +436,11 @@ def test_a_plain_addition_is_caught(sanitised):
 
 @pytest.mark.long
 @pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
-def test_every_kernel_compiles_without_spills(need, monkeypatch, arch):
+def test_every_kernel_compiles_without_spills(need, arch):
     need("cupy")
     if arch not in nvrtc.architectures():
         pytest.skip(f"this NVRTC has no sm_{arch}")
-    monkeypatch.setattr(nvrtc, "source_text", partial(source_text, launcher.SOURCES))
-    usages, log = nvrtc.compile_for(arch, launcher.EXPRESSIONS)
+    usages, log = nvrtc.compile_for(arch, launcher.EXPRESSIONS, source_text(launcher.SOURCES))
     assert not re.search(r"bace\.cu\(\d+\): warning(?! #177)", log)  # warp.cuh has unused parts
     for name, usage in usages.items():
         assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
