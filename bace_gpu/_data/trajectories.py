@@ -158,6 +158,11 @@ def _transition_keys(
 def members_of(dtrajs: Any) -> list[Any]:
     if isinstance(dtrajs, str | os.PathLike):
         raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
+    headings = dtrajs if isinstance(dtrajs, Mapping) else getattr(dtrajs, "columns", ())
+    if len(headings) > 1 and {"time", "frame", "state"} & {str(name).lower() for name in headings}:
+        raise InputError(
+            "this is a table with headings; pass each run's states alone, or use analyze"
+        )
     if isinstance(dtrajs, Mapping) and not sparse.issparse(dtrajs):
         return list(dtrajs.values())
     if sparse.issparse(dtrajs):

@@ -12,7 +12,7 @@ from .._base.errors import InputError, naming, plural
 from .._data.counts import as_counts, check_shape, real_array
 from .._data.models import is_model, unpack
 from .arrays.containers import UNNAMED, contents
-from .arrays.stored import Arrays, distinct, listing, named, taken_for_its_name
+from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
 from .files import Doubts, opened
 from .folders import as_path
 from .matrix_market import read_matrix_market
@@ -195,7 +195,7 @@ def _member(stack: Any, index: int, options: ReadOptions, path: Path | None) -> 
 def _choose(arrays: Arrays, options: ReadOptions, doubts: list[str]) -> list[str]:
     if options.dataset is not None:
         return named(arrays, options.dataset)
-    free = [name for name, stored in arrays.items() if not stored.by_name_only]
+    free = candidates(arrays)
     square = distinct(arrays, (name for name in free if _is_square(arrays[name].shape)))
     sized = distinct(arrays, (name for name in free if np.prod(arrays[name].shape) > 1))
     for names in square, distinct(arrays, free), sized:

@@ -118,8 +118,11 @@ def opened(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
 
 @contextmanager
 def decoded(stream: IO[bytes]) -> Iterator[IO[str]]:
-    """The text from its start, with every kind of line end as a newline."""
-    text = io.TextIOWrapper(stream, _encoding(_head(stream)), errors="replace")
+    """The text from its start, with every kind of line end as a newline.
+
+    Bytes of another code page are spelt out, so that names which differ stay different.
+    """
+    text = io.TextIOWrapper(stream, _encoding(_head(stream)), errors="backslashreplace")
     try:
         yield text
     finally:

@@ -13,7 +13,7 @@ from .options import PathName
 
 _PART = re.compile(r"bace-part-\d+\.npz")
 _TREES = ("hierarchy.npz", "ensemble.npz")
-_RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|.*\.svg")
+_RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|report-.*\.svg")
 _OF_A_LEVEL = re.compile(
     r"(?:map|refined)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
 )

@@ -13,7 +13,7 @@ from .._base.errors import InputError, naming
 from .._data.counts import real_array
 from .._data.trajectories import Trajectory, as_trajectories, members_of
 from .arrays.containers import UNNAMED, contents
-from .arrays.stored import Arrays, distinct, listing, named, taken_for_its_name
+from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
 from .files import Doubts, opened
 from .folders import list_files, natural
 from .options import Lengths, PathName, ReadOptions, spelt
@@ -26,6 +26,7 @@ from .tables.text import read_table
 
 _IS_COUNTS = "this is a count matrix and not a trajectory; read it without a lag (read_counts)"
 _USUAL_NAME = re.compile(r"(.*/)?(assignments?|dtrajs?)([_/]?\d+)?", re.IGNORECASE)
+_ENSPARA = {"array", "lengths"}  # its older form
 _SUSPECTS = 100  # trajectories of a file that are checked for being times
 
 
@@ -151,10 +152,10 @@ def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[st
             parts.append(_in_object(arrays[name].load(), options, doubts, known or kind == "json"))
         trajectories = [frames for part in parts for frames in part.trajectories]
         how = [_where(arrays, names), arrays[names[0]].how, parts[0].how]
+        found = Found(trajectories, ", ".join(filter(None, how)))
         if "lengths" in arrays and names != ["lengths"] and len(trajectories) == 1:
-            trajectories = _split_as_stored(trajectories[0], arrays["lengths"].load())
-            how.append("split by its 'lengths'")
-        return Found(trajectories, ", ".join(filter(None, how)))
+            return _split_as_stored(found, arrays, doubts)
+        return found
 
 
 def _where(arrays: Arrays, names: list[str]) -> str:
@@ -163,18 +164,24 @@ def _where(arrays: Arrays, names: list[str]) -> str:
     return "" if names == [UNNAMED] else f"in {names[0]!r}"
 
 
-def _split_as_stored(joined: Any, lengths: Any) -> list[Any]:
-    ends = np.cumsum(lengths, dtype=np.int64)
-    if ends[-1:].tolist() != [len(joined)] or np.min(lengths) < 0:
-        raise InputError(f"its lengths do not add up to its {len(joined):,} frames")
-    return np.split(np.asarray(joined), ends[:-1])
+def _split_as_stored(found: Found, arrays: Arrays, doubts: list[str]) -> Found:
+    (joined,), lengths = found.trajectories, np.ravel(arrays["lengths"].load())
+    if lengths.dtype.kind in "iuf" and lengths.size and lengths.min() >= 0:
+        ends = np.cumsum(lengths, dtype=np.int64)
+        if ends[-1] == len(joined):
+            return Found(np.split(joined, ends[:-1]), f"{found.how}, split by its 'lengths'")
+    misfit = f"its lengths do not add up to its {len(joined):,} frames"
+    if arrays.keys() == _ENSPARA:
+        raise InputError(misfit)
+    doubts.append(f"{misfit}, and were not used")
+    return found
 
 
 def _choose(arrays: Arrays, dataset: str | None, kind: str, doubts: list[str]) -> list[str]:
     if dataset is not None:
         return named(arrays, dataset)
-    free = [name for name, stored in arrays.items() if not stored.by_name_only]
-    if arrays.keys() == {"array", "lengths"}:  # enspara's older form
+    free = candidates(arrays)
+    if arrays.keys() == _ENSPARA:
         return ["array"]
     names = [name for name in free if re.fullmatch(r"arr_\d+", name)]
     names = names or [name for name in free if name == "Data"]

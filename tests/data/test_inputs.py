@@ -138,6 +138,7 @@ def test_forms_of_trajectories(form):
         ([0, -2], "label -2"),
         (["a", "b"], "real numbers"),
         ([], "empty"),
+        ({"time": [0, 1], "state": [4, 4]}, "table with headings"),
         ("traj.txt", "read_trajectories"),
         (np.array([[0, 5], [1, 5], [2, 4]]), "time and state"),
     ],

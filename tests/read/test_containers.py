@@ -49,7 +49,13 @@ def test_a_folder_s_results_are_no_data(file, tmp_path):
     file(b"PK", "bace-part-00000000.npz")
     assert read(tmp_path) == [A, [1, 2]]
     bg.coarse_grain(COUNTS, backend="numpy").save(tmp_path / "hierarchy.npz")
-    for name in "assignments2.npz", "frames2.csv", "bayesFactors.dat", "summary.json", "a.svg":
+    for name in (
+        "assignments2.npz",
+        "frames2.csv",
+        "bayesFactors.dat",
+        "summary.json",
+        "report-a.svg",
+    ):
         file("1\n", name)
     with pytest.warns(UserWarning, match="results of bace_gpu, and were not read"):
         assert read(tmp_path) == [A]
@@ -276,3 +282,11 @@ def tape(stream):
 def test_files_that_are_no_data(file, reader, content, message):
     with pytest.raises(bg.InputError, match=message):
         reader(file(content))
+
+
+def test_lengths_stored_beside_joined_runs(file):
+    assert read(file(hdf5({"array": A + B, "lengths": [7, 5]}))) == [A, B]
+    with pytest.raises(bg.InputError, match="do not add up"):
+        read(file(hdf5({"array": A + B, "lengths": [7, 4]})))
+    with pytest.warns(UserWarning, match="do not add up .* were not used"):
+        assert read(file(hdf5({"x": A, "lengths": [1.5, 1.2]})), dataset="x") == [A]

@@ -191,6 +191,7 @@ def test_grace_sets_are_never_joined(file):
         "note,state,frame\nopen,1,0\nopen,1,1\nshut,0,2\n",
         "when,state\n2024-01-01 10:00,1\n2024-01-01 10:01,1\n2024-01-01 10:02,0\n",
         "file,state\nf1.pdb,1\nf2.pdb,1\nf3.pdb,0\n",
+        "state,time\n-,ps\n1,0\n1,2\n0,4\n",
         "time,traj\n0,1\n2,1\n4,0\n",
         "Unnamed: 0,energy,label\n0,-5,1\n1,NA,1\n2,-6,0\n",
         '"frame" "cluster"\n"1" 10 1\n"2" 20 1\n"3" 30 0\n',
@@ -200,9 +201,44 @@ def test_headings_decide(file, text):
     assert read(file(text)) == [[1, 1, 0]]
 
 
-def test_the_words_of_a_title_are_no_headings(file):
-    for title in "# cluster trajectory\n", "State assignments\n", "Cluster trajectory\nLag 50\n\n":
-        assert read(file(title + lines(enumerate(A)))) == [A]
+@pytest.mark.parametrize(
+    "title",
+    [
+        "# cluster trajectory",
+        "# trajectory labels",
+        "# simulation output",
+        "State assignments",
+        "Run 7",
+        "Cluster trajectory\nLag 50\n",
+    ],
+)
+def test_the_words_of_a_title_are_no_headings(file, title):
+    expected = runs(40, 30, 4)
+    path = file(f"{title}\n" + "".join(lines(enumerate(run)) for run in expected))
+    assert read(path) == read(path, column=1) == expected
+    assert read(file(f"{title}\n" + lines(enumerate(A[:4])))) == [A[:4]]
+
+
+@pytest.mark.parametrize(
+    "title", ["time series data", "cluster trajectories 2024", "my state data"]
+)
+def test_a_title_does_not_pick_among_runs(file, title):
+    expected = runs(99, 99, 99)
+    path = file(savetxt(np.transpose(expected), header=title))
+    assert "--layout columns" in refusal(path)
+    assert read(path, layout="columns") == expected
+
+
+def test_headings_in_a_comment_count_when_the_numbers_agree(file):
+    table = tidy(expected := runs(30, 30, 30))
+    for rows in table, table.sort_values("frame", kind="stable"):
+        assert read(file(savetxt(rows[["run", "state"]], header="replica state"))) == expected
+    assert read(file("# state rmsd\n1 0.5\n1 0.7\n0 0.1\n")) == [[1, 1, 0]]
+
+
+def test_a_row_that_visits_the_states_in_turn_is_no_time(file):
+    rows = [[1, 2, 3, 4, 5, 6], [6, 1, 5, 2, 2, 3]]
+    assert read(file(npy(rows)), layout="rows") == rows
 
 
 @pytest.mark.parametrize("name", [int, "sim {}".format])
@@ -221,6 +257,11 @@ def test_a_column_that_may_name_runs_is_asked_about(file):
     assert "--run-column system" in refusal(file(table.to_csv(index=False)))
     assert read(file(table.to_csv(index=False)), column="state") == [A + B]
     assert "--run-column 0" in refusal(file(table.to_csv(index=False, header=False)))
+
+
+def test_runs_named_in_another_code_page(file):
+    table = tidy([A, B], ["опыт один", "опыт пять"].__getitem__)[["run", "state"]]
+    assert read(file(table.to_csv(index=False).encode("cp1251"))) == [A, B]
 
 
 def test_a_run_that_comes_again(file):
@@ -276,6 +317,8 @@ def test_columns_that_are_not_all_trajectories(file):
         ("start,end,state\n0,9,1\n10,13,2\n14,46,1\n", "list of visits"),
         (lines((10**6 + 10 * (t // 5), t % 3) for t in range(50)), "is repeated"),
         ("[1] 1 1 2 2 3\n[6] 3 3 1\n", "no JSON"),
+        ("run,frame,state\n0,0,\n0,1,\n1,0,\n", "'state' is empty"),
+        ("run,state\na,1\na,2\nTotal,3\n", "holds totals"),
         ("lag 50\nstates 100\nseed 3\n", "named values"),
         ("The run was\nstopped at\n50\n", "text and a single number"),
     ],
@@ -300,6 +343,7 @@ def test_a_faulty_first_row_with_no_header_above(file):
         lines([i, j, COUNTS[i][j]] for i, j in np.ndindex(3, 3)),
         lines([*EDGES, [2, 2, 0]]),
         npy(np.transpose(EDGES)),
+        "from,to,count,note\n" + lines(([*row, "checked"] for row in EDGES), ","),
         pd.DataFrame(EDGES).to_csv(),
         "from,to\n" + "".join(f"{i},{j}\n" * n for i, j, n in EDGES),
     ],
@@ -322,6 +366,9 @@ def test_look_alikes_of_an_edge_list(file):
     with pytest.warns(UserWarning, match="0 1 2, was read as a header"):
         assert bg.read_counts(file(lines([[0, 1, 2], EDGES[0], *EDGES[2:]]))).sum() == 28
     assert bg.read_counts(file(lines([[0, 1, 2], *EDGES[2:]]))).sum() == 21
+    assert "'count' is empty" in refusal(file("from,to,count\n0,0,\n0,1,\n"), bg.read_counts)
+    with pytest.warns(UserWarning, match="no pair comes twice"):
+        bg.read_counts(file("from,to\n0,0\n0,1\n1,0\n"))
     twice = file(lines(EDGES * 2))
     assert bg.read_counts(twice, layout="edges").sum() == 62
     sized = file(lines([[3, 3, 7], *(np.array(EDGES) + np.array([1, 1, 0]))]))

@@ -24,11 +24,6 @@ _WAYS_IN = 8  # a group is listed under so many names at most, since links can m
 @contextmanager
 def hdf5_arrays(stream: IO[bytes], doubts: list[str]) -> Iterator[Arrays]:
     with _open(stream) as file:
-        if "iterations" in file and "summary" in file:
-            raise InputError(
-                "this is a WESTPA simulation, which has no labels yet; give the assign.h5 that "
-                "w_assign makes of it"
-            )
         arrays = dict(_walk(file, "", (), Counter(), doubts))
         arrays = with_sparse_joined(arrays, lambda group: dict(file[group or "/"].attrs))
         yield with_pyemma_named(with_westpa_segments(arrays, file), file)

@@ -40,6 +40,16 @@ def named(arrays: Arrays, dataset: str) -> list[str]:
     return [name] if name in arrays else sorted(inside, key=natural)
 
 
+def candidates(arrays: Arrays) -> list[str]:
+    """The arrays that may be taken without being named."""
+    if "summary" in arrays and any(name.startswith("iterations/iter_") for name in arrays):
+        raise InputError(
+            "this is a WESTPA simulation, which has no labels yet; give the assign.h5 that "
+            "w_assign makes of it"
+        )
+    return [name for name, stored in arrays.items() if not stored.by_name_only]
+
+
 def distinct(arrays: Arrays, names: Iterable[str]) -> list[str]:
     """Without further links to the same array."""
     first: dict[object, str] = {}

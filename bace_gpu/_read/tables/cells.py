@@ -13,6 +13,10 @@ _SPACERS = " '\u00a0\u202f\u2019"  # which group thousands in various countries
 _MISSING = re.compile(r"#?(n/?a|nv|null|none|<na>|value!|div/0!|ref!|num!|name\?)", re.IGNORECASE)
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
 _ONE_DECIMAL_COMMA = re.compile(r"-?[0-9]+,(0+|[0-9]{2,}[eE][+-][0-9]+)")
+_NO_DATA = re.compile(r'\s*"?[%@]|\s*sep=.\s*$|\s*\x1a')
+_SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
+_QUOTED = re.compile('"[^"]*"')
+_WORD = re.compile(r"[^\w+.-]*[^\W\d]")
 _WORD_OR_DATE = re.compile(r"[^\W\deEdD]|[0-9][-:/][0-9]")
 _DOUBTS_TO_READ = 10_000
 
@@ -37,6 +41,8 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    if cell.isascii() and cell.isdigit():
+        return True
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
@@ -52,14 +58,12 @@ def plain_name(cell: str) -> str:
 
 def is_word(cell: str) -> bool:
     """Text that is neither a number, a mistyped one nor a mark for a missing one."""
-    return bool(
-        re.match(r"[^\w+.-]*[^\W\d]", cell) and not is_number(cell) and not _MISSING.fullmatch(cell)
-    )
+    return bool(_WORD.match(cell) and is_text(cell))
 
 
 def without_comment(line: str) -> str:
     """A spreadsheet's `#N/A` is a missing value, and must not pass for a comment."""
-    if re.match(r'\s*"?[%@]|\s*sep=.\s*$|\s*\x1a', line):
+    if _NO_DATA.match(line):
         return ""
     start = line.find("#")
     if start < 0 or (
@@ -72,7 +76,7 @@ def without_comment(line: str) -> str:
 def split(line: str, delimiter: str, keep_empty: bool = False) -> list[str]:
     """The cells of a line, by default without empty ones at its end."""
     if delimiter == WHITESPACE:
-        cells = re.findall(r'"[^"]*"|[^ \t]+', line)
+        cells = _SPACED_CELL.findall(line)
     elif '"' in line:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -88,7 +92,7 @@ def split(line: str, delimiter: str, keep_empty: bool = False) -> list[str]:
 def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
     """From the lines of bare numbers if there are any, since titles may hold anything."""
     bare = [line for line in lines if re.search("[0-9]", line) and not _WORD_OR_DATE.search(line)]
-    sample = [re.sub('"[^"]*"', "1", line).strip(" ") for line in bare or lines[-1:]]
+    sample = [_QUOTED.sub("1", line).strip(" ") for line in bare or lines[-1:]]
     text = "\n".join(sample)
     for delimiter in ";\t|":
         if delimiter in text:

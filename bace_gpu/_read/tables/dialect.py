@@ -17,6 +17,7 @@ from .headings import Role, role
 _CHUNK = 1 << 20  # characters
 _SAMPLE = 40  # lines
 _COMMENTS = 5  # so many of the last ones above the numbers may hold the headings
+_UNIT = re.compile(r"-*|\(.*\)|\[.*\]|[fpnuµm]?s|nm|frames")
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -56,6 +57,7 @@ def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str
         sample = [(number, line.rstrip()) for number, line in itertools.islice(lines, _SAMPLE)]
     delimiter = cells.find_delimiter([line for _, line in sample], decimal, square)
     rows = [(number, cells.split(line, delimiter)) for number, line in sample]
+    rows = rows[:1] + [row for above, row in itertools.pairwise(rows) if not _are_units(above, row)]
     typical = next((row for _, row in reversed(rows) if any(map(cells.is_number, row))), None)
     if typical is None:
         raise InputError(
@@ -68,9 +70,9 @@ def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str
         if len(row) == len(typical) or (len(row) > len(typical) and cells.is_number(row[-1]))
     )
     whole = [(number, row[margin:]) for number, row in rows]
-    further = () if square else _further_text([row for _, row in whole])
-    bare = [(n, [cell for at, cell in enumerate(row) if at not in further]) for n, row in whole]
-    typical = [cell for at, cell in enumerate(typical[margin:]) if at not in further]
+    further = _further_text([row for _, row in whole])
+    bare = [(number, _without(further, row)) for number, row in whole]
+    typical = _without(further, typical[margin:])
     has_names = _is_named(typical) and sum(_is_named(row) for _, row in bare) >= sum(
         all(map(cells.is_number, row)) for _, row in bare
     )
@@ -86,12 +88,23 @@ def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str
         with closing(_marked_rows(stream, first_line, delimiter)) as marked:
             decimal = cells.find_decimal(marked, may_group, plain)
     texts = (0,) * (has_names and 0 not in further) + further
-    comments = _comments(stream, first_line, delimiter)
+    comments = _comments(stream, first_line, delimiter) if first_line > 1 else []
     return Dialect(delimiter, decimal, first_line, margin, texts, spacing, header, comments)
 
 
+def _are_units(above: Row, row: Row) -> bool:
+    """Whether this is a second line of the header, such as `ps, -`."""
+    headings, units = above[1], row[1]
+    fits = len(headings) == len(units) > 1 and not any(map(cells.is_number, headings))
+    return fits and all(map(_UNIT.fullmatch, units))
+
+
 def _margin(row: list[str]) -> int:
-    return next((i for i, cell in enumerate(row) if cell), 0)
+    return 0 if row[0] else next((i for i, cell in enumerate(row) if cell), 0)
+
+
+def _without(columns: tuple[int, ...], row: list[str]) -> list[str]:
+    return [cell for at, cell in enumerate(row) if at not in columns] if columns else row
 
 
 def _is_named(row: list[str]) -> bool:
@@ -111,6 +124,8 @@ def _further_text(rows: list[list[str]]) -> tuple[int, ...]:
 
 def _is_heading(row: list[str], named_width: int | None) -> bool:
     """A title or header, as opposed to a row of data, which may be a faulty one."""
+    if row and all(map(cells.is_number, row)):
+        return False
     numeric, words = (sum(map(test, row)) for test in (cells.is_number, cells.is_word))
     if not row or (len(row) == named_width and row[0] and numeric):
         return False

@@ -87,4 +87,7 @@ def edge_matrix(edges: Edges, options: ReadOptions, doubts: list[str]) -> sparse
     moves = np.sign(ends.astype(np.int64) - origins)[counts != 0]
     if np.count_nonzero(moves) > 2 and not (moves.min() < 0 < moves.max()):
         doubts.append("every pair is listed in one direction only, and was not counted both ways")
-    return sparse.coo_array((counts.astype(np.float64), (origins, ends)), shape=(size, size))
+    matrix = sparse.coo_array((counts.astype(np.float64), (origins, ends)), shape=(size, size))
+    if len(columns) == 2 and matrix.tocsr().nnz == table.height:
+        doubts.append("it has no counts and no pair comes twice; each line was counted once")
+    return matrix

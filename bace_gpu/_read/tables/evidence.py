@@ -127,6 +127,15 @@ def names_runs(values: Array) -> bool:
     return bool(1 < stretches <= len(values) / 2 and stretches == len(np.unique(values)))
 
 
+def tells_runs_apart(runs: Array, labels: Array) -> bool:
+    """Whether runs follow each other, or take turns, so that labels persist once sorted."""
+    changes = runs[1:] != runs[:-1]
+    if changes.mean() <= 0.5:
+        return bool(1 + changes.sum() == len(np.unique(runs)))
+    grouped = labels[np.argsort(runs, kind="stable")]
+    return agreement(grouped[1:], grouped[:-1]).same > agreement(labels[1:], labels[:-1]).same
+
+
 def has_heavy_diagonal(square: Array) -> bool:
     """As in a count matrix, where most transitions stay in their state."""
     others = square.astype(np.float64)
@@ -191,7 +200,8 @@ def is_padded(trajectories: list[Array], label: int) -> bool:
         if (frames[len(frames) - size :] != label).any():
             return False
         tails.append(size)
-    return min(tails) == 0 and sum(tails) >= (10 if label == 0 else 1)
+    by_chance = label == 0 and (sum(tails) < 10 or np.count_nonzero(tails) < 2)
+    return min(tails) == 0 and not by_chance
 
 
 def _is_sorted(major: Array, minor: Array) -> bool:

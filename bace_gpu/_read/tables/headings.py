@@ -3,6 +3,10 @@
 import re
 from enum import Enum
 
+from ..._base.errors import InputError
+from ..._data.counts import is_whole
+from ..._data.trajectories import is_time_column
+from . import evidence
 from .table import Table
 
 
@@ -29,8 +33,33 @@ def headings_of(table: Table) -> list[str]:
             return cells
     header = table.header
     if len(header) > table.width > 1 and not table.spaced:  # the last columns are empty
+        for heading in header[table.width :]:
+            if role(heading) in (Role.STATE, Role.COUNT):
+                raise InputError(f"the column {heading!r} is empty")
         return header[: table.width]
     return []
+
+
+def roles_of(table: Table, headings: list[str]) -> list[Role | None]:
+    """A comment, or words between spaces, may be a title: the numbers must then bear them out."""
+    roles = list(map(role, headings))
+    if (headings == table.header and not table.spaced) or {Role.TIME, Role.STATE} <= set(roles):
+        return roles
+    if not any(roles) or table.height < 2:
+        return roles
+    columns = [table.column(number, evidence.SAMPLE) for number in range(table.width)]
+    labels = columns[roles.index(Role.STATE) if Role.STATE in roles else -1]
+    if Role.STATE in roles and is_time_column(labels):
+        return [None] * len(roles)
+    fits = []
+    for number, (found, cells) in enumerate(zip(roles, columns, strict=True)):
+        if found is Role.TIME:
+            fits.append(is_time_column(cells) or evidence.is_rough_clock(cells))
+        elif found is Role.RUN:
+            fits.append(number in table.texts or evidence.tells_runs_apart(cells, labels))
+        elif found is None and not {Role.TIME, Role.RUN} & set(roles) and headings[number]:
+            fits.append(number in table.texts or not is_whole(cells))
+    return roles if all(fits) else [None] * len(roles)
 
 
 def role(heading: str) -> Role | None:

@@ -18,7 +18,7 @@ from ..options import ReadOptions, spelt
 from . import evidence, margins
 from .edges import find_edges
 from .evidence import Persistence
-from .headings import Role, is_series, role, series_role
+from .headings import Role, is_series, series_role
 from .sheet import Sheet
 from .table import Array, Found, Table
 
@@ -117,7 +117,7 @@ def _refuse_named_states(sheet: Sheet) -> None:
     texts = sheet.table.texts
     if not texts or sheet.with_role(Role.STATE):
         return
-    headed = [n for n in texts if sheet.headings and role(sheet.headings[n]) is Role.STATE]
+    headed = [n for n in texts if sheet.headings and sheet.roles[n] is Role.STATE]
     times = sheet.with_role(Role.TIME)
     others = (n for n in sheet.numeric if n not in times)
     only_times = len(sheet.numeric) < 3 and all(is_time_column(sheet.sample(n)) for n in others)
@@ -140,12 +140,10 @@ def _by_headings(sheet: Sheet) -> Found | None:
     others = [n for n in sheet.numeric if n not in {*runs, *sheet.with_role(Role.TIME)}]
     if len(sheet.numeric) == 1 and not runs:
         return None
-    if len(states) == 1 and evidence.is_clock(sheet.sample(states[0])):
+    timed = bool(sheet.with_role(Role.TIME))
+    if len(states) == 1 and not timed and evidence.is_clock(sheet.sample(states[0])):
         problem = f"the column {sheet.headings[states[0]]!r} counts up, as in a table of states"
-        if not sheet.table.spaced and sheet.table.header:
-            raise sheet.ask_for_column([n for n in others if n not in states], problem)
-        sheet.forget_headings()  # they were the words of a title
-        return None
+        raise sheet.ask_for_column([n for n in others if n not in states], problem)
     if len(states) == 1:
         frames = sheet.sample(states[0])
         if sheet.with_role(Role.COUNT) + sheet.with_role(Role.TO) and np.diff(frames).all():
@@ -159,7 +157,7 @@ def _by_headings(sheet: Sheet) -> Found | None:
             return sheet.down(others, runs)
     elif len(states) > 1 and len(sheet.numeric) > 2:
         raise sheet.ask_for_column(states, "several columns may hold the labels")
-    elif len(others) == 1 and runs and sheet.with_role(Role.TIME):
+    elif len(others) == 1 and runs and timed:
         return sheet.down(others, runs)
     return None
 
@@ -297,22 +295,24 @@ def _check_wrapping(sheet: Sheet, trend: Persistence) -> None:
         return
     starts, ends = sheet.row_ends()
     seams = evidence.agreement(ends[:-1], starts[1:])
-    if trend.across.above(seams) > _EVIDENT and seams.above(trend.chance) < _EVIDENT:
-        return  # a row has nothing to do with the end of the one before
-    goes_on = evidence.continuation(starts, ends)
     full_lines = np.diff(table.starts)[table.widths == table.width].sum()
     short_last = full_lines == table.height - 1 and table.widths[-1] < table.width
+    broken = trend.across.above(seams) > _EVIDENT
+    if broken and seams.above(trend.chance) < _EVIDENT and not (short_last and _is_small(table)):
+        return  # a row has nothing to do with the end of the one before
+    goes_on = evidence.continuation(starts, ends)
     short_lines = width <= _LINE and (bool(table.lines) or width < _NARROW)
     many = table.height > width
     if short_last and width <= _LONG_LINE:
         sign = f"all lines have {plural(width, 'label')} but the last, {table.place(full_lines)}"
         persists = trend.for_rows > _HINT or trend.across.rate > 0.7
-        joined_up = table.height > 3 and persists and seams.rate > trend.across.rate / 2
+        expected = min(trend.across.rate / 2, 2 * trend.chance.rate)
+        joined_up = table.height > 3 and persists and seams.rate > expected
         refuse = goes_on > _HINT or (short_lines and (many or joined_up))
     elif goes_on > (_HINT if short_lines and many else _EVIDENT) and (table.lines or short_lines):
         sign, refuse = "each row goes on where the one before it ended", short_lines and many
     elif short_lines and (many or seams.above(trend.chance) > _HINT):
-        if trend.across.above(seams) > _EVIDENT or trend.for_rows < _HINT:
+        if broken or trend.for_rows < _HINT:
             return
         sign = "the table is ambiguous: its rows are short, and may go on from each other"
         refuse = width < _NARROW and table.height > 10 * width
@@ -322,6 +322,11 @@ def _check_wrapping(sheet: Sheet, trend: Persistence) -> None:
     if refuse:
         raise sheet.ask(sign, settle)
     sheet.doubts.append(f"{sign}, and each was read as a trajectory; give {settle}")
+
+
+def _is_small(table: Table) -> bool:
+    """So few seams between short lines may all break by chance."""
+    return table.height < _NARROW and table.width <= _LINE
 
 
 def _has_free_lengths(table: Table) -> bool:

@@ -52,8 +52,6 @@ def _refuse_few_edges(table: Table, like_edges: bool) -> None:
 def _square(table: Table, header: bool | None, doubts: list[str]) -> Array:
     """The numbers without the row of column numbers and the column of row numbers."""
     columns, rows = list(map(cells.plain_name, table.header)), _row_names(table)
-    if rows and rows[-1].lower() in ("all", "total", "totals", "sum"):
-        raise InputError(f"the last row, {rows[-1]!r}, holds totals; remove them from the table")
     top, *rest = table.blocks
     if rest and len(top) == 1 and top.shape[1] == rest[0].shape[1] - 1 and counts_up(top[0]):
         columns, table = _texts(top[0]), table.below_first_row()
@@ -134,7 +132,7 @@ def _check_size(table: Table, columns: list[str], rows: list[str], values: Array
         raise InputError("the table has more headings than columns; is the file truncated?")
     if values.size == 1 and (rows or columns) and rows[-1:] != columns[-1:]:
         raise InputError("it holds text and a single number, and no count matrix")
-    if width == 3 and height > 3:
+    if width == 3 and height > 3 and not rows:
         raise InputError(
             f"a count matrix must be square, and this has shape {values.shape}; if its columns "
             f"are from, to and count, give {EDGES}, and if it holds trajectories, a lag (--lag)"

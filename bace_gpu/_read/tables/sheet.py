@@ -1,7 +1,5 @@
 """A table with its headings and the user's options, and the ways to take trajectories from it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ..._base.errors import InputError
@@ -10,7 +8,7 @@ from ..options import ReadOptions, spelt
 from . import evidence, margins
 from .columns import Columns, check_lines, column_number, split_columns, without_padding
 from .evidence import SAMPLE, SURE, Share
-from .headings import Role, headings_of, is_series, role
+from .headings import Role, headings_of, is_series, role, roles_of
 from .table import Array, Found, Table
 
 _SEARCHED = 10  # in a wider table, only the first two columns and the last may be the time
@@ -28,6 +26,7 @@ class Sheet:
             rows_numbered = table.height > 1 and evidence.counts_up(self.sample(0))
             if 0 in table.texts or (rows_numbered and table.width > 2 and _is_like(table.header)):
                 self.headings = ["", *table.header]
+        self.roles = roles_of(table, self.headings)
         # An empty corner marks a column of row numbers.
         cornered = "" in (self.headings or table.header)[:1] and table.width > 1
         self.index = 0 if cornered and 0 not in table.texts else None
@@ -42,14 +41,11 @@ class Sheet:
         return [self.headings[n] for n in columns] if self.headings else []
 
     def with_role(self, wanted: Role) -> list[int]:
-        return [n for n in self.numeric if self._roles[n] is wanted] if self.headings else []
-
-    def forget_headings(self) -> None:
-        self.headings = []
+        return [n for n in self.numeric if self.roles[n] is wanted] if self.headings else []
 
     def run_columns(self) -> list[int]:
         """Those headed like runs, unless they differ in every row, as names of frames do."""
-        headed = [n for n, found in enumerate(self._roles) if found is Role.RUN and self.headings]
+        headed = [n for n, found in enumerate(self.roles) if found is Role.RUN]
         rows = min(self.table.height, SAMPLE)
         runs = [n for n in headed if len(np.unique(self.sample(n))) < rows]
         return runs if set(self.numeric) - {*runs, *self.with_role(Role.TIME)} else []
@@ -88,7 +84,11 @@ class Sheet:
         top, second = next(rows)[first:], next(rows)[first:]
         if self.table.lines and len(top) >= SURE and top[0] == 0 and evidence.counts_up(top):
             return True
-        return len(top) >= len(second) and evidence.is_clock(top) and not evidence.is_clock(second)
+        if len(top) < len(second) or not evidence.is_clock(top) or evidence.is_clock(second):
+            return False
+        # A short row may just as well visit the states in turn.
+        persists = evidence.agreement(second[1:], second[:-1]).rate >= 0.5
+        return bool(persists or len(np.unique(top[:SAMPLE])) >= 20 or top.max() > second.max())
 
     def chosen_column(self) -> int | None:
         if (wanted := self.options.column) is None:
@@ -211,10 +211,6 @@ class Sheet:
         how += [f"split by column {self.option_for(n, True)!r}" for n in runs if split.by_run]
         how += ["split where the time starts again"] * split.by_time
         return Found(split.trajectories, ", ".join(filter(None, how)))
-
-    @cached_property
-    def _roles(self) -> list[Role | None]:
-        return list(map(role, self.headings))
 
     def _timers(self) -> list[int]:
         """The clocks, or else row numbers that run like one."""

@@ -15,6 +15,7 @@ from . import cells
 from .dialect import Dialect, chunks, content, sniff
 from .table import Array, Table
 
+_TOTALS = ("all", "total", "totals", "sum")
 _GRACE_SET = re.compile(r"(?im)^[ \t]*(&[ \t]*$|@[ \t]*target\b)")
 
 
@@ -34,6 +35,9 @@ def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: lis
             lines.append(line)
     if not blocks:
         raise InputError("there are no rows of numbers")
+    names = list(parser.codes.get(0, ()))
+    if names and (name := names[int(blocks[-1][-1, 0])]).lower() in _TOTALS:
+        raise InputError(f"the last row, {name!r}, holds totals; remove them from the table")
     return Table(
         blocks,
         dialect.header,
@@ -85,6 +89,8 @@ class _Parser:
         mark, comma = self.dialect.delimiter, self.dialect.decimal == ","
         if self.dialect.margin or not chunk.isascii() or not re.search("[0-9]", chunk):
             return None
+        if not self.codes and (block := _one_label_a_line(chunk)) is not None:
+            return block
         if self.codes:
             if comma or self.strict or re.search("[\"'#%@\x00-\x08\x0b-\x1f]", chunk):
                 return None
@@ -122,7 +128,7 @@ class _Parser:
 
     def _code(self, column: int, cell: str) -> int:
         codes = self.codes[column]
-        return codes.setdefault(cell.strip(), len(codes))
+        return codes.setdefault(" ".join(cell.split()), len(codes))
 
     def _row(self, line: int, text: str) -> list[float]:
         margin = self.dialect.margin
@@ -147,6 +153,16 @@ class _Parser:
             else:
                 raise InputError(_about(line, margin + column, cell))
         return values
+
+
+def _one_label_a_line(chunk: str) -> Array | None:
+    """The commonest file is read faster still when it is not split into lines."""
+    if not chunk[: chunk.find("\n")].isdigit() or chunk.encode().translate(None, b"0123456789\n"):
+        return None
+    labels = np.fromstring(chunk, np.int64, sep="\n")
+    if len(labels) != chunk.count("\n") + (chunk[-1] != "\n") or labels.max() >= 2**31:
+        return None
+    return labels.astype(np.int32)[:, None]
 
 
 def _below_mark(text: str, start: int, set_lines: list[int]) -> str:
