@@ -1,0 +1,151 @@
+"""Time and memory of reading, beside the first release, and how both grow with the file.
+
+    python benchmarks/reading.py [--large]
+
+`--large` adds 10^8 frames, which take 1 GB of temporary files and a few minutes. HP35 needs
+BACE_GPU_DATA.
+"""
+
+import argparse
+import json
+import os
+import re
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import released
+from measure import describe_machine
+
+PIECE = 50_000  # frames; larger files repeat one piece, since only their size matters
+SIZES = 250_000, 2_000_000
+NOISE = 1.1  # a ratio of times that the same code can show
+
+
+def piece():
+    rng = np.random.default_rng(0)
+    return rng.integers(500, size=PIECE + 1)[np.cumsum(rng.random(PIECE) > 0.8)].tolist()
+
+
+def as_rows(labels, width):
+    rows = (labels[start : start + width] for start in range(0, len(labels), width))
+    return "".join(" ".join(map(str, row)) + "\n" for row in rows)
+
+
+def by_time(labels, line):
+    return "".join(line.format(time, label) for time, label in enumerate(labels))
+
+
+def in_columns(labels, number):
+    return as_rows(np.reshape(labels, (number, -1)).T.ravel().tolist(), number)
+
+
+# The header, the text of one piece, and whether the release reads it rightly.
+TEXTS = {
+    "a label a line": ("", lambda labels: as_rows(labels, 1), True),
+    "time and state": ("", lambda labels: by_time(labels, "{}.0 {}\n"), True),
+    "rows of 1,000": ("", lambda labels: as_rows(labels, 1000), True),
+    "20 columns": ("", lambda labels: in_columns(labels, 20), False),
+    "tidy, with text": ("run,frame,state\n", lambda labels: by_time(labels, "wt,{},{}\n"), False),
+    "Grace sets": ("", lambda labels: by_time(labels, "{} {}\n") + "&\n", False),
+}
+
+
+def write(path, form, frames):
+    with open(path, "wb") as stream:
+        if form == ".npy":
+            header = {"descr": "<i4", "fortran_order": False, "shape": (frames,)}
+            np.lib.format.write_array_header_1_0(stream, header)
+            content = np.array(piece(), "<i4").tobytes()
+        else:
+            header, make, _ = TEXTS[form]
+            stream.write(header.encode())
+            content = make(piece()).encode()
+        for _ in range(frames // PIECE):
+            stream.write(content)
+    return path
+
+
+def peak_megabytes():
+    """This program's own peak: `getrusage` would count the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+
+
+def measure(path, rounds):
+    """In a child: the best CPU time, the memory that reading adds, and what was read."""
+    from bace_gpu import read_trajectories
+
+    warnings.simplefilter("ignore")
+    before, times = peak_megabytes(), []
+    for _ in range(rounds):
+        start = time.process_time()
+        runs = read_trajectories(path)
+        times.append(time.process_time() - start)
+        found = [len(runs), sum(map(len, runs)), sum(int(run.sum()) for run in runs)]
+        del runs
+    print(json.dumps([min(times), peak_megabytes() - before, found]))
+
+
+def beside_the_release(name, path, rounds):
+    old, new = (
+        released.call(environment, "reading.py", "--measure", path, rounds)
+        for environment in released.environments().values()
+    )
+    if old[2] != new[2]:
+        sys.exit(f"{name}: the release read {old[2]}, and this checkout {new[2]}")
+    ratio = new[0] / old[0]
+    print(
+        f"{name:36}{old[0]:8.3f} s{new[0]:8.3f} s{ratio:7.2f}{old[1]:7.0f} MB{new[1]:6.0f} MB"
+        f"  {'met' if ratio <= NOISE else 'MISSED'}",
+        flush=True,
+    )
+    return new
+
+
+def main(large, folder):
+    describe_machine()
+    path, now = folder / "input", released.environments()["now"]
+    print(f"\nCPU time and added memory; goal: a ratio of at most 1, or {NOISE} with noise")
+    print(f"{'':36}{'released':>10}{'now':>10}{'ratio':>7}{'released':>10}{'now':>9}")
+    if "BACE_GPU_DATA" in os.environ:
+        beside_the_release("HP35", Path(os.environ["BACE_GPU_DATA"], "hp35/microstates.txt"), 5)
+    growth = {}
+    for form, (_, _, was_read) in TEXTS.items():
+        small = released.call(now, "reading.py", "--measure", write(path, form, SIZES[0]), 3)
+        write(path, form, SIZES[1])
+        if was_read:
+            big = beside_the_release(f"{form}, {SIZES[1]:,} frames", path, 2)
+        else:
+            big = released.call(now, "reading.py", "--measure", path, 2)
+        growth[form] = small, big
+    for form in ["a label a line", ".npy"] if large else []:
+        huge = beside_the_release(
+            f"{form}, 10^8 frames", write(path, form, 10**8), 1 + 4 * (form == ".npy")
+        )
+        if form in growth:
+            growth[f"{form}, to 10^8"] = growth[form][1], huge
+
+    print("\nPer frame, in a small file and a large one; goal: neither grows more than 1.5 times")
+    for form, results in growth.items():
+        nanoseconds = [1e9 * seconds / found[1] for seconds, _, found in results]
+        sizes = [1e6 * megabytes / found[1] for _, megabytes, found in results]
+        linear = nanoseconds[1] <= 1.5 * nanoseconds[0] and sizes[1] <= 1.5 * sizes[0]
+        print(
+            f"{form:36}{nanoseconds[0]:6.0f} to {nanoseconds[1]:4.0f} ns"
+            f"{sizes[0]:6.0f} to {sizes[1]:3.0f} bytes  {'met' if linear else 'MISSED'}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--large", action="store_true", help="also read 10^8 frames")
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        measure(arguments.measure[0], int(arguments.measure[1]))
+    else:
+        with tempfile.TemporaryDirectory() as temporary:
+            main(arguments.large, Path(temporary))
