@@ -18,6 +18,8 @@ from . import chains, stacks
 from .chains import Chains
 from .microstates import Microstates
 
+_COLLAPSE = 20  # a factor that resampling does not bring about by degrees
+
 
 class Projection:
     """Of microstates that have an equilibrium and that the labels cover.
@@ -55,12 +57,12 @@ class Projection:
         populations = self.populations[None]
         return chains.from_fundamental(summed / populations[..., None], populations)
 
-    def replicates(self, laplacians: Floats, weights: Floats) -> Chains:
-        """The models of replicates, each solved within the spans of the data's X and Y.
+    def replicates(self, laplacians: Floats, weights: Floats) -> tuple[Chains, NDArray[np.bool_]]:
+        """The models of replicates, solved within the spans of X and Y, and which are sound.
 
         A replicate with counts C and row sums v gives `laplacians[r]` = Yᵀ (diag(v) - C) X and
         `weights[:, r]` = v. The data itself comes out exactly, and a replicate with an error of
-        second order in its distance from the data. One without an equilibrium is not sound.
+        second order in its distance from the data.
         """
         masses = self._sums(self._left_by_member, weights).swapaxes(1, 2)  # N = Yᵀ diag(v) A
         totals = np.einsum("rab->ra", masses)[..., None]
@@ -74,7 +76,24 @@ class Projection:
             # rows of K⁻¹ A, which is fixed by π K⁻¹ A = P.
             fundamental = summed @ inverse @ masses / populations[..., None]
             fundamental += populations[:, None] - populations[:, None] @ fundamental
-            return chains.from_fundamental(fundamental, populations)
+            models = chains.from_fundamental(fundamental, populations)
+            return models, models.are_sound() & self._keep_processes(models, summed)
+
+    def _keep_processes(self, models: Chains, summed: Floats) -> NDArray[np.bool_]:
+        """Recrossings can keep macrostates linked in a replicate that lacks a basin or its link.
+
+        A macrostate's variance times its correlation time tells. Under the data's kinetics, it
+        collapses if the basin is gone or drained; under the replicate's, it soars if cut off.
+        """
+        if len(self.populations) == 1:
+            return np.ones(len(summed), np.bool_)
+
+        def lingering(chain: Chains) -> Floats:
+            return chain.populations * (np.einsum("raa->ra", chain.fundamental) - chain.populations)
+
+        as_before = np.einsum("raa->ra", summed) - models.populations * np.einsum("rab->rb", summed)
+        present = as_before > lingering(self.chain) / _COLLAPSE
+        return np.all(present & (np.abs(lingering(models)) < as_before * _COLLAPSE), axis=1)
 
     def transitions_behind(self) -> Floats:
         """For each population, the crossings each way that would fix one of two states as well.

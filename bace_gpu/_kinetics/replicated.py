@@ -37,8 +37,8 @@ def replicate_models(level: Kinetics, sums: Sums) -> tuple[Chains, NDArray[np.in
     else:
         assert sums.laplacians is not None
         assert sums.weights is not None
-        models = level.projection.replicates(sums.laplacians, sums.weights)
-        sound = stacks.are_irreducible(sums.lumped) & models.are_sound()
+        models, sound = level.projection.replicates(sums.laplacians, sums.weights)
+        sound &= stacks.are_irreducible(sums.lumped)
         used, models = np.flatnonzero(sound), models.among(sound)
     return models, used
 

@@ -43,7 +43,7 @@ def assert_same(ours, theirs):
             assert_allclose(getattr(one, name), getattr(other, name), 1e-8, 1e-12, err_msg=name)
 
 
-@ESTIMATORS
+@pytest.mark.parametrize("estimator", ["hummer-szabo", "mle", "symmetrized"])
 def test_against_a_whole_model_of_each_replicate(walked, estimator):
     runs, counts, labels = walked
     replicates = bg.bootstrap_trajectories(runs, 2, 40, seed=1)
@@ -55,7 +55,7 @@ def test_against_a_whole_model_of_each_replicate(walked, estimator):
         if name == "free_energies":
             samples -= samples[:, [lowest]]
         expected = np.percentile(samples, [16, 84], axis=0, method="nearest")
-        allowed = 0.03 * (expected[1] - expected[0]) if estimator != "mle" else 0
+        allowed = 0.03 * (expected[1] - expected[0]) if estimator == "hummer-szabo" else 0
         assert (np.abs(getattr(found, name) - expected) <= allowed + 1e-9).all(), name
     assert (found.n_used, found.n_left_out, found.doubts) == (40, 0, [])
 
@@ -72,9 +72,10 @@ def test_the_data_itself_comes_out_exactly(walked):
 @ESTIMATORS
 def test_sums_over_units_are_those_of_the_matrices(walked, estimator, monkeypatch):
     runs, counts, labels = walked
-    lumpings = [labels, np.minimum(labels, 1)]
+    lumpings = [labels, np.minimum(labels, 1), np.minimum(labels, 0)]
     replicates = bg.bootstrap_trajectories(runs, 2, 30, seed=2, block_length=3)[5:]
     expected = bounds(counts, lumpings, list(replicates), estimator, threads=1)
+    assert [found.n_used for found in expected] == [25] * 3
     monkeypatch.setattr(module, "_BATCH", 50)
     with monkeypatch.context() as patch:
         patch.setattr(type(draws_of(replicates)), "values", None)  # no second draw
@@ -118,6 +119,21 @@ def test_replicates_that_lack_a_rare_basin_are_left_out(estimator, stays):
     assert 10 < lacking == found.n_left_out == 60 - found.n_used
     assert found.timescales[0, 0] > 5 * found.timescales[1, 1]
     assert f"{lacking} of 60 replicates lack a macrostate" in found.doubts[0]
+
+
+def test_a_lost_link_behind_recrossings():
+    """State 2 is lumped with the far basin, so the macrostates stay linked without the link."""
+    counts = np.kron(np.eye(2), np.full((3, 3), 500.0))
+    counts[2, 3] = counts[3, 2] = 1
+    lacking = [counts.copy() for _ in range(3)]
+    lacking[0][2, 3] = lacking[1][3, 2] = lacking[2][2, 3] = lacking[2][3, 2] = 0
+    lacking.append(np.pad(counts[:3, :3], (0, 3)))
+    thinner = np.where(counts == 1, 0.1, counts)
+    for replicate in lacking:
+        batch = [sparse.csr_array(c) for c in (thinner, replicate)]
+        (found,) = bounds(counts, [np.array([0, 0, 1, 1, 1, 1])], batch)
+        assert found.n_left_out == 1
+        assert_allclose(found.timescales, 22_500, rtol=0.05)
 
 
 def test_no_replicate_has_all_macrostates():

@@ -82,6 +82,15 @@ def test_bands_against_a_whole_model_of_each_replicate(runs):
     assert (np.abs(found.interval[:, 0] - expected) < 0.15 * (expected[1] - expected[0])).all()
 
 
+def test_the_band_of_two_states_is_exact():
+    few = known.walk([[9, 1], [2, 8]], np.arange(20) % 2, 30)
+    each = np.array([bg.count_transitions(run, 1, n_states=2).toarray() for run in few])
+    drawn = LaggedCounts(list(few), 1).multiplicities
+    samples = [known.timescales(known.rows_of(np.tensordot(times, each, 1))) for times in drawn]
+    expected = np.percentile(samples, [16, 84], axis=0, method="nearest")
+    assert_allclose(bg.implied_timescales(few, [1]).interval[:, 0], expected)
+
+
 def test_a_band_never_shows_the_next_process_for_a_missing_one(runs):
     rare = runs[:30].copy()
     rare[0, 100:900] = 8 + np.arange(800) % 2 * (np.arange(800) % 3 > 0)
@@ -93,6 +102,7 @@ def test_a_band_never_shows_the_next_process_for_a_missing_one(runs):
 def test_the_default_lags(runs):
     assert_array_equal(bg.implied_timescales(runs, lag=10).lags, [2, 5, 10, 20, 50])
     assert_array_equal(bg.implied_timescales(runs[:, :30]).lags, [1, 2, 5, 10])
+    assert_array_equal(bg.implied_timescales(runs[:3]).lags, [1, 2, 5])  # in blocks of 30 frames
 
 
 def test_a_lag_that_has_not_converged(blurred):

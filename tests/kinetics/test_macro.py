@@ -35,6 +35,7 @@ def test_a_macrostate_that_is_never_left(estimator):
     with pytest.warns(UserWarning, match=r"macrostates \[2\] are not connected both ways"):
         model = bg.macro_model(counts, [0, 1, 2], estimator=estimator)
     assert_allclose(model.transition_matrix.sum(axis=1), 1)
+    assert_allclose(model.transition_matrix[0, 2], 2 / 1002 if estimator == "mle" else 0)
     assert_allclose(model.populations, [0.75, 0.25, 0])
     assert_allclose(model.timescales, [-1 / math.log(0.6), np.nan])
     assert_allclose(model.free_energies, [0, math.log(3), np.nan])

@@ -106,6 +106,11 @@ def test_data_without_an_equilibrium(counts, words):
     assert_allclose(micro.populations(), np.sum(counts, axis=1) / np.sum(counts))
 
 
+def test_the_piece_with_most_counts_is_taken_not_that_with_most_states():
+    micro = known.microstates(linalg.block_diag(np.ones((3, 3)), np.full((2, 2), 50)))
+    assert_array_equal(micro.states, [3, 4])
+
+
 def test_a_small_part_that_is_never_left_is_told_of():
     micro = known.microstates([[4, 0, 0], [1, 40, 5], [0, 10, 40]])
     assert micro.obstacle is None

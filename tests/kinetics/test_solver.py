@@ -74,8 +74,10 @@ def test_many_sides_go_in_several_blocks(blocks, monkeypatch):
     assert blocks == [1, 3, 2, 3, 2]
 
 
-def test_an_iteration_that_fails_gives_way_to_factors(blocks, monkeypatch):
-    monkeypatch.setattr(solver, "_STEPS", 1)
+def test_an_iteration_that_stalls_gives_way_to_factors(blocks, monkeypatch):
+    iterate = solver._bicgstab
+    monkeypatch.setattr(solver, "_RESTARTS", 1)
+    monkeypatch.setattr(solver, "_bicgstab", lambda *arguments: iterate(*arguments) * (1 + 1e-6))
     counts, labels = known.sparse_basins(3, 40)
     micro = known.microstates(counts)
     model = level_kinetics(micro, labels, "hummer-szabo").model
