@@ -184,6 +184,14 @@ def test_replicates_that_keep_another_piece_do_not_vote(refined):
     assert found[0] in found[1:]
 
 
+def test_gains_are_those_of_the_replicates_that_voted():
+    trees = [as_tree(bg.coarse_grain(np.pad(models.simple(), pad))) for pad in ((9, 0), (0, 9))]
+    groups = np.array(models.GROUPS, np.int32)
+    members = [Grown(trees[gain > 0], {3: Refined(groups, gain)}) for gain in range(3)]
+    with pytest.warns(UserWarning, match="1 of 3 replicates kept another piece"):
+        assert consensuses_of(members, [3], refine_at=[3])[3].refinement_gains.tolist() == [1, 2]
+
+
 def test_a_level_without_a_replicate_among_the_kept_states_has_no_consensus():
     members = members_of([bg.coarse_grain(np.pad(models.simple(), (0, 2)))])
     assert consensuses_of(members, [3], keep=np.array([9, 10])) == {}

@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from bace_gpu._lumpings.ballots import Overlaps
 from bace_gpu._lumpings.cuts import Totals
-from bace_gpu._lumpings.vote import vote
+from bace_gpu._lumpings.vote import _refill, _start, vote
 
 from .plain_vote import assert_same_vote, plain_vote
 
@@ -76,6 +77,29 @@ def test_a_replicate_that_does_not_vote_does_not_count_as_a_holder():
     lumpings = [[0, 1, -1, -1]] * 2 + [[-1, -1, 0, 1]]
     outcome = vote_of(lumpings, np.ones(4), 2)
     assert (outcome.voted.tolist(), outcome.n_unplaced) == ([True, True, False], 0)
+    assert outcome.stability.tolist() == [1, 1]
+
+
+def test_the_start_is_chosen_among_the_first_sixteen_and_the_first_of_equals():
+    a, b = [0, 0, 1], [0, 1, 1]
+    lumpings = np.array([b] * 7 + [a] * 8 + [b] + [a] * 9, np.int32)
+    assert _start(lumpings, np.ones(3, np.int64), 2, np.ones(3, bool)).tolist() == b
+
+
+def test_refilling_empty_macrostates_empties_no_other():
+    labels, before = np.array([0, 0, 1, 1, 1, -1]), np.array([2, 3, 0, 1, 3, -1])
+    membership = np.zeros((6, 4))
+    membership[0, 2] = membership[1, 3] = 0.4
+    _refill(labels, np.array([2, 3]), sparse.csr_array(membership), before)
+    assert labels.tolist() == [2, 0, 1, 1, 3, -1]
+
+
+@pytest.mark.parametrize("k", [2, 3], ids=["full", "sparse"])
+@pytest.mark.parametrize("reference", [[0, 1, -1, -1], [1, 0, -1, -1]])
+def test_equal_overlaps_go_to_the_lowest_macrostate_in_any_order(k, reference):
+    overlaps = Overlaps(np.zeros((1, 4), np.int32), np.ones(4, np.int64), k, threads=1)
+    overlaps.follow(np.array(reference))
+    assert overlaps.matches[0, :2].tolist() == [0, -1]
 
 
 def test_states_without_population_still_vote():
