@@ -290,3 +290,8 @@ def test_lengths_stored_beside_joined_runs(file):
         read(file(hdf5({"array": A + B, "lengths": [7, 4]})))
     with pytest.warns(UserWarning, match="do not add up .* were not used"):
         assert read(file(hdf5({"x": A, "lengths": [1.5, 1.2]})), dataset="x") == [A]
+
+
+def test_a_group_is_read_in_natural_order(file):
+    path = file(hdf5({f"runs/r{n}": [n, n] for n in (1, 2, 10)} | {"other/x": A}))
+    assert read(path, dataset="runs") == [[1, 1], [2, 2], [10, 10]]

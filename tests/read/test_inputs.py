@@ -113,6 +113,16 @@ def test_lengths_that_do_not_fit(lengths, message):
         runs([A, B], lengths=lengths)
 
 
+def test_an_iterator_may_reuse_its_buffer():
+    def fill(buffer):
+        for run in A[:4], B:
+            buffer[:] = run
+            yield buffer
+
+    for buffer in np.zeros(4, int), [0] * 4:
+        assert lists(runs(fill(buffer)).trajectories) == [A[:4], B]
+
+
 def reused_buffer():
     matrix = COUNTS.copy()
     yield matrix

@@ -212,6 +212,8 @@ def test_natural_order(file, tmp_path):
         ("5\n1,234\n7\n", "line 2 has 2 values"),
         ("1\n2.5\n", "frame 1 has the label 2.5"),
         ("0\n1000000000\n", "10 million"),
+        (f"0\n{2**32 + 1}\n", "label 4294967297.*10 million"),
+        (f"0 1\n1 {2**32 + 1}\n", "label 4294967297.*10 million"),
         ("5 1 0\n1 7 2\n0 2 9\n", "may be a count matrix"),
         (COUNT_FILES["scipy npz"], "count matrix"),
         (lambda f: np.savez(f, time=[0, 1], state=[1, 1]), "dataset="),

@@ -50,8 +50,10 @@ def attempt(read, path, **options):
 
 def read_or_settle(read, path, settle):
     found, said = attempt(read, path)
-    # Two or three runs that are numbered look just like runs started one from each state.
-    if found is None or (settle.get("header") and "was read as labels" in said):
+    # Two or three numbered runs, or a handful of wrapped lines, may hold too little evidence for
+    # a refusal. The warning must then name the option.
+    warned = "was read as labels" in said or "labels but the last" in said
+    if found is None or (warned and (settle.get("header") or "wrapped" in settle.values())):
         advised = {name: value for name, value in settle.items() if f"{name}={value!r}" in said}
         assert advised, said
         found, said = attempt(read, path, **advised)

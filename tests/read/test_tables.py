@@ -441,3 +441,21 @@ def test_squares_that_are_no_count_matrix(file):
     totals = file("9,3,12\n2,8,10\n11,11,22\n")
     assert "totals" in refusal(totals, bg.read_counts)
     assert bg.read_counts(totals, header=False).sum() == 88
+
+
+def test_a_chosen_column_is_still_split_where_the_time_goes_back(file):
+    path = file(lines(zip([*range(10, 16), *range(13, 19)], A + B, strict=True)))
+    assert read(path, column=1) == [A, B]
+
+
+def test_gaps_and_padding_are_no_persistence(file):
+    rows = np.full((40, 60), -1)
+    rows[:, ::10] = runs(*[6] * 40, stay=0, n_states=50)
+    with pytest.warns(UserWarning, match="nothing shows"):
+        assert read(file(npy(rows))) == rows.tolist()
+
+
+def test_a_large_table_is_sampled_throughout(file):
+    columns = np.transpose(runs(*[6000] * 12))
+    columns[:3000] = 0
+    assert read(file(npy(columns))) == columns.T.tolist()
