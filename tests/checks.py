@@ -1,5 +1,7 @@
 """Yardsticks that share no code with the package."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -82,3 +84,26 @@ def assert_expected_merges(tree, folder):
     expected = np.loadtxt(folder / "expected_paper.txt")
     assert_array_equal(tree.merges, expected[:, :2])
     assert_array_equal(tree.log_bayes_factors, expected[:, 2].astype(np.float32))
+
+
+def _decimal_xlogx(values):
+    return sum((x * x.ln() for x in values if x), Decimal(0))
+
+
+def exact_score(a, b):
+    """The paper's score with 60 digits, so that its terms may cancel as they like."""
+    with localcontext(prec=60):
+        a, b = ([Decimal(float(x)) for x in row] for row in (a, b))
+        pooled = [x + y for x, y in zip(a, b, strict=True)]
+        mine, theirs, both = (_decimal_xlogx(r) - _decimal_xlogx([sum(r)]) for r in (a, b, pooled))
+        return float(mine + theirs - both)
+
+
+def exact_evidence(counts, labels):
+    """sum f(B) - 2 sum f(W) + sum f(w), with 60 digits."""
+    with localcontext(prec=60):
+        counts = np.array([[Decimal(float(x)) for x in row] for row in counts])
+        member = (np.asarray(labels)[:, None] == np.unique(labels)).astype(int).astype(object)
+        lumped = member.T @ counts @ member
+        weights = _decimal_xlogx(counts.sum(axis=1)) - 2 * _decimal_xlogx(lumped.sum(axis=1))
+        return float(_decimal_xlogx(lumped.ravel()) + weights)

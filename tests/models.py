@@ -77,3 +77,27 @@ def wavering(side, weight=1):
     counts += np.diag(160 - counts.sum(axis=1))
     counts[4] *= weight
     return counts
+
+
+def circulant(row):
+    """C[i, j] = row[(i - j) % n]: every state's pairs tie with every other's."""
+    steps = np.arange(len(row))
+    return np.asarray(row)[(steps[:, None] - steps) % len(row)]
+
+
+def landscape(n, seed, reach=2.5):
+    """Counts between near points of a plane, as clustering gives them: a few dozen a row."""
+    rng = np.random.default_rng(seed)
+    points, population = rng.random((n, 2)) * np.sqrt(n), rng.lognormal(0, 0.5, n)
+    squares = ((points[:, None] - points) ** 2).sum(axis=2)
+    return rng.poisson(200 * np.outer(population, population) * np.exp(-2 * squares / reach**2))
+
+
+def stars(n, n_hubs, seed):
+    """Leaves with unlike counts, each linked to the hubs alone, which stand anywhere among them."""
+    rng = np.random.default_rng(seed)
+    counts, hubs = np.diag(rng.integers(20, 60, n)), rng.choice(n, n_hubs, replace=False)
+    counts[hubs] += rng.integers(2, 30, (n_hubs, n))
+    counts[:, hubs] += rng.integers(2, 30, (n, n_hubs))
+    counts[hubs, hubs] += 200 * n  # the classic rules would take an even row for a weak one
+    return counts
