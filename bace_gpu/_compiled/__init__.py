@@ -5,11 +5,14 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+
+from .aliases import Compiled
+from .cache import cached
 
 # Compiled code borrows arrays that Python allocated. Without reference counting (`_nrt`) it is
 # faster to run and to compile.
@@ -26,22 +29,25 @@ def _fingerprint(folder: Path) -> str:
     return hashlib.sha256(b"".join(texts)).hexdigest()[:12]
 
 
-def compiled(function: Callable[..., Any], *, allocates: bool = False) -> Any:
+def compiled(function: Callable[..., object], *, allocates: bool = False) -> Compiled:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
     # Numba's cache watches only a function's own file. Its name makes it watch what it calls too.
     function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
-    options = _OPTIONS | {"_nrt": allocates}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+    return cached(numba.njit(**(_OPTIONS | {"_nrt": allocates}))(function))
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Callable[..., object]) -> Compiled:
     """Compile a function that only compiled code calls."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def compressed(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64]]:
+def inlined(function: Callable[..., object]) -> Compiled:
+    """Like `inner`, for one that mostly calls others: those are then not compiled twice."""
+    return numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)
+
+
+def compressed(
+    matrix: sparse.csr_array,
+) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64]]:
     """A CSR or CSC matrix in fixed types, so that it never causes a second compilation."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from .._compiled import inner
 from .._compiled.exact import PADDING, sum_xlogx, xlogx
 from .._compiled.lanes import F32, F64, I32, Lanes, Loop
-from .._compiled.sketch import RELATIVE_ERROR, lanes_g
+from .._compiled.rough import RELATIVE_ERROR, lanes_g
 from .lumped import Lumped
 from .units import Profile
 

@@ -1,70 +1,197 @@
-"""The vector logarithms, and the error bound on which the cpu engine's shortcuts rest."""
+"""The cpu engine's shortcuts: every bound that it holds is a bound, and none is idle."""
 
 import numba
 import numpy as np
-from numpy.testing import assert_allclose
+import pytest
 
-from bace_gpu._compiled.exact import divergence, sum_xlogx
-from bace_gpu._compiled.pointers import as_pointers
-from bace_gpu._compiled.sketch import (
-    RELATIVE_ERROR,
-    choose_packing,
-    pack,
-    rough_g,
-    rough_overlap,
-    scaled,
-    upper_bound,
-)
+import bace_gpu as bg
+from bace_gpu._compiled.intrinsics import emitted
+from bace_gpu._compiled.lanes import Lanes
+from bace_gpu._compiled.rough import RELATIVE_ERROR, lanes_g
+from bace_gpu._data.counts import as_counts
+from bace_gpu._engines.cpu import paper
+from bace_gpu._engines.cpu.bounds import empty_bounds
+from bace_gpu._engines.cpu.building import build_graph
+from bace_gpu._engines.cpu.grid import empty_grid
+from bace_gpu._engines.cpu.history import empty_history
+from bace_gpu._engines.cpu.ranking import empty_ranking
+from bace_gpu._engines.cpu.scoring import empty_columns
+from bace_gpu._engines.cpu.signatures import empty_signatures
+from bace_gpu._engines.cpu.words import choose_packing
 
-from ..checks import printed_score
+from .. import models
+from ..checks import assert_same_tree
 
 
-def g(a, b):
-    return a * np.log1p(b / a) + b * np.log1p(a / b)
+@emitted(numba.float32, numba.float32, numba.float32)
+def rough_g(builder, a, b):
+    return lanes_g(Lanes.spread(builder, a, 1), Lanes.spread(builder, b, 1)).reduce(Lanes.__add__)
 
 
 def test_rough_g_is_within_its_stated_error():
     ratios = np.concatenate([np.linspace(1e-6, 1, 400_000), np.logspace(-37, 0, 400_000)])
+    a, b = (3.75 * ratios).astype(np.float32).astype(float), 3.75
     rough = numba.vectorize(lambda a, b: rough_g(a, b))
-    error = np.abs(rough(3.7 * ratios, 3.7) / g(3.7 * ratios, 3.7) - 1).max()
+    error = np.abs(rough(a, b) / (a * np.log1p(b / a) + b * np.log1p(a / b)) - 1).max()
     assert RELATIVE_ERROR / 2 < error < RELATIVE_ERROR - 1e-5
-    assert rough(0.0, 5.0) == rough(0.0, 0.0) == 0
+    assert rough(0.0, 5.0) == 0
 
 
-def test_sketches_bound_the_overlap_from_above():
-    @numba.njit
-    def bound(packing, a, b):
-        words, dense = (
-            np.zeros(len(a) + 16, np.uint32),
-            np.zeros(packing.blank_column + 1, np.float32),
+def by_sketches(bounds, n):
+    return bounds._replace(by_grid=False, by_signatures=np.array([False]))
+
+
+def by_short_words(bounds, n):
+    """With the few bits that a count has in a model of a million states."""
+    packing = bounds.sketches.packing._replace(count_bits=choose_packing(10**6, 1).count_bits)
+    return by_sketches(bounds, n)._replace(sketches=bounds.sketches._replace(packing=packing))
+
+
+def by_grid(bounds, n):
+    return bounds._replace(by_grid=True, grid=empty_grid(n), by_signatures=np.array([False]))
+
+
+def by_signatures(bounds, n):
+    """With a bucket for every column."""
+    signatures = empty_signatures(n, n)
+    return by_grid(bounds, n)._replace(signatures=signatures, by_signatures=np.array([True]))
+
+
+def by_few_buckets(bounds, n):
+    return by_signatures(bounds, n)._replace(signatures=empty_signatures(n, 1))
+
+
+def as_chosen(bounds, n):
+    return bounds
+
+
+def stopped_after(counts, n_merges, choice):
+    """The engine's arrays, at a moment of its run."""
+    graph = build_graph(as_counts(counts))
+    bounds = choice(empty_bounds(graph), graph.n)
+    history = empty_history(graph, n_merges)
+    scratch = empty_columns(graph.n), empty_ranking(graph.n)
+    paper._run((graph, bounds, *scratch, history, np.zeros(1, np.bool_)), np.inf)
+    return graph, bounds, history.pairs.reshape(-1, 2)[: graph.clock[0]["time"]]
+
+
+def scores_of(row, others):
+    """The scores in extended precision, and g of the weights, which is the most they can be."""
+    u, v = row.sum(), others.sum(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        pooled = (row + others) / (u + v)
+        terms = [np.where(c > 0, c * np.log(c / w / pooled), 0) for c, w in ((row, u), (others, v))]
+        most = np.nan_to_num(u * np.log1p(v / u) + v * np.log1p(u / v))[:, 0]
+    scores = sum(terms).sum(axis=1)
+    return np.where(scores > 1e-12 * (u + v[:, 0]), scores, 0), most
+
+
+def held_bounds(counts, n_merges, choice):
+    """For each living pair: what the engine holds, its score, and the most it can be."""
+    graph, _, merges = stopped_after(counts, n_merges, choice)
+    counts, found = np.array(counts, np.longdouble), []
+    for time in range(len(merges) + 1):
+        if time:
+            kept, gone = sorted(merges[time - 1])
+            counts[kept] += counts[gone]
+            counts[:, kept] += counts[:, gone]
+            counts[gone] = counts[:, gone] = 0
+        for state in graph.states[graph.born == time]:
+            links = graph.links[state["start"] :][1 : state["n_links"]]
+            links = links[(graph.born[links["state"]] <= time) & np.isfinite(links["score"])]
+            others = counts[graph.states["name"][links["state"]]]
+            found.append([links["score"], *scores_of(counts[state["name"]], others)])
+    linked = np.count_nonzero(np.triu(counts + counts.T, 1))
+    bounds, scores, most = (np.concatenate(column) for column in zip(*found, strict=True))
+    assert len(bounds) == linked, "each pair is held once"
+    return bounds, scores, most
+
+
+def awkward_model(kind, seed, n=48):
+    rng = np.random.default_rng(seed)
+    if kind == "jitter":  # nearly whole counts, which no rounding may take for whole ones
+        return (
+            rng.integers(1, 5, n) * rng.integers(1, 3, (n, 1)) * rng.uniform(0.997, 1.003, (n, n))
         )
-        for column in range(len(a)):
-            words[column], dense[column] = (
-                pack(packing, a[column], column),
-                scaled(packing, b[column]),
-            )
-        overlap = rough_overlap(as_pointers(words), len(a), as_pointers(dense), packing)
-        return upper_bound(packing, overlap, len(a)), words, dense
+    if kind == "proportional":  # where the loose bound is attained: equal where both have counts
+        return np.triu(np.ones((n, n)))[:, ::-1] * 10 ** rng.uniform(0, 3, (n, 1))
+    if kind == "apart":  # next to nothing shared, so the bound is all in g of the weights
+        return np.diag(10 ** rng.uniform(6, 9, n)) + 1e-9
+    return models.random_model(kind, seed, n)
+
+
+@pytest.mark.parametrize("kind", [*models.KINDS, "jitter", "proportional", "apart"])
+@pytest.mark.parametrize(
+    "choice", [by_sketches, by_short_words, by_grid, by_signatures, by_few_buckets]
+)
+def test_every_bound_is_a_bound(kind, choice):
+    for seed, n_merges in enumerate([0, 15, 36]):
+        bounds, scores, _ = held_bounds(awkward_model(kind, seed), n_merges, choice)
+        assert (bounds >= 0).all()
+        assert (bounds <= (scores * (1 + 1e-9)).astype(np.float32)).all()
+
+
+@pytest.mark.parametrize("n_merges", [60, 170])
+def test_bounds_that_are_tightened_late(n_merges):
+    counts = models.landscape(200, 0)
+    bounds = stopped_after(counts, n_merges, as_chosen)[1]
+    assert bounds.by_signatures[0]
+    assert not bounds.by_grid
+    held, scores, _ = held_bounds(counts, n_merges, as_chosen)
+    assert (held <= scores.astype(np.float32)).all()
+    assert (held >= 0.35 * scores).all()
+
+
+@pytest.mark.parametrize("kind", ["plain", "fractions", "jitter", "alike"])
+@pytest.mark.parametrize("n_merges", [0, 30])
+def test_tight_bounds_are_close(kind, n_merges):
+    counts = awkward_model(kind, 4)
+    bounds, scores, most = held_bounds(counts, n_merges, by_sketches)
+    assert (bounds >= scores - 1.9e-3 * most).all()
+    bounds, scores, most = held_bounds(counts, n_merges, by_grid)
+    assert (bounds >= scores * (1 - 4e-4) - 6e-6 * np.sqrt(scores * most)).all()
+
+
+def test_the_loose_bound_is_attained():
+    """By a light row that lies within a heavy one, and by equal rows with a part to themselves."""
+    inside = np.array([[900.0, 900], [0, 30]])
+    for counts in inside, models.circulant([7.0, 7, 0]):
+        bounds, scores, _ = held_bounds(counts, 0, by_signatures)
+        assert bounds == pytest.approx(scores.astype(float), rel=0.02)
+        assert (bounds < scores).all()
+
+
+def test_which_bounds_are_chosen():
+    def chosen(counts):
+        bounds = stopped_after(counts, 0, as_chosen)[1]
+        return bounds.by_grid, bool(bounds.by_signatures[0])
 
     rng = np.random.default_rng(0)
-    for n_columns, decades, slack in (100, 3, 1.002), (10**5, 3, 1.01), (10**7, 3, 2), (99, 40, 2):
-        for length in 1, 7, 8, 9, 99:
-            a, b = 10 ** rng.uniform(0, decades, (2, length))
-            found = bound(choose_packing(n_columns, a.sum() + b.sum()), a, b)[0]
-            assert g(a, b).sum() <= found <= slack * g(a, b).sum() + 1e-15 * (a.sum() + b.sum())
+    alike = rng.poisson(50 * np.kron(np.eye(4), np.ones((40, 40))))
+    assert chosen(models.landscape(120, 0) + 0.01) == (True, True)
+    assert chosen(alike) == chosen(models.stars(120, 1, 0)) == (False, False)
 
 
-def test_exact_sums():
-    @numba.njit
-    def sums(a, b, length, u, v):
-        first, second = as_pointers((a, b))
-        return sum_xlogx(first, length), divergence(first, second, length, u, v)
+FULL = {
+    "prior": lambda: models.landscape(110, 1) + 1 / 110,
+    "ones added": lambda: models.landscape(110, 2) + 1,
+    "uniform": lambda: np.random.default_rng(3).integers(0, 100, (110, 110)),
+    "alike": lambda: np.random.default_rng(4).poisson(1e7, (110, 110)),
+    "landscape": lambda: models.landscape(220, 5),
+}
 
-    rng = np.random.default_rng(1)
-    for length in range(2, 30):
-        a, b = 10 ** rng.uniform(-3, 9, (2, length)) * (rng.random((2, length)) < 0.8)
-        a[0] = b[1] = 1.5e6
-        padded = (np.append(row, [np.nan] * 16) for row in (a, b))
-        found = sums(*padded, length, a.sum(), b.sum())
-        assert_allclose(found[0], (a[a > 0] * np.log(a[a > 0])).sum(), rtol=1e-14)
-        assert_allclose(found[1], printed_score(a, b), rtol=1e-10)
+
+@pytest.mark.parametrize(
+    "name", ["prior", *(pytest.param(name, marks=pytest.mark.long) for name in list(FULL)[1:])]
+)
+def test_the_tree_is_that_without_bounds(name):
+    assert_same_tree(*(bg.coarse_grain(FULL[name](), backend=b) for b in ("cpu", "numpy")))
+
+
+def test_every_choice_gives_the_same_merges():
+    choices = by_sketches, by_short_words, by_grid, by_signatures, by_few_buckets
+    for kind in "ties", "hub", "dead_ends", "jitter":
+        counts = awkward_model(kind, 5, 40)
+        expected = bg.coarse_grain(counts, backend="numpy").merges.tolist()
+        for choice in choices:
+            assert np.sort(stopped_after(counts, 39, choice)[2]).tolist() == expected

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bace_gpu as bg
 
 from .. import models
-from ..checks import assert_same_trees, printed_evidence, same_partition
+from ..checks import assert_same_trees, printed_evidence, printed_score, same_partition
 
 
 def classic(counts, **options):
@@ -132,3 +132,72 @@ def test_batches_run_on_the_cpu():
     assert ensemble.backend == "cpu"
     with pytest.raises(bg.BackendError, match="cannot run variant='classic'"):
         classic(batch[0], backend="cuda")
+
+
+def dense_classic(counts):
+    """The rules as docs/method.md lists them, for a model without weak states."""
+    counts, n = np.array(counts, float), len(counts)
+    sizes, names, merges = np.ones(n), list(range(n)), []
+
+    def score(i, j):
+        a, b = (counts[k] + sizes[k] * sizes / n for k in (i, j))
+        return np.float32(printed_score(a, b))
+
+    scores = {(i, j): score(i, j) for i, j in np.argwhere(np.triu(counts, 1) > 1).tolist()}
+    while scores:
+        i, j = min(scores, key=lambda pair: (-(np.float32(1) / scores[pair]), pair))
+        merges.append((sorted([names[i], names[j]]), scores[i, j]))
+        counts[i] += counts[j]
+        counts[:, i] += counts[:, j]
+        sizes[i], names[i] = sizes[i] + sizes[j], min(names[i], names[j])
+        counts[j] = counts[:, j] = sizes[j] = 0
+        scores = {pair: value for pair, value in scores.items() if not {i, j} & set(pair)}
+        for c in np.flatnonzero(counts[i] + sizes[i] * sizes / n > 1).tolist():
+            if c != i:
+                scores[i, c] = score(i, c)
+    return merges
+
+
+def clustered_star(seed):
+    """Leaves that first merge in twos and threes, so that the hub meets states of several sizes."""
+    counts = models.stars(90, 1, seed)
+    for start in range(0, 40, 5):
+        for group in slice(start, start + 2), slice(start + 2, start + 5):
+            counts[group, group] += 400
+    return counts
+
+
+def star_of_giants():
+    """The hub's own column outweighs the scores by far, in its row and in the leaves'."""
+    counts = models.stars(60, 0, 0).astype(float)
+    counts[0] += 3
+    counts[:, 0] += 1e12
+    return counts
+
+
+HUBS = {
+    "star": lambda: models.stars(70, 1, 0),
+    "three hubs": lambda: models.stars(70, 3, 1),
+    "tied leaves": lambda: 30 * models.random_model("hub", 2, 70) + 20_000 * np.eye(70),
+    "clustered": lambda: clustered_star(3),
+    "giants": star_of_giants,
+    "no hub": lambda: 3 * models.random_model("plain", 4, 30),
+    "ties": lambda: 9 * models.random_model("ties", 5, 24) + 5000 * np.eye(24),
+    "one way": lambda: 9 * models.random_model("one_way", 6, 24),
+}
+
+
+@pytest.mark.parametrize("name", HUBS)
+def test_against_the_rules_on_dense_rows(name):
+    tree = classic(HUBS[name]())
+    pairs, scores = zip(*dense_classic(HUBS[name]()), strict=True)
+    assert tree.merges.tolist() == list(pairs)
+    assert_allclose(tree.log_bayes_factors, scores, rtol=2e-7)
+
+
+@pytest.mark.parametrize("name", ["star", "three hubs", "clustered"])
+def test_against_enspara_on_hubs(enspara_bace, name):
+    counts = HUBS[name]().astype(float)
+    (factors, labels), (expected, lumpings) = (f(counts, 2) for f in (bg.compat.bace, enspara_bace))
+    assert factors == pytest.approx(expected, rel=1e-5)
+    assert all(same_partition(labels[k], lumpings[k]) for k in lumpings)

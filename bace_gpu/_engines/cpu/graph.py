@@ -3,20 +3,19 @@
 Each state has a list of links, written when the state was made and never changed. A link names
 its neighbour as it was then; `current` tells what that is now, and `past` what it was at any
 time between. So a merge writes one list, and an old score can still be evaluated later.
+docs/architecture.md draws an example.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..._compiled import compiled, compressed, inner
-from ..._compiled.exact import PADDING, sum_xlogx, xlogx
-from ..._compiled.pointers import as_pointers, move, prefetch
+from ..._compiled import inner
+from ..._compiled.aliases import Pointer, Record
+from ..._compiled.exact import g, sum_g
+from ..._compiled.pointers import move, prefetch
 
 NEVER = np.iinfo(np.int32).max
-_PATCH = 128  # states that are numbered in one breadth-first search
-SPARE = 15  # places after each list, so that loops over its sketch need no remainder
 
 LINK = np.dtype([("state", "i4"), ("score", "f4")], align=True)
 FLOW = np.dtype([("out", "f8"), ("into", "f8")], align=True)
@@ -25,9 +24,9 @@ STATE = np.dtype(
         ("start", "i8"),  # of its links, the first of which leads to itself
         ("weight", "f8"),
         ("n_links", "i4"),
+        ("n_out", "i4"),  # the first links, after which there are only counts into the state
+        ("n_words", "i4"),  # the length of its sketch, if it has one
         ("name", "i4"),  # its lowest microstate
-        ("n_words", "i4"),  # the length of its sketch, for the engine that keeps one
-        ("n_large", "i4"),  # and of the sketch's first part
     ],
     align=True,
 )
@@ -36,109 +35,36 @@ RING = np.dtype([("next_member", "i4"), ("size", "i4")], align=True)
 CLOCK = np.dtype(
     [("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True
 )
+ABSENT = -1  # in `place`
 
 
 class Graph(NamedTuple):
-    """Arrays, which compiled code sees as pointers."""
-
     n: int
-    states: Any
-    links: Any  # a pool: new lists go to its end, and it is compacted when full
-    flows: Any  # the counts of each link
-    born: Any  # the time of a state's last merge; NEVER once it is absorbed
-    current: Any
-    past: Any
-    members: Any  # a ring through the microstates of each state
-    survivors: Any  # of each merge, which gives the order of the lists in the pool
-    clock: Any  # one record; time is the number of merges so far
-    place: Any  # scratch: a state's place in the list at hand, else 0
-    folded: Any  # scratch: zeros between calls
-    summed: Any  # scratch
-    moved: Any  # scratch; after a merge, whether each neighbour led to the absorbed state
-
-
-def build_graph(counts: sparse.csr_array) -> Graph:
-    """States are numbered anew, patch by patch, so that neighbours lie close together in memory."""
-    n, nnz = counts.shape[0], counts.nnz
-    capacity = _with_headroom(2 * nnz + (1 + SPARE) * n, n)  # pages that stay untouched are free
-    graph = Graph(
-        n,
-        states=np.empty(n, STATE),
-        links=np.empty(capacity, LINK),
-        flows=np.empty(capacity, FLOW),
-        born=np.zeros(n, np.int32),
-        current=np.arange(n, dtype=np.int32),
-        past=np.empty(n, PAST),
-        members=np.empty(n, RING),
-        survivors=np.empty(n, np.int32),
-        clock=np.zeros(1, CLOCK),
-        place=np.zeros(n, np.int32),
-        folded=np.zeros(4 * (n + 2) + PADDING),
-        summed=np.zeros(2 * (n + 2) + PADDING),
-        moved=np.zeros(n + 1, np.uint8),
-    )
-    inward = np.zeros(n + 2, np.int64), np.empty(nnz, np.int32), np.empty(nnz)
-    _fill(graph, compressed(counts), np.full(n, -1, np.int32), inward)
-    graph.clock["pool_limit"] = _with_headroom(int(graph.clock[0]["pool_end"]), n)
-    return graph
-
-
-def _with_headroom(n_links: int, n: int) -> int:
-    """Merges never add links, so little is needed; compacting is cheaper than fresh pages."""
-    return n_links + n_links // 8 + 2 * (n + 1 + SPARE)
-
-
-@compiled
-def _fill(graph: Graph, rows: Any, numbers: Any, inward: Any) -> None:
-    g, number = as_pointers(graph), as_pointers(numbers)
-    (starts, targets, outs), (ends, sources, ins) = as_pointers(rows), as_pointers(inward)
-    found = 0
-    for seed in range(g.n):
-        if number[seed] < 0:
-            i, full = found, found + _PATCH
-            number[seed], g.states[found].name, found = found, seed, found + 1
-            while i < found < full:
-                for p in range(starts[g.states[i].name], starts[g.states[i].name + 1]):
-                    if number[targets[p]] < 0:
-                        number[targets[p]], g.states[found].name = found, targets[p]
-                        found += 1
-                i += 1
-    for p in range(starts[g.n]):
-        ends[number[targets[p]] + 2] += 1
-    for i in range(g.n):
-        ends[i + 2] += ends[i + 1]
-    for i in range(g.n):  # the columns, after which column j runs from ends[j] to ends[j + 1]
-        for p in range(starts[g.states[i].name], starts[g.states[i].name + 1]):
-            j = number[targets[p]]
-            q = ends[j + 1]
-            sources[q], ins[q], ends[j + 1] = i, outs[p], q + 1
-
-    clock = g.clock[0]
-    for i in range(g.n):
-        state, links, flows = g.states[i], g.links + clock.pool_end, g.flows + clock.pool_end
-        first, last, length, weight = starts[state.name], starts[state.name + 1], 1, 0.0
-        links[0].state, flows[0].out, flows[0].into, g.place[i] = i, 0.0, 0.0, 1
-        for p in range(first, last):
-            j, out = number[targets[p]], outs[p]
-            k = length if j != i else 0
-            links[k].state, flows[k].out, flows[k].into, g.place[j] = j, out, 0.0, k + 1
-            g.summed[p - first], weight, length = out, weight + out, length + (j != i)
-        for q in range(ends[i], ends[i + 1]):
-            known = g.place[sources[q]]
-            links[length].state, flows[length].out = sources[q], 0.0
-            flows[known - 1 if known else length].into = ins[q]
-            length += known == 0
-        for k in range(length):
-            g.place[links[k].state], links[k].score = 0, np.inf
-        state.start, state.weight, state.n_links = clock.pool_end, weight, length
-        g.past[i].merged_at, g.past[i].merged_into = NEVER, i
-        g.members[i].next_member, g.members[i].size = i, 1
-        clock.log_evidence += sum_xlogx(g.summed, last - first) - xlogx(weight)
-        clock.pool_end += length + SPARE
+    states: Pointer
+    links: Pointer  # a pool: new lists go to its end, and it is compacted when full
+    flows: Pointer  # the counts of each link
+    words: Pointer  # room for a sketch beside each list
+    born: Pointer  # the time of a state's last merge; NEVER once it is absorbed
+    current: Pointer
+    past: Pointer
+    members: Pointer  # a ring through the microstates of each state
+    survivors: Pointer  # of each merge, which gives the order of the lists in the pool
+    clock: Pointer  # one record; time is the number of merges so far
+    place: Pointer  # scratch: a state's place in the list at hand, else ABSENT
+    neighbours: Pointer  # scratch: those of a merging pair, by place
+    of_kept: Pointer  # scratch: the flows of a merging pair, by place; zeros between merges
+    of_gone: Pointer
+    moved: Pointer  # after a merge, by place: each neighbour's count into the absorbed state
 
 
 @inner
-def fetch_list(graph: Graph, state: Any) -> None:
+def raise_score(link: Record, bound: np.float32) -> None:
+    """Keep the better of two lower bounds. A link without one has an infinite score."""
+    link.score = bound if (bound > link.score) | (link.score == np.inf) else link.score
+
+
+@inner
+def fetch_list(graph: Graph, state: Record) -> None:
     """Ask for the start of a state's list, which in a large model has left the cache."""
     for k in range(0, 64, 8):
         prefetch(graph.links + (state.start + k))
@@ -148,64 +74,87 @@ def fetch_list(graph: Graph, state: Any) -> None:
 
 @inner
 def merge(graph: Graph, first: int, second: int) -> int:
-    """Merge two states, update the evidence, and return the one that goes on.
-
-    The pool must have room: see `make_room`.
-    """
-    clock, folded, summed = graph.clock[0], graph.folded, graph.summed
+    """Merge two states, update the evidence, and return the one that goes on."""
+    _make_room(graph)
     # The larger goes on, which keeps the way through `past` short and `current` cheap to update.
     kept = first if graph.members[first].size >= graph.members[second].size else second
     gone = first + second - kept
-    links, flows = graph.links + clock.pool_end, graph.flows + clock.pool_end
-    fetch_list(graph, graph.states[gone])
-    length = _fold(graph, kept, gone, links)
+    clock, state, absorbed = graph.clock[0], graph.states[kept], graph.states[gone]
+    fetch_list(graph, absorbed)
+    length = _fold(graph, kept, gone)
 
-    # Within the pair, each count is both an `out` and an `into`. Keep it once.
-    folded[1] = folded[3] = folded[5] = folded[7] = 0.0
-    within = (folded[0] + folded[2]) + (folded[4] + folded[6])
-    change = xlogx(within) - sum_xlogx(folded, 4 * length + 4)
-    links[0].state, links[0].score, flows[0].out, flows[0].into = kept, np.inf, within, within
-    for k in range(1, length):
-        parts = folded + (4 * k + 4)
-        flows[k].out = summed[2 * k - 2] = parts[0] + parts[2]
-        flows[k].into = summed[2 * k - 1] = parts[1] + parts[3]
-        graph.moved[k], graph.place[links[k].state] = parts[3] > 0.0, 0
-    change += sum_xlogx(summed, 2 * length - 2)
-    for k in range(4 * length + 4):
-        folded[k] = 0.0
+    # The evidence gains g for every two counts that become one.
+    gain = _join_within(graph) + sum_g(graph.of_kept + 1, graph.of_gone + 1, 2 * (length - 1))
+    clock.log_evidence += gain - 2.0 * g(state.weight, absorbed.weight)
 
-    a, b = graph.states[kept], graph.states[gone]
-    change -= 2.0 * (xlogx(a.weight + b.weight) - xlogx(a.weight) - xlogx(b.weight))
-    a.start, a.n_links = clock.pool_end, length
-    a.weight, a.name = a.weight + b.weight, a.name if a.name < b.name else b.name
-    clock.pool_end += length + SPARE
-    clock.log_evidence += change
+    state.weight += absorbed.weight
+    state.name = state.name if state.name < absorbed.name else absorbed.name
+    _write_sums(graph, state, length)
     _record(graph, kept, gone)
     return kept
 
 
 @inner
-def _fold(graph: Graph, kept: int, gone: int, joined: Any) -> int:
-    """List the pair's present neighbours from joined[1] on, and return the new list's length.
+def _join_within(graph: Graph) -> float:
+    """Make one count, the link to itself, of the pair's four; return the sum of g on the way."""
+    kept_to_kept, gone_to_kept = graph.of_kept[0], graph.of_gone[0]
+    kept_to_gone, gone_to_gone = graph.of_kept[graph.n], graph.of_gone[graph.n]
+    to_kept, to_gone = kept_to_kept.out + gone_to_kept.out, kept_to_gone.out + gone_to_gone.out
+    gain = g(kept_to_kept.out, gone_to_kept.out) + g(kept_to_gone.out, gone_to_gone.out)
+    kept_to_kept.out = kept_to_kept.into = to_kept
+    gone_to_kept.out = gone_to_kept.into = to_gone
+    kept_to_gone.out = kept_to_gone.into = gone_to_gone.out = gone_to_gone.into = 0.0
+    return gain + g(to_kept, to_gone)
 
-    `folded` gets four counts per neighbour: out and into for each of the two. The pair itself
-    takes its first two places, so neighbour k of the new list has place k + 1.
+
+@inner
+def _write_sums(graph: Graph, state: Record, length: int) -> None:
+    """The merged state's list: links with counts out from its front, the others from its back."""
+    start, of_kept, of_gone = graph.clock[0].pool_end, graph.of_kept, graph.of_gone
+    links, flows = graph.links + start, graph.flows + start
+    front, back = 0, length - 1
+    for k in range(length):
+        neighbour, out = graph.neighbours[k], of_kept[k].out + of_gone[k].out
+        in_front = (out > 0.0) | (k == 0)
+        at = front if in_front else back
+        front += in_front
+        back -= not in_front
+        links[at].state, links[at].score = neighbour, np.inf
+        flows[at].out, flows[at].into = out, of_kept[k].into + of_gone[k].into
+        graph.moved[at] = of_gone[k].into
+        graph.place[neighbour] = ABSENT
+    for k in range(length):
+        of_kept[k].out = of_kept[k].into = 0.0
+    for k in range(length):
+        of_gone[k].out = of_gone[k].into = 0.0
+    state.start, state.n_links, state.n_out, state.n_words = start, length, front, 0
+    graph.clock[0].pool_end = start + length
+
+
+@inner
+def _fold(graph: Graph, kept: int, gone: int) -> int:
+    """List the pair's present `neighbours`, and their flows in `of_kept` and `of_gone`.
+
+    Returns the length of the list. The state that is kept has place 0, and the other place n.
     """
-    place, count = graph.place, 2
-    place[kept], place[gone] = 1, 2  # stored plus one, as 0 means absent
+    place, joined, length = graph.place, graph.neighbours, 1
+    joined[0], place[kept], place[gone] = kept, 0, graph.n
     for side in range(2):
         state = graph.states[gone if side else kept]
         links, flows = graph.links + state.start, graph.flows + state.start
+        sums = graph.of_gone if side else graph.of_kept
         for k in range(state.n_links):
             neighbour = graph.current[links[k].state]
-            known = place[neighbour]
-            at = known - 1 if known else count  # without a branch, which could not be predicted
-            joined[count - 1].state, place[neighbour] = neighbour, at + 1
-            count += known == 0
-            parts = graph.folded + (4 * at + 2 * side)
-            parts[0], parts[1] = parts[0] + flows[k].out, parts[1] + flows[k].into
-    place[kept] = place[gone] = 0
-    return count - 1
+            # Written as if it were new, and kept only if so: a branch could not be predicted.
+            is_new = place[neighbour] == ABSENT
+            at = length if is_new else place[neighbour]
+            joined[length] = neighbour
+            place[neighbour] = at
+            length += is_new
+            sums[at].out += flows[k].out
+            sums[at].into += flows[k].into
+    place[gone] = ABSENT
+    return length
 
 
 @inner
@@ -225,21 +174,20 @@ def _record(graph: Graph, kept: int, gone: int) -> None:
 
 
 @inner
-def make_room(graph: Graph, words: Any) -> None:
-    """If the longest list might not fit, slide the living ones to the front, oldest first.
-
-    `words` runs parallel to the pool and is moved with it.
-    """
+def _make_room(graph: Graph) -> None:
+    """If the longest list might not fit, slide the living ones to the front, oldest first."""
     clock, end = graph.clock[0], 0
-    if clock.pool_end + graph.n + 1 + SPARE <= clock.pool_limit:
+    if clock.pool_end + graph.n + 1 <= clock.pool_limit:
         return
-    for age in range(graph.n + clock.time):
-        i = age if age < graph.n else graph.survivors[age - graph.n]
-        if graph.born[i] == (0 if age < graph.n else age - graph.n + 1):
+    for turn in range(graph.n + clock.time):  # the microstates' lists, then one for each merge
+        is_microstate = turn < graph.n
+        i = turn if is_microstate else graph.survivors[turn - graph.n]
+        written_at = 0 if is_microstate else turn - graph.n + 1
+        if graph.born[i] == written_at:
             state = graph.states[i]
             move(graph.links + end, graph.links + state.start, state.n_links)
             move(graph.flows + end, graph.flows + state.start, state.n_links)
-            move(words + end, words + state.start, state.n_links + SPARE)
+            move(graph.words + end, graph.words + state.start, state.n_words)
             state.start = end
-            end += state.n_links + SPARE
+            end += state.n_links
     clock.pool_end = end

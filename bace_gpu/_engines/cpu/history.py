@@ -1,19 +1,20 @@
 """The merges so far, as compiled code writes them down."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import inner
+from ..._compiled import inlined
+from ..._compiled.aliases import Pointer
 from .. import Merges
 from .graph import Graph, merge
 
 
 class History(NamedTuple):
     limit: int
-    pairs: Any
-    scores: Any
-    log_evidence: Any
+    pairs: Pointer
+    scores: Pointer
+    log_evidence: Pointer
 
 
 def empty_history(graph: Graph, limit: int) -> History:
@@ -27,8 +28,8 @@ def merges_of(graph: Graph, history: History, at_threshold: bool) -> Merges:
     return Merges(pairs, history.scores[:done], history.log_evidence[: done + 1], at_threshold)
 
 
-@inner
-def write_merge(graph: Graph, history: History, first: int, second: int, score: float) -> Any:
+@inlined
+def write_merge(graph: Graph, history: History, first: int, second: int, score: float) -> int:
     """Merge two states and write it down. Returns the one that goes on."""
     time = graph.clock[0].time
     history.pairs[2 * time] = graph.states[first].name

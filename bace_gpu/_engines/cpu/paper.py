@@ -1,46 +1,61 @@
 """The `cpu` engine: the paper's merges, with few of its scores evaluated.
 
 Nearly every pair is replaced before its turn comes. So a pair gets only a lower bound when the
-paper would score it, from the sketches of the two rows. It is scored exactly, with the columns of
-that time, once its bound leads the ranking, and only an exact score can be merged.
+paper would score it. It is scored exactly, with the columns of that time, once its bound leads the
+ranking, and only an exact score can be merged.
 
 A pair is stored in the links of the state that was made later, and lapses when either merges.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..._compiled import compiled, inner
+from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
 from .. import Merges, Model, Stop
 from ..threads import Flag
-from .bounds import Sketches, bound_pairs, draw_sketch, empty_sketches, mend_sketches
-from .graph import Graph, build_graph, fetch_list, make_room
+from .bounds import (
+    Bounds,
+    bound_pairs,
+    empty_bounds,
+    note_columns,
+    note_row,
+    tighten,
+    try_signatures,
+)
+from .building import build_graph
+from .graph import ABSENT, Graph, fetch_list
 from .history import History, empty_history, merges_of, write_merge
-from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, lowest_links, replay
+from .ranking import (
+    NO_SCORE,
+    Ranking,
+    beats,
+    champion,
+    empty_ranking,
+    links_up_to,
+    lowest_score,
+    pair_key,
+    replay,
+)
 from .scoring import Columns, empty_columns, exact_score, spread_row
 
 
 def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     graph = build_graph(model.counts)
-    sketches = empty_sketches(graph, float(model.counts.data.min()))
     history = empty_history(graph, stop.max_merges(model))
-    at_threshold = _run(
-        (graph, sketches, empty_columns(graph.n), empty_ranking(graph.n), history, cancelled),
-        stop.max_score,
-    )
-    return merges_of(graph, history, at_threshold)
+    scratch = empty_bounds(graph), empty_columns(graph.n), empty_ranking(graph.n)
+    return merges_of(graph, history, _run((graph, *scratch, history, cancelled), stop.max_score))
 
 
 @compiled
-def _run(parts: tuple[Graph, Sketches, Columns, Ranking, History, Flag], max_score: float) -> bool:
-    graph, sketches, columns, ranking, history, cancelled = as_pointers(parts)
+def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score: float) -> bool:
+    graph, bounds, columns, ranking, history, cancelled = as_pointers(parts)
     for state in range(graph.n):
-        draw_sketch(graph, sketches, state)
+        note_row(graph, bounds, state)
+    try_signatures(graph, bounds)
     for state in range(graph.n):
         if not cancelled[0]:
-            bound_pairs(graph, sketches, state)
+            bound_pairs(graph, bounds, state)
             _find_best(graph, ranking, state)
 
     while graph.clock[0].time < history.limit and not cancelled[0]:
@@ -50,70 +65,75 @@ def _run(parts: tuple[Graph, Sketches, Columns, Ranking, History, Flag], max_sco
         if best.score == NO_SCORE:
             break
         if graph.born[partner] > graph.born[owner]:
+            graph.links[graph.states[owner].start + best.place].score = np.inf
+            _find_best(graph, ranking, owner)
+        elif not best.exact and best.score > bounds.tight_up_to[owner]:
+            tighten(graph, bounds, owner, best.score)
             _find_best(graph, ranking, owner)
         elif not best.exact:
             _score_contenders(graph, columns, ranking, owner)
         elif best.score >= max_score:
             return True
         else:
-            make_room(graph, sketches.words)
             kept = write_merge(graph, history, owner, partner, best.score)
             gone = owner + partner - kept
             ranking.best[gone].score = NO_SCORE
             replay(ranking, gone)
-            draw_sketch(graph, sketches, kept)
-            mend_sketches(graph, sketches, kept, gone)
-            bound_pairs(graph, sketches, kept)
+            note_row(graph, bounds, kept)
+            note_columns(graph, bounds, kept, gone)
+            bound_pairs(graph, bounds, kept)
             _find_best(graph, ranking, kept)
     return False
 
 
 @inner
-def _pair(states: Any, i: int, link: Any) -> Any:
-    a, b = states[i].name, states[link.state].name
-    return a << 32 | b if a < b else b << 32 | a
+def _pair(states: Pointer, i: int, j: int) -> int:
+    a, b = states[i].name, states[j].name
+    return pair_key(a, b) if a < b else pair_key(b, a)
 
 
 @inner
 def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
     """Enter the lowest of a state's pairs that have not lapsed."""
-    best, links, time = ranking.best[i], graph.links + graph.states[i].start, graph.born[i]
+    state, best, time = graph.states[i], ranking.best[i], graph.born[i]
+    links = graph.links + state.start
     best.score, best.exact = NO_SCORE, False
     while best.score == NO_SCORE:
-        first, last = lowest_links(links, graph.states[i].n_links)
-        lowest = links[first].score
+        lowest = lowest_score(links, state.n_links)
         if lowest == np.inf:
             break
-        for k in range(first, last + 1):
-            if graph.born[links[k].state] > time:
+        for turn in range(links_up_to(links, state.n_links, lowest, ranking.places)):
+            k = ranking.places[turn]
+            j = links[k].state
+            if graph.born[j] > time:
                 links[k].score = np.inf
-            elif links[k].score == lowest:
-                pair = _pair(graph.states, i, links[k])
-                if beats(lowest, pair, best):
-                    best.score, best.pair, best.partner = lowest, pair, links[k].state
+            elif beats(lowest, _pair(graph.states, i, j), best):
+                best.score, best.pair = lowest, _pair(graph.states, i, j)
+                best.partner, best.place = j, k
     replay(ranking, i)
 
 
 @inner
 def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) -> None:
     """Score a state's leading pair exactly, and then every pair that could still beat it."""
-    state, best, time, place = graph.states[i], ranking.best[i], graph.born[i], graph.place
-    links = graph.links + state.start
-    fetch_list(graph, graph.states[best.partner])
-    total = spread_row(graph, state)
+    state, best, time = graph.states[i], ranking.best[i], graph.born[i]
+    links, leader, partner = graph.links + state.start, best.place, graph.states[best.partner]
+    fetch_list(graph, partner)
+    total = spread_row(graph, columns, state)
+    best.score = links[leader].score = exact_score(
+        graph, columns, state.weight, total, partner, time
+    )
+    best.exact = True
 
-    leader = place[best.partner] - 1
-    best.score, best.exact = NO_SCORE, True
-    for turn in range(state.n_links):  # the leader takes the turn of the link to i itself
-        link = links[turn if turn else leader]
-        if link.score <= best.score and turn != leader and graph.born[link.state] <= time:
-            pair = _pair(graph.states, i, link)
+    for turn in range(links_up_to(links, state.n_links, best.score, ranking.places)):
+        k = ranking.places[turn]
+        link, j = links[k], links[k].state
+        pair = _pair(graph.states, i, j)
+        if k != leader and graph.born[j] <= time and beats(link.score, pair, best):
+            link.score = exact_score(graph, columns, state.weight, total, graph.states[j], time)
             if beats(link.score, pair, best):
-                other = graph.states[link.state]
-                link.score = exact_score(graph, columns, state.weight, total, other, time)
-                if beats(link.score, pair, best):
-                    best.score, best.pair, best.partner = link.score, pair, link.state
+                best.score, best.pair, best.partner, best.place = link.score, pair, j, k
 
-    for k in range(state.n_links):
-        place[links[k].state] = 0
+    for k in range(state.n_out):
+        graph.place[links[k].state] = ABSENT
     replay(ranking, i)

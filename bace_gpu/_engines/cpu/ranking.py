@@ -1,77 +1,103 @@
 """Each state's best pair, and a tournament that gives the best of all."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from llvmlite import ir
+from numba.core import cgutils
+from numba.types import float32, int64
 
 from ..._compiled import inner
-from ..._compiled.lanes import I64, Lanes, Loop
+from ..._compiled.aliases import Pointer, Record
+from ..._compiled.intrinsics import AS_GIVEN, emitted
+from ..._compiled.lanes import F32, I16, I32, I64, Lanes, Loop
 
 NO_SCORE = np.finfo(np.float32).max  # above every score, below the infinity of an unused link
 
-BEST = np.dtype([("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("exact", "i8")], align=True)
+BEST = np.dtype(
+    [("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("place", "i4"), ("exact", "i4")],
+    align=True,
+)
+
+
+WINNER = np.dtype([("state", "i4"), ("score", "f4")], align=True)
 
 
 class Ranking(NamedTuple):
     n: int
-    best: Any  # per state; `pair` breaks ties, lowest first
-    winners: Any  # node k plays nodes 2k and 2k + 1; node 1 is the champion
+    best: Pointer  # per state; `pair` breaks ties, lowest first
+    winners: Pointer  # node k plays nodes 2k and 2k + 1; node 1 is the champion, node n + i state i
+    places: Pointer  # scratch: some places in a list
 
 
 def empty_ranking(n: int) -> Ranking:
-    best = np.zeros(n, BEST)
-    best["score"] = NO_SCORE
-    # All are level, so any leaf below a node is its winner. Take the leftmost.
-    winners = np.empty(2 * n, np.int32)
-    winners[n:] = np.arange(n)
-    high = n
-    while high > 1:
-        low = (high + 1) // 2
-        winners[low:high] = winners[2 * low : 2 * high : 2]
-        high = low
-    return Ranking(n, best, winners)
+    """Every state must be entered with `replay` before the champion is asked for."""
+    best, winners = np.zeros(n, BEST), np.zeros(2 * n, WINNER)
+    best["score"], winners["score"] = NO_SCORE, np.inf
+    return Ranking(n, best, winners, np.zeros(n + 1, np.int32))
 
 
 @inner
-def beats(score: float, pair: int, other: Any) -> Any:
+def beats(score: float, pair: int, other: Record) -> bool:
     return (score < other.score) | ((score == other.score) & (pair < other.pair))
 
 
 @inner
-def champion(ranking: Ranking) -> Any:
-    return np.int64(ranking.winners[1])
+def champion(ranking: Ranking) -> np.int64:
+    return np.int64(ranking.winners[1].state)
 
 
 @inner
 def replay(ranking: Ranking, state: int) -> None:
     """Play a state's matches again, after its entry in `best` has changed."""
-    n, best, winners = ranking
-    node, winner = n + state, state
+    n, best, winners, _ = ranking
+    node, winner, score = n + state, np.int32(state), best[state].score
+    winners[node].state, winners[node].score = winner, score
     while node > 1:
-        rival = winners[node ^ 1]
-        if beats(best[rival].score, best[rival].pair, best[winner]):
-            winner = rival
+        rival = winners[node ^ 1]  # the node's sibling
+        loses = rival.score < score
+        if rival.score == score:
+            loses = best[rival.state].pair < best[winner].pair
+        winner = rival.state if loses else winner
+        score = rival.score if rival.score < score else score
         node >>= 1
-        winners[node] = winner
+        winners[node].state, winners[node].score = winner, score
 
 
-@intrinsic
-def lowest_links(typing: Any, links: Any, length: Any) -> Any:
-    """The first and the last place of the lowest score in a list of links."""
-    low_half, beyond = 2**32 - 1, 2**63 - 1
+@emitted(int64, int64, int64)
+def pair_key(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
+    """One number that orders pairs by their first member, and then by their second."""
+    return builder.or_(builder.shl(first, I64(32)), second)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # Read as one integer, a link has its score in the high half, and orders by it.
-        loop, row = Loop(builder, arguments[1], 8), builder.bitcast(arguments[0], I64.as_pointer())
 
-        def step(first: Lanes, last: Lanes) -> list[Lanes]:
-            link, place = loop.load(row, I64, beyond) | low_half, loop.index.cast("zext", I64)
-            return [first.minimum(link - low_half + place), last.minimum(link - place)]
+@emitted(float32, AS_GIVEN, int64)
+def lowest_score(builder: ir.IRBuilder, links: ir.Value, length: ir.Value) -> ir.Value:
+    loop = Loop(builder, length, 16)
 
-        first, last = (keys.reduce(Lanes.minimum) for keys in loop.run([I64(beyond)] * 2, step))
-        places = [builder.and_(key, I64(low_half)) for key in (first, builder.not_(last))]
-        return context.make_tuple(builder, signature.return_type, places)
+    def step(least: Lanes) -> list[Lanes]:
+        return [least.minimum(loop.field(links, F32, 1)).where(loop.within(), least)]
 
-    return types.UniTuple(types.int64, 2)(links, types.int64), emit
+    return loop.run([F32(np.inf)], step)[0].reduce(Lanes.minimum)
+
+
+@emitted(int64, AS_GIVEN, int64, float32, AS_GIVEN)
+def links_up_to(
+    builder: ir.IRBuilder, links: ir.Value, length: ir.Value, limit: ir.Value, places: ir.Value
+) -> ir.Value:
+    """List the places of the links whose score is at most `limit`, and return their number."""
+    loop, found = Loop(builder, length, 16), cgutils.alloca_once_value(builder, I64(0))
+    unlisted = cgutils.alloca_once(builder, I16)  # a bit for each lane
+
+    def step() -> list[Lanes]:
+        low = loop.field(links, F32, 1).compare("<=", limit) & loop.within()
+        builder.store(builder.bitcast(low.value, I16), unlisted)
+        with cgutils.for_range(builder, builder.ctpop(builder.load(unlisted))):
+            bits, count = builder.load(unlisted), builder.load(found)
+            lane = builder.zext(builder.cttz(bits, cgutils.true_bit), I32)
+            builder.store(builder.add(loop.start, lane), builder.gep(places, [count]))
+            builder.store(builder.add(count, I64(1)), found)
+            builder.store(builder.and_(bits, builder.sub(bits, I16(1))), unlisted)
+        return []
+
+    loop.run([], step)
+    return builder.load(found)

@@ -1,0 +1,105 @@
+"""Tight bounds for a model with full rows: scores in single precision, less their largest error.
+
+The error is a share of the score and not of the counts, so nearly equal rows are told apart too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.types import float32, int64
+
+from ..._compiled import inner
+from ..._compiled.aliases import Pointer
+from ..._compiled.intrinsics import AS_GIVEN, emitted
+from ..._compiled.lanes import F32, Lanes, Loop
+from .graph import Graph, raise_score
+from .scoring import rounded
+from .signatures import on_cache_line
+
+_WIDTH = 16
+# (ln(1 + f) - f) / f^2 between sqrt(1/2) - 1 and sqrt(2) - 1, to 4.4e-5
+_LOG_CURVATURE = [-0.1509108, 0.2189476, -0.2522035, 0.3328052, -0.4999769]
+# That is at most 1.5e-4 of a score, and each addition in a lane rounds by 6e-8 of it. Other
+# rounding is in proportion to h sum |p - q|, with h = u v / (u + v), which by Pinsker's inequality
+# is at most sqrt(2 h score).
+_RELATIVE_ERROR, _ERROR_PER_COLUMN, _ROOT_ERROR = 1.6e-4, 6e-8 / _WIDTH, 4e-6
+
+
+class Grid(NamedTuple):
+    width: int
+    shares: Pointer  # each count over its row's weight, kept up to date
+
+
+def empty_grid(n: int) -> Grid:
+    width = _WIDTH * math.ceil(n / _WIDTH)
+    return Grid(width, on_cache_line(n * width, np.float32))
+
+
+@inner
+def draw_row(graph: Graph, grid: Grid, i: int) -> None:
+    state, row = graph.states[i], grid.shares + i * grid.width
+    links, flows = graph.links + state.start, graph.flows + state.start
+    per_weight = 1.0 / state.weight if state.weight > 0.0 else 0.0
+    for k in range(state.n_out):
+        row[links[k].state] = flows[k].out * per_weight
+
+
+@inner
+def mend_grid(graph: Graph, grid: Grid, kept: int, gone: int, places: Pointer, count: int) -> None:
+    """After a merge, join the two columns in the rows that had the absorbed one."""
+    state = graph.states[kept]
+    links, flows = graph.links + state.start, graph.flows + state.start
+    grid.shares[kept * grid.width + gone] = 0.0
+    for turn in range(count):
+        j = links[places[turn]].state
+        row = grid.shares + j * grid.width
+        row[kept], row[gone] = flows[places[turn]].into / graph.states[j].weight, 0.0
+
+
+@inner
+def bound_by_grid(graph: Graph, grid: Grid, i: int, places: Pointer, count: int) -> None:
+    """Bound the pairs at some places of a state's list, with the present columns."""
+    links = graph.links + graph.states[i].start
+    for turn in range(count):
+        link = links[places[turn]]
+        raise_score(link, _bound(graph, grid, i, link.state))
+
+
+@inner
+def _bound(graph: Graph, grid: Grid, i: int, j: int) -> np.float32:
+    u, v, width = graph.states[i].weight, graph.states[j].weight, grid.width
+    if u <= 1e-14 * v or v <= 1e-14 * u:  # the score is under ZERO_SCORE of the heavier weight
+        return np.float32(0.0)
+    mine, theirs, total = grid.shares + i * width, grid.shares + j * width, u + v
+    score = total * _rough_divergence(mine, theirs, width, u / total, v / total)
+    error = (_RELATIVE_ERROR + _ERROR_PER_COLUMN * width) * abs(score)
+    error += _ROOT_ERROR * math.sqrt(abs(score) * u * v / total)
+    return rounded(score - error, total)
+
+
+def _rough_log1p(x: Lanes) -> Lanes:
+    exponent, f = (x + 1.0).maximum(1e-9).octave(x)
+    return f * f * f.polynomial(_LOG_CURVATURE) + (exponent * math.log(2) + f)
+
+
+@emitted(float32, AS_GIVEN, AS_GIVEN, int64, float32, float32)
+def _rough_divergence(
+    builder: ir.IRBuilder,
+    first: ir.Value,
+    second: ir.Value,
+    length: ir.Value,
+    u: ir.Value,
+    v: ir.Value,
+) -> ir.Value:
+    """u D(p || m) + v D(q || m) for shares p and q, with u + v = 1 and m = u p + v q."""
+    loop, minus_u = Loop(builder, length, _WIDTH), builder.fneg(u)
+
+    def step(total: Lanes) -> list[Lanes]:
+        p, q = loop.load(first, F32), loop.load(second, F32)
+        mine, theirs = p * u, q * v
+        gap = (p - q) / (mine + theirs).maximum(1e-30)  # p / m = 1 + gap v, q / m = 1 - gap u
+        return [total + (mine * _rough_log1p(gap * v) + theirs * _rough_log1p(gap * minus_u))]
+
+    return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)
