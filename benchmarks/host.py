@@ -82,7 +82,7 @@ def marginal(model, backend, small, large):
             assert status == 0
             return time.process_time() - sum(trees) - (device.seconds if device else 0) - start
 
-    outside_the_trees(2)  # compile
+    outside_the_trees(small)  # compile
     few, many, again = map(outside_the_trees, (small, large, small))
     return (many - (few + again) / 2) / (large - small), sum(trees) / len(trees)
 

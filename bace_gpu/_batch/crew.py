@@ -20,13 +20,14 @@ from .._base.errors import BackendError, warn
 from .._engines import Advance, backends
 from .._engines.cuda import Gpu, devices_are_open
 from .._trees.tree import Grown, Tree
-from .job import Job
+from .job import Job, ReplicateJob
 from .probation import Probation
 from .projection import record_use
 from .work import Work
 
 # One more of each is handed out than can run, so that none waits for this thread.
 _TASKS_PER_CORE = _PARTS_PER_DEVICE = 2
+_SECONDS_PER_TASK, _JOBS_PER_TASK = 0.25, 16
 # Opening a GPU takes a second or more, so `auto` first lets the cores show that more is left.
 _SECONDS_TO_JUDGE, _SECONDS_WORTH_OPENING = 0.25, 1.0
 
@@ -57,18 +58,18 @@ class _Queue:
 
     def __init__(self, jobs: Iterable[Job], n_jobs: int | None) -> None:
         self._jobs, self.left = iter(jobs), math.inf if n_jobs is None else n_jobs
-        self._next = next(self._jobs, None)
+        self.next = next(self._jobs, None)
 
     def __bool__(self) -> bool:
-        return self._next is not None
+        return self.next is not None
 
     def take(self, most: int = 1, room: float = math.inf) -> list[Job]:
         """`room` is for the bytes that the jobs hold."""
         jobs: list[Job] = []
-        while self._next is not None and len(jobs) < most and (room >= 0 or not jobs):
-            jobs.append(self._next)
-            room -= self._next.held_bytes
-            self._next = next(self._jobs, None)
+        while self.next is not None and len(jobs) < most and (room >= 0 or not jobs):
+            jobs.append(self.next)
+            room -= self.next.held_bytes
+            self.next = next(self._jobs, None)
         self.left -= len(jobs)
         return jobs
 
@@ -163,26 +164,36 @@ class Crew:
             task = partial(self._work.refine, job, tree)
             self._submit(self._on_cores, self._cores, task, partial(self._refined, job))
         elif self._work.cores_grow and self._queue:
-            self._grow(*self._take())
+            self._grow(self._take(self._task_size()))
         elif self._work.cores_grow and self._away and len(self._on_cores) < self._work.threads:
-            self._grow(next(reversed(self._away)))  # which its device would come to last
+            self._grow([next(reversed(self._away))])  # which its device would come to last
         else:
             return False
         return True
 
-    def _grow(self, job: Job) -> None:
-        self._away.pop(job, None)
-        task = partial(self._work.grow, job)
-        self._submit(self._on_cores, self._cores, task, partial(self._grown, job))
+    def _task_size(self) -> int:
+        """Replicates take alike, so quick ones go several at a time, until the end is near."""
+        if not isinstance(self._queue.next, ReplicateJob):
+            return 1
+        share = self._queue.left / (2 * _TASKS_PER_CORE * self._work.threads)
+        quick = _SECONDS_PER_TASK / max(self._work.seconds_per_job, 1e-9)
+        return max(1, int(min(_JOBS_PER_TASK, share, quick)))
 
-    def _grown(self, job: Job, grown: Grown) -> None:
-        if job in self._treeless:
-            self._treeless.remove(job)
-            self._ready.append((job, grown))
-        for post in self._posts.copy():
-            if post.probation is not None and job in post.probation.samples:
-                post.probation.on_cores[job] = grown.tree
-                self._judge(post, post.probation)
+    def _grow(self, jobs: list[Job]) -> None:
+        for job in jobs:
+            self._away.pop(job, None)
+        task = partial(self._work.grow, jobs)
+        self._submit(self._on_cores, self._cores, task, partial(self._grown, jobs))
+
+    def _grown(self, jobs: list[Job], results: list[Grown]) -> None:
+        for job, grown in zip(jobs, results, strict=True):
+            if job in self._treeless:
+                self._treeless.remove(job)
+                self._ready.append((job, grown))
+            for post in self._posts.copy():
+                if post.probation is not None and job in post.probation.samples:
+                    post.probation.on_cores[job] = grown.tree
+                    self._judge(post, post.probation)
 
     def _refined(self, job: Job, grown: Grown) -> None:
         self._ready.append((job, grown))
@@ -229,7 +240,7 @@ class Crew:
         if not post.trusted and post.probation is None:
             post.probation = Probation(jobs)
             for job in post.probation.samples:
-                self._grow(job)
+                self._grow([job])
 
     def _returned(self, post: _Post, jobs: list[Job], trees: list[Tree] | BackendError) -> None:
         post.n_parts -= 1

@@ -1,7 +1,10 @@
 """What a core or a device does with jobs. Which of them does it is decided in crew.py."""
 
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +30,7 @@ class Work:
         if self.cores_grow:
             self._backend, self._solve = core_engine(hardware.backend, rules.variant)
         self._stop, self._flag = Stop(rules.min_states, rules.max_score), np.zeros(1, np.bool_)
+        self.seconds_per_job = math.inf  # on a core, of late
         self._can_draw: dict[Sampler, bool] = {}
 
     def cancel(self) -> None:
@@ -35,11 +39,16 @@ class Work:
     def cancelled(self) -> bool:
         return bool(self._flag[0])
 
-    def grow(self, job: Job) -> Grown:
-        outline, model = job.load(self.rules)
-        tree = outline.tree(self._solve(model, self._stop, self._flag), self.rules, self._backend)
-        levels = () if self.cancelled() else self.refine_at
-        return refined(tree, lambda: among((model.counts, outline.kept), tree), levels)
+    def grow(self, jobs: list[Job]) -> list[Grown]:
+        """Stage by stage: after a tree, the Python around it would run from cold caches."""
+        start, loaded = time.perf_counter(), [job.load(self.rules) for job in jobs]
+        all_merges = [self._solve(model, self._stop, self._flag) for _, model in loaded]
+        levels, grown = () if self.cancelled() else self.refine_at, []
+        for (outline, model), merges in zip(loaded, all_merges, strict=True):
+            tree = outline.tree(merges, self.rules, self._backend)
+            grown.append(refined(tree, partial(among, (model.counts, outline.kept), tree), levels))
+        self.seconds_per_job = (time.perf_counter() - start) / len(jobs)
+        return grown
 
     def refine(self, job: Job, tree: Tree) -> Grown:
         return refined(tree, lambda: job.counts_of(tree), self.refine_at)

@@ -15,7 +15,7 @@ from .counts import as_counts, is_whole
 from .lumping import restrict
 from .multinomial import RowSampler
 from .pattern import Pattern, pattern_of, without_zeros
-from .seeds import Derived, seed_words
+from .seeds import generator_of, seed_words
 from .trajectories import Trajectory, countable, tally, tally_matrix
 
 _ENOUGH_TRAJECTORIES = 20
@@ -46,17 +46,11 @@ class Draws:
         return len(self.numbers)
 
     def generator(self, index: int) -> np.random.Generator:
-        entropy = np.random.SeedSequence(self.seed, spawn_key=(self.numbers[index],))
-        return np.random.Generator(np.random.PCG64(entropy))
+        return generator_of(self.seed, self.numbers[index])
 
     def seed_words(self, indices: Iterable[int]) -> NDArray[np.uint64]:
         """What the generators of these members start from, shape (members, 4)."""
         return seed_words(self.seed, [self.numbers[index] for index in indices])
-
-    def generators(self, indices: Iterable[int]) -> Iterator[np.random.Generator]:
-        """The same as `generator` gives, and quicker for many."""
-        for words in self.seed_words(indices):
-            yield np.random.Generator(np.random.PCG64(Derived(words)))
 
     def values(self, index: int) -> NDArray[np.float64]:
         """A replicate's count at each entry of the sampler's pattern, 0 included."""
@@ -79,8 +73,8 @@ class Draws:
         sampler = self.sampler
         assert isinstance(sampler, UnitSampler)
         times = np.empty((len(self), sampler.n_units), np.int32)
-        for index, generator in enumerate(self.generators(range(len(self)))):
-            times[index] = sampler.times_drawn(generator)
+        for index in range(len(self)):
+            times[index] = sampler.times_drawn(self.generator(index))
         return times
 
 

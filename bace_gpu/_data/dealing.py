@@ -51,7 +51,7 @@ def deal(arrays: Any, n_rows: int, state: Any) -> None:
 
 
 @inner
-def _hit(slots: Any, width: int, bits: int) -> int:
+def _hit(slots: Any, width: int, bits: int) -> np.int64:
     """A random slot's own entry or its alias: by arithmetic, as a branch cannot be predicted."""
     slot, fraction = slots[bits * width >> 32], bits * width & 0xFFFFFFFF
     is_own = (fraction - np.int64(slot.threshold)) >> 63  # all ones, or 0

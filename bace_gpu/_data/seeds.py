@@ -5,6 +5,7 @@ differ only in the last word of their entropy, so only its mixing is done here, 
 promises that `SeedSequence` never changes; the scheme is O'Neill's `seed_seq_fe`.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Words = NDArray[np.uint32]
 
+_BLOCK = 256  # siblings that are derived together
 _POOL = 4  # words of 32 bits
 _MIXING, _OUTPUT = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)  # first key, and its factor
 _LEFT, _RIGHT = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
@@ -31,7 +33,19 @@ def seed_words(seed: int, numbers: Sequence[int]) -> NDArray[np.uint64]:
     return halves[:, 0::2] | halves[:, 1::2] << np.uint64(32)
 
 
-class Derived(ISeedSequence):
+def generator_of(seed: int, number: int) -> np.random.Generator:
+    """The PCG64 of `SeedSequence(seed, spawn_key=(number,))`."""
+    block, place = divmod(number, _BLOCK)
+    derived = _Derived(_block_words(seed, block)[place])
+    return np.random.Generator(np.random.PCG64(derived))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=16)
+def _block_words(seed: int, block: int) -> NDArray[np.uint64]:
+    return seed_words(seed, range(block * _BLOCK, (block + 1) * _BLOCK))
+
+
+class _Derived(ISeedSequence):
     """A row of `seed_words`, for `PCG64`."""
 
     def __init__(self, words: NDArray[np.uint64]) -> None:

@@ -188,10 +188,10 @@ def test_what_counts_as_the_same_tree(expected):
 
 def test_a_device_that_fails_in_mid_batch(install, replicates, expected):
     def fail(gpu, number):
-        if number == 3:
+        if number >= 3:
             raise bg.BackendError("GPU 0 fell off the bus")
 
-    install(FakeGpu(before=fail), parts_first=4)
+    install(FakeGpu(before=fail), parts_first=3)
     with pytest.warns(UserWarning, match="using the CPU, because GPU 0 fell off the bus"):
         assert_same_trees(auto(replicates), expected)
     install(FakeGpu(before=fail))
@@ -281,6 +281,16 @@ def test_a_device_waits_while_trees_await_refinement(install, monkeypatch, repli
     monkeypatch.setattr(work.Work, "refine", slow)
     list(grow_trees(*batch_jobs(replicates), Rules(), Hardware("cuda", 1), refine_at=[3]))
     assert ahead[0] <= 4 < len(gpu.parts)
+
+
+@pytest.mark.parametrize(("seconds", "most"), [(1e9, 16), (1e-9, 1)])
+def test_quick_replicates_go_several_to_a_task(monkeypatch, seconds, most):
+    sizes, grow = [], work.Work.grow
+    monkeypatch.setattr(work.Work, "grow", lambda *a: sizes.append(len(a[1])) or grow(*a))
+    monkeypatch.setattr(crew, "_SECONDS_PER_TASK", seconds)
+    bg.coarse_grain_batch(bg.bootstrap_counts([[50, 40], [40, 50]], 80, 0), backend="cpu", threads=1)
+    assert (sum(sizes), max(sizes)) == (80, most)
+    assert sizes[:2] == sizes[-2:] == [1, 1]
 
 
 def test_a_part_holds_no_more_matrices_than_the_host_has_room_for():

@@ -60,8 +60,8 @@ def chance_of(draws: Draws, indices: Sequence[int]) -> Chance:
     if not isinstance(sampler, RowSampler):
         return draws.seed_words(indices)
     chance = np.empty((len(indices), chance_words(sampler)), np.uint64)
-    for row, generator in zip(chance, draws.generators(indices), strict=True):
-        large, lumps, row[0] = sampler.draw_large(generator)
+    for row, index in zip(chance, indices, strict=True):
+        large, lumps, row[0] = sampler.draw_large(draws.generator(index))
         row[1 : 1 + len(large)], row[1 + len(large) :] = large, lumps
     return chance
 
