@@ -58,11 +58,10 @@ def six_levels(tree):
 
 
 def further_replicate(runs, lag, tree, k, few, many):
-    """Milliseconds. The replicates were drawn before, as for their trees."""
+    """In milliseconds."""
     microstates = Microstates(as_counts(bg.count_transitions(runs, lag)), tree.kept, lag)
     levels = [level_kinetics(microstates, tree.labels(k), "hummer-szabo")]
     replicates = bg.bootstrap_trajectories(runs, lag, many, seed=0)
-    draws_of(replicates).multiplicities()
     short, long = (
         cpu_seconds(lambda n=n: intervals(microstates, levels, draws_of(replicates[:n]), 1), 3)
         for n in (few, many)

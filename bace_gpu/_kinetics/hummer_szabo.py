@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from .._data.lumping import Labels
 from .._data.projection import Floats
@@ -53,7 +52,7 @@ class Projection:
 
     @cached_property
     def chain(self) -> Chains:
-        summed = self._sums(self._right_by_member, self.microstates.stationary[:, None])
+        summed = self._sums(self.right, self.microstates.stationary[:, None])
         populations = self.populations[None]
         return chains.from_fundamental(summed / populations[..., None], populations)
 
@@ -64,13 +63,14 @@ class Projection:
         `weights[:, r]` = v. The data itself comes out exactly, and a replicate with an error of
         second order in its distance from the data.
         """
-        masses = self._sums(self._left_by_member, weights).swapaxes(1, 2)  # N = Yᵀ diag(v) A
+        masses = self._sums(self.left, weights).swapaxes(1, 2).copy()  # N = Yᵀ diag(v) A
         totals = np.einsum("rab->ra", masses)[..., None]
         with np.errstate(all="ignore"):
             inverse = stacks.inverses(laplacians + totals * self.populations)
             mixture = self.populations @ inverse  # c, with cᵀ L = 0 and cᵀ N 1 = 1
-            stationary = weights * (self.left @ mixture.T)
-            summed = self._sums(self._right_by_member, stationary)  # Aᵀ diag(π) X
+            stationary = self.left @ mixture.T
+            stationary *= weights
+            summed = self._sums(self.right, stationary)  # Aᵀ diag(π) X
             populations = np.einsum("rab->ra", summed)  # as the rows of X sum to 1
             # The replicate's K has its own π in the term of rank one. That adds one row to all
             # rows of K⁻¹ A, which is fixed by π K⁻¹ A = P.
@@ -110,23 +110,12 @@ class Projection:
         return np.divide(spread, micro.window * variance, out=certain, where=variance > 0)
 
     @cached_property
-    def _right_by_member(self) -> sparse.csc_array:
-        return self._by_member(self.right)
+    def _groups(self) -> list[NDArray[np.intp]]:
+        return [np.flatnonzero(column) for column in self.indicator().T]
 
-    @cached_property
-    def _left_by_member(self) -> sparse.csc_array:
-        return self._by_member(self.left)
-
-    def _by_member(self, basis: Floats) -> sparse.csc_array:
-        """Shape (k * k, n): column i holds row i of the basis in its macrostate's block."""
-        n, k = basis.shape
-        rows = self.members[:, None] * k + np.arange(k)
-        return sparse.csc_array((basis.ravel(), rows.ravel(), np.arange(n + 1) * k), (k * k, n))
-
-    def _sums(self, by_member: sparse.csc_array, weights: Floats) -> Floats:
+    def _sums(self, basis: Floats, weights: Floats) -> Floats:
         """Aᵀ diag(v) basis for each column v of the weights."""
-        k = len(self.populations)
-        return np.ascontiguousarray((by_member @ weights).T).reshape(-1, k, k)
+        return np.stack([weights[group].T @ basis[group] for group in self._groups], axis=1)
 
 
 def solve_together(projections: Iterable[Projection], transposed: bool = False) -> None:

@@ -15,6 +15,7 @@ from .._data import projection
 from .._data.bootstrap import Draws, UnitSampler
 from .._data.counts import as_counts, entry_rows, row_sums
 from .._data.lumping import restrict
+from .._data.multiplicities import multiplicities
 from .._data.pattern import pattern_of
 from .._data.projection import Basis, Floats, Project, Sums
 from . import chains
@@ -80,7 +81,7 @@ def intervals(
         for job, of_levels in results:
             for level, figures in zip(job.levels, of_levels, strict=True):
                 room = max(0, _HELD // len(level.populations) ** 2 - job.part.start)
-                held = (matrices[:room].copy() for matrices in figures[2:])
+                held = (some if len(some) <= room else some[:room].copy() for some in figures[2:])
                 gathered[level].append(_Figures(*figures[:2], *held))
             advance((job.part.stop - job.part.start) * len(job.levels) / len(modelled))
     return [
@@ -155,7 +156,7 @@ def _by_units(
     summings = [projection.summing_units(units, basis) for basis in bases]
 
     def sums(part: slice) -> list[Sums]:
-        times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities().astype(np.float64)
+        times = multiplicities(Draws(sampler, draws.seed, draws.numbers[part])).astype(np.float64)
         return [summing(times) for summing in summings]
 
     return sums

@@ -49,7 +49,8 @@ def are_irreducible(counts: Floats) -> NDArray[np.bool_]:
     for steps in links, links.swapaxes(1, 2):
         reached = np.zeros((len(links), 1, links.shape[1]), np.float32)
         reached[..., 0] = 1
-        while not np.array_equal(further := np.sign(reached + reached @ steps), reached):
-            reached = further
+        before = 0
+        while before < (count := int(reached.sum())) < reached.size:
+            reached, before = np.sign(reached + reached @ steps), count
         connected &= reached.all(axis=(1, 2))
     return connected
