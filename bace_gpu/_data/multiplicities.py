@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .bootstrap import Draws, UnitSampler
-from .seeds import Derived
 
 _FEW_UNITS = 2000  # with more, the calls are no longer most of the time
 
@@ -18,8 +17,8 @@ def multiplicities(draws: Draws) -> NDArray[np.integer]:
     assert isinstance(sampler, UnitSampler)
     if (n := sampler.n_units) > _FEW_UNITS:
         return draws.multiplicities()
-    seeds = draws.seed_words(range(len(draws)))
-    raw = np.array([np.random.PCG64(Derived(words)).random_raw(-(-n // 2)) for words in seeds])
+    sources = (draws.generator(index).bit_generator for index in range(len(draws)))
+    raw = np.array([source.random_raw(-(-n // 2)) for source in sources])
     scaled = raw.astype("<u8").view("<u4")[:, :n].astype(np.int64) * n
     cells = (scaled >> 32) + n * np.arange(len(draws))[:, None]
     times = np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape)
