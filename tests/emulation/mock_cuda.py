@@ -6,6 +6,7 @@ that NVRTC compiled, with the arguments as CuPy packed them.
 """
 
 import ctypes
+import itertools
 import re
 import sys
 import threading
@@ -62,7 +63,8 @@ class MockCuda:
     def __init__(self, gpus):
         self.gpus, self.compiled = gpus, []
         self.faults = []  # what a driver would not have forgiven, and calls that have no mock
-        self._thread, self._handles, self._callbacks = threading.local(), [None], []
+        self._thread, self._handles, self._callbacks = threading.local(), {}, []
+        self._numbers = itertools.count(1)
 
     @property
     def index(self):
@@ -129,8 +131,8 @@ class MockCuda:
         return ctypes.CFUNCTYPE(ctypes.c_int, *types)(call)
 
     def _handle(self, target, thing):
-        self._handles.append(thing)
-        _put(target, next(i for i, held in enumerate(self._handles) if held is thing), _WORD)
+        self._handles[number := next(self._numbers)] = thing
+        _put(target, number, _WORD)
 
     # Devices
 
@@ -179,6 +181,24 @@ class MockCuda:
 
     def cudaStreamIsCapturing(self, stream, status):
         _put(status, 0)
+
+    def cudaEventCreateWithFlags(self, event, flags):
+        self._handle(event, {"gpu": self.gpu})
+
+    def cudaEventRecord(self, event, stream):
+        assert self._handles[event]["gpu"] is self.gpu
+        self._handles[event]["time"] = self.gpu.launches.total()  # a millisecond for each
+
+    def cudaEventSynchronize(self, event):
+        return self.cudaDeviceSynchronize()
+
+    def cudaEventElapsedTime(self, milliseconds, start, end):
+        _put(
+            milliseconds, self._handles[end]["time"] - self._handles[start]["time"], ctypes.c_float
+        )
+
+    def cudaEventDestroy(self, event):
+        del self._handles[event]
 
     # Memory
 
@@ -275,8 +295,9 @@ class MockCuda:
         return self.gpu.bytes_at(address) if address else np.empty(0, np.uint8)
 
     def cuGetErrorName(self, code, text):
-        self._handles.append(ctypes.create_string_buffer(f"CUDA_ERROR_{code}".encode()))
-        _put(text, ctypes.addressof(self._handles[-1]), _WORD)
+        name = ctypes.create_string_buffer(f"CUDA_ERROR_{code}".encode())
+        self._handles[next(self._numbers)] = name
+        _put(text, ctypes.addressof(name), _WORD)
 
     cuGetErrorString = cuGetErrorName
 

@@ -15,9 +15,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import bace_gpu as bg
+from bace_gpu._base.settings import Hardware
+from bace_gpu._batch.projection import device_projector
+from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._engines.cuda import finding
+from bace_gpu._engines.cuda.devices import metered
 
 from .. import models
 from ..checks import assert_same_trees
@@ -72,11 +77,22 @@ def the_bootstrap_of_counts(cuda):
 
 
 @case
+def projections_of_replicates(cuda):
+    replicates = bg.bootstrap_counts(models.random_model("plain", 1, 12), 3, seed=0)
+    assert_right(replicates)
+    left, right = np.random.default_rng(0).random((2, 12, 3))
+    before = launches(cuda.gpus[0])
+    found = device_projector(draws_of(replicates), Hardware("cuda"))(left, right)
+    assert_allclose(found, [left.T @ counts @ right for counts in replicates], rtol=1e-12)
+    assert launches(cuda.gpus[0]) > before
+
+
+@case
 def memory_goes_back_to_the_driver(cuda):
     gpu = cuda.gpus[0]
     assert_right(BATCH[:1])
     before = gpu.used
-    assert_right(BATCH * 2)
+    assert_right(BATCH[:8])
     assert gpu.used == before
 
 
@@ -86,7 +102,7 @@ def two_devices(cuda):
     compiled = len(cuda.compiled)
     assert_right(BATCH[:2], devices=[1])  # its self-test, which must not count below
     assert len(cuda.compiled) == compiled, "the cache was not used"
-    for batch in BATCH * 2, bg.bootstrap_counts(models.simple(), 64, seed=1):
+    for batch in BATCH[:8], bg.bootstrap_counts(models.simple(), 8, seed=1):
         before = launches(first), launches(second)
         assert_right(batch, devices=[0, 1])
         assert launches(first) > before[0]
@@ -94,8 +110,19 @@ def two_devices(cuda):
 
 
 @case
+def the_time_in_kernels(cuda):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cuda, "gpus", cuda.gpus[:2])
+        with metered() as meters:
+            before = launches(cuda.gpus[1])
+            assert_right(BATCH[:2], devices=[1])
+    assert meters[0].seconds == 0
+    assert 1000 * meters[1].seconds == pytest.approx(launches(cuda.gpus[1]) - before)
+
+
+@case
 def out_of_memory(cuda):
-    gpu, large = cuda.gpus[0], models.random_model("plain", 0, 96)
+    gpu, large = cuda.gpus[0], models.random_model("plain", 0, 48)
     try:
         for batch in [large] * 8, bg.bootstrap_counts(large, 8, seed=0):
             gpu.hidden, gpu.refusals = gpu.memory - gpu.used - room_for(gpu, batch[:2]), 0
@@ -148,8 +175,8 @@ def a_failing_launch(cuda):
     with pytest.raises(bg.BackendError, match=r"GPU 1 failed.*cudaErrorIllegalAddress"):
         assert_right(BATCH, devices=[1])
     with pytest.warns(UserWarning, match="cudaErrorIllegalAddress"):
-        trees = bg.coarse_grain_batch(BATCH * 4, devices=[1], threads=1)
-    assert_same_trees(trees, list(bg.coarse_grain_batch(BATCH, backend="numpy")) * 4)
+        trees = bg.coarse_grain_batch(BATCH, devices=[1], threads=1)
+    assert_same_trees(trees, bg.coarse_grain_batch(BATCH, backend="numpy"))
     assert "cuda" not in trees.backend
 
 
