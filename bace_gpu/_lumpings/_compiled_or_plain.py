@@ -3,7 +3,7 @@
 That is slow, but still quicker than the `numpy` back end's trees.
 """
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -26,12 +26,12 @@ class PlainPointer:
         self._items[index] = value
 
 
-def as_plain_pointers(value: Any) -> Any:
+def as_plain_pointers(value: object) -> object:
     if isinstance(value, np.ndarray):
         return PlainPointer(value.reshape(-1).data)
     if isinstance(value, tuple):
-        members = map(as_plain_pointers, value)
-        return type(value)(*members) if hasattr(value, "_fields") else tuple(members)
+        members = tuple(map(as_plain_pointers, value))
+        return value._make(members) if hasattr(value, "_make") else members
     return value
 
 
@@ -41,9 +41,11 @@ def _as_it_is(function: Function) -> Function:
 
 try:
     from .._compiled import compiled, inner
+    from .._compiled.aliases import Pointer
     from .._compiled.pointers import as_pointers
 except ImportError:
     if not TYPE_CHECKING:
         compiled, inner, as_pointers = _as_it_is, _as_it_is, as_plain_pointers
+        Pointer = PlainPointer
 
-__all__ = ["as_pointers", "compiled", "inner"]
+__all__ = ["Pointer", "as_pointers", "compiled", "inner"]

@@ -5,14 +5,17 @@ less twice the g of the two weights. As in the cpu engine, an estimate in single
 known error spares nearly all the exact sums. It takes eight macrostates at a time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from llvmlite import ir
+from numba.core.cgutils import unpack_tuple
+from numba.types import float32, float64, int64, void
 
 from .._compiled import inner
-from .._compiled.exact import PADDING, sum_xlogx, xlogx
+from .._compiled.aliases import Pointer, Record
+from .._compiled.exact import PADDING, g, sum_g
+from .._compiled.intrinsics import AS_GIVEN, emitted
 from .._compiled.lanes import F32, F64, I32, Lanes, Loop
 from .._compiled.rough import RELATIVE_ERROR, lanes_g
 from .lumped import Lumped
@@ -24,42 +27,41 @@ _NOTHING = 1e-30  # of all counts; it stands in for 0, as g(0, 0) would divide b
 
 class Affinities(NamedTuple):
     total: float  # of all counts: the unit of single-precision numbers, which keeps them in range
-    contenders: Any  # places in a profile
-    by_row: Any  # the rest is scratch
-    by_column: Any
-    diluted: Any
-    before: Any
-    after: Any
+    contenders: Pointer  # places in a profile
+    by_row: Pointer  # the rest is scratch
+    by_column: Pointer
+    diluted: Pointer
+    theirs: Pointer
+    own: Pointer
 
 
 def empty_affinities(width: int, total: float) -> Affinities:
     kinds = np.int64, np.float32, np.float32, np.float32, np.float64, np.float64
-    return Affinities(total, *(np.zeros(2 * width + PADDING, kind) for kind in kinds))
+    return Affinities(total, *(np.zeros(2 * width + 1 + PADDING, kind) for kind in kinds))
 
 
 @inner
 def exact_affinity(
-    lumped: Lumped, profile: Profile, count: int, unit: Any, place: int, scratch: Affinities
+    lumped: Lumped, profile: Profile, count: int, unit: Record, place: int, scratch: Affinities
 ) -> float:
-    """For a unit that is in no macrostate, and up to a term that is the same at every place."""
-    before, after, width = scratch.before, scratch.after, lumped.width
+    """For a unit that is in no macrostate."""
+    theirs, own, width = scratch.theirs, scratch.own, lumped.width
     home = profile.macrostates[place]
     for t in range(count):
         other = profile.macrostates[t]
-        before[t] = lumped.flows[home * width + other]
-        before[count + t] = lumped.flows[other * width + home]
-        after[t] = before[t] + profile.outs[t]
-        after[count + t] = before[count + t] + profile.ins[t]
-    # Its counts to and from that macrostate, and within itself, all go to the diagonal.
-    before[place], after[count + place] = lumped.stays[home], 0.0
-    after[place] = before[place] + profile.outs[place] + profile.ins[place] + unit.stay
-    diluted = xlogx(lumped.weights[home] + unit.weight) - xlogx(lumped.weights[home])
-    return sum_xlogx(after, 2 * count) - sum_xlogx(before, 2 * count) - 2.0 * diluted
+        theirs[t], own[t] = lumped.flows[home * width + other], profile.outs[t]
+        theirs[count + t], own[count + t] = lumped.flows[other * width + home], profile.ins[t]
+    # Four counts meet on the diagonal: to and from that macrostate, and within each of the two.
+    out, into = profile.outs[place], profile.ins[place]
+    theirs[count + place], own[count + place] = out, into
+    theirs[2 * count], own[2 * count] = out + into, unit.stay
+    theirs[place], own[place] = lumped.stays[home], out + into + unit.stay
+    return sum_g(theirs, own, 2 * count + 1) - 2.0 * g(lumped.weights[home], unit.weight)
 
 
 @inner
 def list_contenders(
-    lumped: Lumped, profile: Profile, count: int, unit: Any, margin: float, found: Affinities
+    lumped: Lumped, profile: Profile, count: int, unit: Record, margin: float, found: Affinities
 ) -> int:
     """List the places whose affinity may trail the first's by less than `margin`, or lead it."""
     listed, outs, scale = profile.macrostates, profile.outs, 1.0 / found.total
@@ -79,66 +81,63 @@ def list_contenders(
     return n_contenders
 
 
-def _single(counts: Lanes, scale: Any) -> Lanes:
+def _single(counts: Lanes, scale: ir.Value) -> Lanes:
     return (counts * scale).maximum(_NOTHING).cast("fptrunc", F32)
 
 
-@intrinsic
+@emitted(void, AS_GIVEN, int64, float64, AS_GIVEN, AS_GIVEN, AS_GIVEN, AS_GIVEN)
 def _own_terms(
-    typing: Any,
-    listed: Any,
-    count: Any,
-    scale: Any,
-    of_macrostates: Any,
-    of_profile: Any,
-    of_unit: Any,
-    results: Any,
-) -> Any:
+    builder: ir.IRBuilder,
+    listed: ir.Value,
+    count: ir.Value,
+    scale: ir.Value,
+    of_macrostates: ir.Value,
+    of_profile: ir.Value,
+    of_unit: ir.Value,
+    results: ir.Value,
+) -> None:
     """For each listed macrostate, the terms of its diagonal, and the g of the two weights."""
+    stays, weights = unpack_tuple(builder, of_macrostates)
+    outs, ins = unpack_tuple(builder, of_profile)
+    pooled, diluted = unpack_tuple(builder, results)
+    stay, weight = (
+        _single(Lanes.spread(builder, value, _WIDTH), scale)
+        for value in unpack_tuple(builder, of_unit)
+    )
+    loop = Loop(builder, count, _WIDTH)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        listed, count, scale, *pairs = arguments
-        (stays, weights), flows, of_unit, (pooled, diluted) = (
-            [builder.extract_value(pair, half) for half in range(2)] for pair in pairs
-        )
-        stay, weight = (_single(Lanes.spread(builder, x, _WIDTH), scale) for x in of_unit)
-        loop = Loop(builder, count, _WIDTH)
+    def step() -> list[Lanes]:
+        macrostates = loop.load(listed, I32, 0)
+        out, into = _single(loop.load(outs, F64), scale), _single(loop.load(ins, F64), scale)
+        within_unit = lanes_g(out, into) + lanes_g(out + into, stay)
+        joined = lanes_g(_single(macrostates.gather(stays), scale), out + into + stay)
+        loop.store(pooled, within_unit + joined)
+        loop.store(diluted, lanes_g(_single(macrostates.gather(weights), scale), weight))
+        return []
 
-        def step() -> list[Lanes]:
-            macrostates = loop.load(listed, I32, 0)
-            out, into = (_single(loop.load(side, F64), scale) for side in flows)
-            within_unit = lanes_g(out, into) + lanes_g(out + into, stay)
-            joined = lanes_g(_single(macrostates.gather(stays), scale), out + into + stay)
-            loop.store(pooled, within_unit + joined)
-            loop.store(diluted, lanes_g(_single(macrostates.gather(weights), scale), weight))
-            return []
-
-        loop.run([], step)
-        return context.get_dummy_value()
-
-    pairs = of_macrostates, of_profile, of_unit, results
-    return types.void(listed, types.int64, types.float64, *pairs), emit
+    loop.run([], step)
 
 
-@intrinsic
+@emitted(float32, AS_GIVEN, int64, float64, AS_GIVEN, AS_GIVEN, float64, AS_GIVEN)
 def _row_terms(
-    typing: Any, listed: Any, count: Any, scale: Any, row: Any, outs: Any, into: Any, by_column: Any
-) -> Any:
+    builder: ir.IRBuilder,
+    listed: ir.Value,
+    count: ir.Value,
+    scale: ir.Value,
+    row: ir.Value,
+    outs: ir.Value,
+    count_in: ir.Value,
+    by_column: ir.Value,
+) -> ir.Value:
     """A count from macrostate A to B is pooled with the unit's count to B if the unit joins A, and
     with its count from A if it joins B. For A's row, return the former terms' sum, and add the
     latter to `by_column`."""
+    into = _single(Lanes.spread(builder, count_in, _WIDTH), scale)
+    loop = Loop(builder, count, _WIDTH)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        listed, count, scale, row, outs, into, by_column = arguments
-        into = _single(Lanes.spread(builder, into, _WIDTH), scale)
-        loop = Loop(builder, count, _WIDTH)
+    def step(total: Lanes) -> list[Lanes]:
+        flows = _single(loop.load(listed, I32, 0).gather(row), scale)
+        loop.store(by_column, loop.load(by_column, F32) + lanes_g(flows, into))
+        return [total + lanes_g(flows, _single(loop.load(outs, F64, 0.0), scale))]
 
-        def step(total: Lanes) -> list[Lanes]:
-            flows = _single(loop.load(listed, I32, 0).gather(row), scale)
-            loop.store(by_column, loop.load(by_column, F32) + lanes_g(flows, into))
-            return [total + lanes_g(flows, _single(loop.load(outs, F64, 0.0), scale))]
-
-        return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)
-
-    numbers = types.int64, types.float64
-    return types.float32(listed, *numbers, row, outs, types.float64, by_column), emit
+    return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)

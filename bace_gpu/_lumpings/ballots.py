@@ -5,7 +5,6 @@ moved, and only the votes of macrostates that have found another match.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,7 +97,9 @@ class Votes:
 
 
 @compiled
-def _rematch(parts: Any, n: int, k: int, n_changes: int, start: int, end: int) -> None:
+def _rematch(
+    parts: tuple[object, ...], n: int, k: int, n_changes: int, start: int, end: int
+) -> None:
     lumpings, (states, before, after, weights), table, matches, search = as_pointers(parts)
     for index in range(start, end):
         labels = lumpings + index * n
@@ -110,7 +111,9 @@ def _rematch(parts: Any, n: int, k: int, n_changes: int, start: int, end: int) -
 
 
 @compiled
-def _recount(parts: Any, n: int, k: int, n_changed: int, start: int, end: int) -> None:
+def _recount(
+    parts: tuple[object, ...], n: int, k: int, n_changed: int, start: int, end: int
+) -> None:
     lumpings, changed, old_matches, new_matches, votes, winners = as_pointers(parts)
     for first in range(start, end, _STATES_IN_CACHE):
         last = first + _STATES_IN_CACHE if first + _STATES_IN_CACHE < end else end
@@ -131,7 +134,7 @@ def _recount(parts: Any, n: int, k: int, n_changed: int, start: int, end: int) -
 
 
 @compiled
-def _measure(parts: Any, k: int, start: int, end: int) -> None:
+def _measure(parts: tuple[object, ...], k: int, start: int, end: int) -> None:
     table, matches, all_shared, all_joint = as_pointers(parts)
     for index in range(start, end):
         shared, joint = all_shared + index * k, all_joint + index * k

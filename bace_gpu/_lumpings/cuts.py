@@ -1,7 +1,7 @@
 """Cutting the trees of a batch, all at once and over the states that occur in them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._base.machine import require_memory
 from .._base.threads import map_ahead
 from .._trees.tree import Tree
-from ._compiled_or_plain import as_pointers, compiled, inner
+from ._compiled_or_plain import Pointer, as_pointers, compiled, inner
 
 _LABELS_PER_TASK = 1 << 17  # about a millisecond's work; less is not worth a thread
 
@@ -111,7 +111,7 @@ def in_blocks(work: Callable[[int, int], object], count: int, cost: int, threads
 
 
 @compiled
-def _cut_finest(parts: Any, n: int, room: int, start: int, end: int) -> None:
+def _cut_finest(parts: tuple[object, ...], n: int, room: int, start: int, end: int) -> None:
     states, merges, column, (most, finest, fewest), all_labels, all_later = as_pointers(parts)
     for row in range(start, end):
         labels, later = all_labels + row * n, all_later + 2 * row * room
@@ -129,7 +129,9 @@ def _cut_finest(parts: Any, n: int, room: int, start: int, end: int) -> None:
 
 
 @compiled
-def _cut_coarser(parts: Any, n: int, room: int, k: int, start: int, end: int) -> None:
+def _cut_coarser(
+    parts: tuple[object, ...], n: int, room: int, k: int, start: int, end: int
+) -> None:
     all_labels, all_later, finest, rows, lumpings, scratch = as_pointers(parts)
     scratch[0], coarse = -1, scratch + 1  # so that the label -1 stays
     for index in range(start, end):
@@ -142,7 +144,7 @@ def _cut_coarser(parts: Any, n: int, room: int, k: int, start: int, end: int) ->
 
 
 @inner
-def apply_merges(merges: Any, steps: int, labels: Any, n: int) -> None:
+def apply_merges(merges: Pointer, steps: int, labels: Pointer, n: int) -> None:
     """Label the states after a tree's first merges. Each comes with its own number, or -1."""
     for step in range(steps):
         labels[merges[2 * step + 1]] = merges[2 * step]

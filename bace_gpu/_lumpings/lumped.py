@@ -1,20 +1,21 @@
 """The counts between macrostates, as refinement changes them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import inner
-from .._compiled.exact import PADDING, sum_xlogx, xlogx
+from .._compiled.aliases import Pointer, Record
+from .._compiled.exact import PADDING, g, sum_g, sum_xlogx
 from .units import Microstates, Profile
 
 
 class Lumped(NamedTuple):
     width: int  # the most macrostates that there is room for; some may be empty
-    flows: Any  # (width, width), with zeros on the diagonal
-    stays: Any  # what the diagonal would hold
-    weights: Any
-    sizes: Any  # in microstates
+    flows: Pointer  # (width, width), with zeros on the diagonal
+    stays: Pointer  # what the diagonal would hold
+    weights: Pointer
+    sizes: Pointer  # in microstates
 
 
 def empty_lumped(width: int) -> Lumped:
@@ -54,7 +55,9 @@ def evidence(lumped: Lumped) -> float:
 
 
 @inner
-def shift(lumped: Lumped, profile: Profile, count: int, unit: Any, place: int, sign: int) -> None:
+def shift(
+    lumped: Lumped, profile: Profile, count: int, unit: Record, place: int, sign: int
+) -> None:
     """Put a unit into the macrostate at a place of its profile (sign 1), or take it out (-1)."""
     flows, width, home = lumped.flows, lumped.width, profile.macrostates[place]
     for t in range(count):
@@ -68,14 +71,14 @@ def shift(lumped: Lumped, profile: Profile, count: int, unit: Any, place: int, s
 
 
 @inner
-def _add(cell: Any, amount: float) -> None:
+def _add(cell: Pointer, amount: float) -> None:
     """Taking fractional counts out again can leave a rounding error below zero."""
     total = cell[0] + amount
     cell[0] = total if total > 0.0 else 0.0
 
 
 @inner
-def merge_down(lumped: Lumped, micro: Microstates, n_merges: int, scores: Any) -> bool:
+def merge_down(lumped: Lumped, micro: Microstates, n_merges: int, scores: Pointer) -> bool:
     """Join macrostates by BACE's rules, in the microstates' labels. This spoils `lumped`.
 
     False if too few are connected. `scores` is scratch, in the shape of the flows.
@@ -91,10 +94,8 @@ def merge_down(lumped: Lumped, micro: Microstates, n_merges: int, scores: Any) -
                     continue
                 is_touched = (kept == i) | (kept == j)
                 if kept < 0 or is_touched:  # the others keep their scores
-                    score = _g(weights[i], weights[j])
-                    for column in range(width):
-                        score -= _g(flows[i * width + column], flows[j * width + column])
-                    scores[i * width + j] = score
+                    shared = sum_g(flows + i * width, flows + j * width, width)
+                    scores[i * width + j] = g(weights[i], weights[j]) - shared
                 if scores[i * width + j] < lowest:
                     lowest, first, second = scores[i * width + j], i, j
         if first < 0:
@@ -109,11 +110,6 @@ def merge_down(lumped: Lumped, micro: Microstates, n_merges: int, scores: Any) -
 
 
 @inner
-def _g(a: float, b: float) -> float:
-    return xlogx(a + b) - xlogx(a) - xlogx(b) if a > 0.0 and b > 0.0 else 0.0
-
-
-@inner
-def _pour(source: Any, target: Any, length: int, stride: int) -> None:
+def _pour(source: Pointer, target: Pointer, length: int, stride: int) -> None:
     for cell in range(0, length * stride, stride):
         source[cell], target[cell] = 0.0, target[cell] + source[cell]

@@ -6,11 +6,11 @@ join one by one, each along the chain of displacements that gives up the least. 
 are alike most rows find their best column free, and the time follows the number of entries.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ._compiled_or_plain import inner
+from ._compiled_or_plain import Pointer, inner
 from .tally import Tally
 
 _FAR = 1 << 62  # the entries of a table must sum to less than half of this
@@ -19,12 +19,12 @@ _FAR = 1 << 62  # the entries of a table must sum to less than half of this
 class Search(NamedTuple):
     """Scratch, with an item for each column (`profit`: for each row)."""
 
-    profit: Any
-    price: Any
-    owner: Any  # the row that it is matched with, or -1
-    distance: Any  # the loss on the cheapest known chain that ends by taking it
-    via: Any  # the row that takes it on that chain
-    reached: Any  # a list: first those whose distance is final, then the others
+    profit: Pointer
+    price: Pointer
+    owner: Pointer  # the row that it is matched with, or -1
+    distance: Pointer  # the loss on the cheapest known chain that ends by taking it
+    via: Pointer  # the row that takes it on that chain
+    reached: Pointer  # a list: first those whose distance is final, then the others
 
 
 def empty_search(k: int) -> Search:
@@ -32,7 +32,7 @@ def empty_search(k: int) -> Search:
 
 
 @inner
-def match_rows(table: Tally, first_row: int, k: int, match: Any, search: Search) -> None:
+def match_rows(table: Tally, first_row: int, k: int, match: Pointer, search: Search) -> None:
     """Set `match` to the column, or -1, of each of the k rows from `first_row` on."""
     profit, price, owner, distance, via, reached = search
     for column in range(k):

@@ -4,13 +4,14 @@ Taken out of its macrostate, a unit goes to the connected one for which it has t
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from .._compiled import compiled, inner
+from .._compiled.aliases import Pointer
 from .._compiled.pointers import as_pointers, move
 from .affinity import Affinities, empty_affinities, exact_affinity, list_contenders
 from .lumped import Lumped, clear, empty_lumped, evidence, fill, merge_down, shift
@@ -64,7 +65,7 @@ def search(
 
 
 @compiled
-def _search(parts: Any, k: int, n_spare: int) -> float:
+def _search(parts: tuple[object, ...], k: int, n_spare: int) -> float:
     """No single move can split one macrostate and join two others. So after the plain descent, a
     detour refines a level with a few more, merges those down by BACE, and refines again."""
     work, merges, start, best, scores = as_pointers(parts)
@@ -111,7 +112,7 @@ def _search(parts: Any, k: int, n_spare: int) -> float:
 
 
 @inner
-def _renumber(labels: Any, n: int, result: Any, new_name: Any) -> None:
+def _renumber(labels: Pointer, n: int, result: Pointer, new_name: Pointer) -> None:
     """In the order of the lowest microstates."""
     count = 0
     for label in range(n):

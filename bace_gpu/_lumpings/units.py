@@ -5,15 +5,18 @@ its own: its profile is summed from its members whenever it is wanted. Few units
 few macrostates it pays to keep each microstate's profile in a table, and to mend that after a move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._compiled import compressed, inner
+from .._compiled.aliases import Pointer, Record
 from .._compiled.exact import PADDING
 from .._data.counts import row_sums
 from .cuts import apply_merges
+
+Links = tuple[Pointer, Pointer, Pointer]  # each state's start, and their neighbours and amounts
 
 RIVALS = 3  # the most macrostates that a unit remembers as close calls
 UNIT = np.dtype(
@@ -31,29 +34,29 @@ UNIT = np.dtype(
 
 class Microstates(NamedTuple):
     n: int
-    links: Any  # (starts, neighbours, amounts): out of each state, then into it
-    weights: Any
-    labels: Any
+    links: tuple[Links, Links]  # out of each state, then into it
+    weights: Pointer
+    labels: Pointer
     width: int  # of `table`'s halves; 0 if there is none
-    table: Any  # (n, 2, width): the counts to each macrostate, then from each
+    table: Pointer  # (n, 2, width): the counts to each macrostate, then from each
 
 
 class Units(NamedTuple):
-    all: Any  # of type UNIT, in the order of their lowest microstates
-    unit_of: Any  # for each microstate
-    next_member: Any  # for each microstate, or -1
-    first_part: Any  # for each subtree
-    rivals: Any  # (units, RIVALS)
+    all: Pointer  # of type UNIT, in the order of their lowest microstates
+    unit_of: Pointer  # for each microstate
+    next_member: Pointer  # for each microstate, or -1
+    first_part: Pointer  # for each subtree
+    rivals: Pointer  # (units, RIVALS)
 
 
 class Profile(NamedTuple):
     """One unit's counts with its own macrostate, which comes first, and with each connected one."""
 
-    macrostates: Any
-    outs: Any
-    ins: Any
-    sums: Any  # scratch, laid out as a row of the table; zeros between units
-    is_listed: Any  # scratch, for each macrostate; likewise
+    macrostates: Pointer
+    outs: Pointer
+    ins: Pointer
+    sums: Pointer  # scratch, laid out as a row of the table; zeros between units
+    is_listed: Pointer  # scratch, for each macrostate; likewise
 
 
 def microstates_of(counts: sparse.csr_array, width: int) -> Microstates:
@@ -74,14 +77,16 @@ def empty_profile(width: int) -> Profile:
 
 
 @inner
-def cut(merges: Any, n: int, k: int, labels: Any) -> None:
+def cut(merges: Pointer, n: int, k: int, labels: Pointer) -> None:
     for state in range(n):
         labels[state] = state
     apply_merges(merges, n - k, labels, n)
 
 
 @inner
-def form_units(micro: Microstates, units: Units, merges: Any, level: int, lumping: Any) -> int:
+def form_units(
+    micro: Microstates, units: Units, merges: Pointer, level: int, lumping: Pointer
+) -> int:
     """Split the subtrees of a level by `lumping`. Returns the number of parts."""
     (starts, targets, amounts), unit_of, count = micro.links[0], units.unit_of, 0
     cut(merges, micro.n, level, unit_of)
@@ -123,7 +128,7 @@ def tabulate(micro: Microstates) -> None:
 
 
 @inner
-def relabel(micro: Microstates, units: Units, unit: Any, target: int, rounding: float) -> None:
+def relabel(micro: Microstates, units: Units, unit: Record, target: int, rounding: float) -> None:
     state, width = unit.first, micro.width
     while state >= 0:
         source, micro.labels[state] = micro.labels[state], target
@@ -148,7 +153,7 @@ def _recount(micro: Microstates, side: int, state: int, macrostate: int) -> floa
 
 
 @inner
-def gather(micro: Microstates, units: Units, unit: Any, profile: Profile, width: int) -> int:
+def gather(micro: Microstates, units: Units, unit: Record, profile: Profile, width: int) -> int:
     """Fill in a unit's profile, and return its length."""
     sums, listed, home = profile.sums, profile.macrostates, micro.labels[unit.first]
     state, count = unit.first, 1

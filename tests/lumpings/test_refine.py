@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.linalg import block_diag
+from scipy.optimize import brentq
 
 import bace_gpu as bg
 from bace_gpu._base import machine
@@ -82,15 +83,25 @@ def test_a_local_optimum_is_reached_at_any_scale(scale):
     assert best_single_move(counts, labels) < 1e-6 < best_single_move(counts, tree.labels(4))
 
 
-def test_gains_far_below_the_error_of_the_estimates_are_found():
-    """State 2 is nearly the same to both sides, and its tree put it on the wrong one."""
-    counts = np.array([[900, 1, 300], [1, 900, 300.0], [300, 300, 10]])
-    tree = bg.coarse_grain(counts)
-    assert tree.labels(2).tolist() == [0, 1, 0]
-    for bias in 1e-6, -1e-6:
-        counts[2, 1] = counts[1, 2] = 300 + bias
-        best = max([0, 1, 0], [0, 1, 1], key=lambda labels: printed_evidence(counts, labels))
-        assert bg.refine(counts, tree, 2).tolist() == best == [0, 1, int(bias > 0)]
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("side", [0, 1])
+def test_gains_far_below_the_error_of_the_estimates_are_found(seed, side):
+    """State 2 is all but tied between two unlike states, and its tree put it on the wrong side."""
+    base = np.random.default_rng(seed).uniform(1, 2, (3, 3)) * [[9, 0, 1], [0, 9, 1], [1, 1, 1]]
+    right, wrong = [0, 1, side], [0, 1, 1 - side]
+
+    def counts(pull):
+        pulled = base * 1e15  # so large that no close call is looked at twice
+        pulled[[2, side], [side, 2]] *= pull
+        return pulled
+
+    tie = brentq(
+        lambda x: np.diff([printed_evidence(counts(x), y) for y in (wrong, right)])[0], 0.1, 9
+    )
+    tree = bg.coarse_grain(counts(0.1))
+    assert tree.labels(2).tolist() == wrong
+    assert bg.refine(counts(tie * (1 + 1e-7)), tree, 2).tolist() == right
+    assert bg.refine(counts(tie * (1 - 1e-7)), tree, 2).tolist() == wrong
 
 
 def test_counts_that_are_all_among_other_states_change_nothing():
