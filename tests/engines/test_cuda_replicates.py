@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import bace_gpu as bg
-from bace_gpu._base.settings import Hardware
+from bace_gpu._base.settings import Hardware, Rules
+from bace_gpu._batch.jobs import grow_trees, replicate_job
 from bace_gpu._batch.projection import device_projector
 from bace_gpu._data.bootstrap import UnitSampler, draws_of
 from bace_gpu._engines import backends
@@ -22,7 +23,7 @@ from bace_gpu._engines.cuda.devices import open_devices
 from bace_gpu._engines.cuda.drawing import chance_of
 from bace_gpu._engines.cuda.program import source_text
 from bace_gpu._engines.cuda.resampling import Projector, Resampler
-from bace_gpu._trees.hierarchy import as_tree
+from bace_gpu._trees.hierarchy import as_hierarchy, as_tree
 
 from .. import models
 from ..checks import assert_same_trees
@@ -89,6 +90,8 @@ CASES = {
     "window": lambda: bg.bootstrap_counts(long_rows(), 3, 6, window=7),
     "only small": lambda: bg.bootstrap_counts(np.eye(40, k=-1) + np.eye(40), 4, 7),
     "only large": lambda: bg.bootstrap_counts(np.full((3, 3), 90), 2, 8),
+    "all tie": lambda: bg.bootstrap_counts(np.diag([1, *[3] * 70]), 1, 8),  # also within a lane
+    "dead ends": lambda: bg.bootstrap_counts(models.random_model("dead_ends", 0, 12), 2, 8),
     "one state": lambda: bg.bootstrap_counts([[0, 0], [0, 5]], 2, 8),
     "huge": lambda: bg.bootstrap_counts(mixed_counts() + 2**33 * np.eye(73), 3, 9, window=2),
 }
@@ -210,7 +213,7 @@ def check_trees(replicates, **options):
         ("blocks", {"min_states": 3}),
         ("heavy units", {}),
         ("fractions", {"max_bayes_factor": 1e5}),
-        ("fractions", {"trim": "ergodic"}),
+        ("dead ends", {"trim": "ergodic"}),
         ("one state", {}),
         pytest.param("walks", {}, marks=pytest.mark.long),
         pytest.param("huge", {}, marks=pytest.mark.long),
@@ -223,6 +226,14 @@ def test_trees_in_either_layout(device, monkeypatch, dense, case, options):
 
 def small_walks(n_replicates, n_walkers=24):
     return bg.bootstrap_trajectories(models.simple_walk(n_walkers, 20), 1, n_replicates, seed=0)
+
+
+def test_replicates_of_two_bootstraps_in_one_part(device):
+    batches = small_walks(1), bg.bootstrap_counts(models.simple(), 1, 0)
+    jobs = [replicate_job(draws_of(batch), 0) for batch in batches]
+    found = dict(grow_trees(jobs, 2, Rules(), Hardware("cuda")))
+    trees = [as_hierarchy(found[job].tree) for job in jobs]
+    assert_same_trees(trees, [bg.coarse_grain(batch[0], backend="cpu") for batch in batches])
 
 
 def traffic(card, replicates):
