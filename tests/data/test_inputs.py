@@ -70,6 +70,7 @@ def test_inputs_are_never_modified():
         assert_array_equal(now, before)
 
 
+@pytest.mark.long
 def test_deeptime_counts_alike_and_keeps_its_state_numbers(need):
     need("deeptime")
     from deeptime.markov import TransitionCountEstimator
@@ -88,6 +89,7 @@ def test_deeptime_counts_alike_and_keeps_its_state_numbers(need):
         bg.coarse_grain(MarkovStateModel(np.full((2, 2), 0.5)))
 
 
+@pytest.mark.long
 def test_enspara_s_model_and_ragged_array(need):
     need("enspara")
     from enspara import ra

@@ -262,6 +262,7 @@ def test_hdf5(need, tmp_path, monkeypatch):
         bg.read_counts(tmp_path / "counts")
 
 
+@pytest.mark.long
 def test_a_file_that_enspara_wrote(need, tmp_path):
     need("enspara", "h5py")
     from enspara import ra

@@ -155,6 +155,7 @@ def test_no_option_makes_a_trajectory_of_the_time(file):
     table = np.vstack([timed(A, B, step=10), timed(B, A, step=10)])
     assert read(file(lines(table)), layout="columns") == [A, B, B, A]
     assert read(file(lines(table)), column=2) == [B, A]
+    assert "without a layout" in refusal(file(lines(timed(A, step=10))), layout="rows")
     with pytest.warns(UserWarning, match="count up like frame numbers"):
         read(file(lines(timed(*runs(30), step=1))), column=0)
 
@@ -457,5 +458,15 @@ def test_gaps_and_padding_are_no_persistence(file):
 
 def test_a_large_table_is_sampled_throughout(file):
     columns = np.transpose(runs(*[6000] * 12))
-    columns[:3000] = 0
+    columns[:2000] = runs(*[12] * 2000, stay=0)
     assert read(file(npy(columns))) == columns.T.tolist()
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "wrapped"])
+def test_a_lone_column_is_one_trajectory_in_any_layout(file, layout):
+    assert read(file(lines(zip(A, strict=True))), layout=layout) == [A]
+
+
+def test_a_comment_marks_no_column_of_row_numbers(file):
+    path = file("#\tb\tc\n" + lines(zip(A, B, A, strict=True), "\t"))
+    assert read(path, layout="columns") == [A, B, A]

@@ -191,7 +191,7 @@ def _comments(stream: IO[bytes], first_line: int, delimiter: str) -> list[list[s
         lines = [line for line in itertools.islice(text, first_line - 1) if line[:1] in "#%"]
     # PLUMED names its columns first, and may go on for long.
     lines = lines[-_COMMENTS:] + [line for line in lines[:1] if line.startswith("#! FIELDS")]
-    bare = (re.sub(r"^[#%]+(! FIELDS)? *", "", line).rstrip() for line in lines)
+    bare = (re.sub(r"^[#%]+(! FIELDS)?[\s,;|]*", "", line).rstrip() for line in lines)
     return [cells.split(line, delimiter if delimiter in line else " ") for line in bare]
 
 

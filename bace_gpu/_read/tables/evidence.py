@@ -80,10 +80,9 @@ def change_together(first: Array, second: Array) -> bool:
     """Two descriptions of one run change at the same frames, and two runs do not."""
     both_run = (first[1:] >= 0) & (second[1:] >= 0)
     a, b = ((column[1:] != column[:-1])[both_run] for column in (first, second))
-    if a.all() or b.all() or not (a.any() and b.any()):
-        return False
-    when_other_changes = Share(int(b[a].sum()), int(a.sum()))
-    return when_other_changes.above(Share(int(b[~a].sum()), int((~a).sum()))) > 4
+    # Set against the frames just after, since all runs may be restless in the same phase.
+    at_once, later = b[:-2][a[:-2]], b[2:][a[:-2]]
+    return Share(int(at_once.sum()), len(at_once)).above(Share(int(later.sum()), len(later))) > 4
 
 
 def counts_up(values: Array) -> bool:
@@ -159,7 +158,7 @@ def is_edge_list(values: Array) -> bool:
     heavy = has_heavy_stays(values)
     if is_run_and_frame(origins, ends):
         return bool(heavy or len(values) == shared**2)
-    in_order = is_in_order(values)
+    in_order = is_in_order(values) and (heavy or len(values) >= SURE)
     many = len(values) ** 2 > 12 * len(left) * len(entered)  # by chance, six pairs would repeat
     return bool(in_order or ((heavy or many) and (counts > 0).all()))
 

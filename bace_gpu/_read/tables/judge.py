@@ -34,7 +34,8 @@ def trajectories_in(
     table: Table, options: ReadOptions, doubts: list[str], rows_expected: bool = False
 ) -> Found:
     """`rows_expected` is for sources in which one trajectory a row is the convention."""
-    sets = [_decide(_sheet(part, options, doubts), rows_expected) for part in table.sets()]
+    with np.errstate(invalid="ignore"):  # unreadable cells are infinite
+        sets = [_decide(_sheet(part, options, doubts), rows_expected) for part in table.sets()]
     if len(sets) == 1:
         return sets[0]
     trajectories = [frames for found in sets for frames in found.trajectories]
@@ -64,11 +65,11 @@ def _decide(sheet: Sheet, rows_expected: bool) -> Found:
     options, table = sheet.options, sheet.table
     if options.column is not None or options.run_column is not None:
         return _by_chosen_columns(sheet)
-    if options.layout == "rows":
+    if options.layout == "rows" and len(sheet.numeric) > 1:
         return sheet.by_rows(_persistence(sheet).across)
     if options.layout == "wrapped":
         return sheet.wrapped()
-    if options.layout == "columns":
+    if options.layout is not None:
         return sheet.by_columns(_persistence(sheet).down)
     _refuse_edge_list(sheet)
     _refuse_named_states(sheet)
@@ -131,7 +132,7 @@ def _refuse_settings(sheet: Sheet) -> None:
     names, table = sheet.table.texts.get(0, []), sheet.table
     if len(names) == table.height and not is_series(names) and table.height < 100:
         raise sheet.ask_for_column(sheet.numeric, f"it lists named values, such as {names[0]!r}")
-    if table.height == 1 and table.header and not sheet.with_role(Role.STATE):
+    if table.height == 1 and len(table.header) > 1 and not sheet.with_role(Role.STATE):
         raise InputError("it holds text and a single number, and no trajectory")
 
 
@@ -145,8 +146,8 @@ def _by_headings(sheet: Sheet) -> Found | None:
         problem = f"the column {sheet.headings[states[0]]!r} counts up, as in a table of states"
         raise sheet.ask_for_column([n for n in others if n not in states], problem)
     if len(states) == 1:
-        frames = sheet.sample(states[0])
-        if sheet.with_role(Role.COUNT) + sheet.with_role(Role.TO) and np.diff(frames).all():
+        spans = not timed and sheet.with_role(Role.COUNT) + sheet.with_role(Role.TO)
+        if spans and sheet.table.height > 2 and np.diff(sheet.sample(states[0])).all():
             raise sheet.ask_for_column(
                 states, "no state repeats, as in a list of visits", " only if each line is a frame"
             )
@@ -308,7 +309,7 @@ def _check_wrapping(sheet: Sheet, trend: Persistence) -> None:
         persists = trend.for_rows > _HINT or trend.across.rate > 0.7
         expected = min(trend.across.rate / 2, 2 * trend.chance.rate)
         joined_up = table.height > 3 and persists and seams.rate > expected
-        refuse = goes_on > _HINT or (short_lines and (many or joined_up))
+        refuse = goes_on > _HINT or (short_lines and (joined_up or (many and not persists)))
     elif goes_on > (_HINT if short_lines and many else _EVIDENT) and (table.lines or short_lines):
         sign, refuse = "each row goes on where the one before it ended", short_lines and many
     elif short_lines and (many or seams.above(trend.chance) > _HINT):

@@ -45,7 +45,8 @@ def _refuse_few_edges(table: Table, like_edges: bool) -> None:
             f"their numbers ({spelt('header', True)})"
         )
     states, counts = values[:, :2], values[:, 2]
-    if 1 < table.height < 4 and states.max() <= 3 and np.median(counts) > states.max():
+    heavy = np.median(counts) > 3 or (counts[0] > 3 and states[0, 0] == states[0, 1])
+    if 1 < table.height < 4 and states.max() <= 3 and counts.min() > 0 and heavy:
         raise InputError(f"it may list from, to and count: if so, give {EDGES}; {_EVERY_NUMBER}")
 
 

@@ -153,6 +153,8 @@ class Sheet:
                 first, how = 1, f"{how}, after its length"
             elif self._is_numbering("column", *cells, stay, may_ask):
                 first, how = 1, f"{how}, after its number"
+        if first and self.table.width == 2 and self.table.height > 1:
+            raise InputError("its columns are the time and the state; read it without a layout")
         rows = [
             without_padding(self.table, row[first:], number, first)
             for number, row in enumerate(self.table.rows())
