@@ -8,6 +8,7 @@ spares the replicates' trees, which only the last table needs.
 """
 
 import argparse
+import re
 import warnings
 import zlib
 
@@ -61,7 +62,9 @@ class Job:
         (bounds,) = intervals(self.microstates, [level], draws_of(replicates), threads=1)
         if bounds is None:
             return np.nan, np.nan, True
-        doubts = [doubt for doubt in level.doubts + bounds.doubts if "negative" not in doubt]
+        doubts = [
+            d for d in level.doubts + bounds.doubts if not re.search("negative|keeps only", d)
+        ]
         return (
             within(self.true_populations(level), bounds.populations).mean(),
             within(self.system.timescales[0], bounds.timescales[:, 0]),

@@ -21,6 +21,7 @@ from .microstates import Microstates
 # Above these numbers of macrostates, a model would cost many times what its tree did.
 MOST_PROJECTED, MOST_COUNTED = 100, 500
 KEPT = 0.7  # the share of its timescale from which a process counts as kept
+_FAITHFUL = 0.9  # and that from which the loss is about as small as a usual error bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +135,11 @@ def _with_model(
     with np.errstate(divide="ignore", invalid="ignore"):
         kept = np.where(ours == theirs, 1, ours / theirs)
     doubts = doubts_about(model, transitions, microstates.window)
+    if len(kept) and kept[0] < _FAITHFUL and microstates.n_slow:
+        doubts.append(
+            f"the model keeps only {kept[0]:.0%} of the microstates' slowest timescale, a bias "
+            "that its intervals do not include; quote that timescale, or use more macrostates"
+        )
     return Kinetics(labels, model.estimator, model.populations, doubts, model, kept, projection)
 
 

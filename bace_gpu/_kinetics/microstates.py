@@ -9,13 +9,14 @@ from scipy.sparse.csgraph import connected_components
 
 from .._base.errors import plural
 from .._data.counts import entry_rows, row_sums
-from .._data.lumping import Labels, restrict
+from .._data.lumping import Labels, lump, restrict
 from .._data.projection import Floats
 from . import spectrum
-from .solver import Direct, Iterative, solver_for
+from .solver import Direct, Iterative, coarse_groups, solver_for
 
 _RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
 _LONG_LIVED = 10  # lags
+_LARGE, _HINT = 20_000, 1.8  # states; and a ratio of timescales that is worth a closer look
 _NOTABLE = 0.01  # share of the counts outside the piece
 
 
@@ -110,7 +111,8 @@ class Microstates:
         if not len(times):
             return times
         count = spectrum.above_gap(times)
-        if not count and len(times) < n - 1 and spectrum.may_precede_gap(times)[-1]:
+        goes_on = len(times) < n - 1 and spectrum.may_precede_gap(times)[-1]
+        if not count and goes_on and (n <= _LARGE or self._hints_at_a_later_gap()):
             roughly = 0.005 / times[-1]  # of a rate, which is enough to see a gap
             more = spectrum.slow_eigenvalues(
                 self.transition_matrix, spectrum.MOST_PROCESSES + 1, roughly
@@ -119,6 +121,14 @@ class Microstates:
         if not count and len(times) == n - 1 and times[-1] >= max(_LONG_LIVED, times[0] ** 0.5):
             count = n - 1  # the gap lies between them all and the lag, and is wider than their span
         return times[:count] * self.lag
+
+    def _hints_at_a_later_gap(self) -> bool:
+        """By a coarse model, which keeps the basins and is far quicker to ask."""
+        groups = coarse_groups(self.inner, lambda links: links.shape[0] <= _LARGE // 4)
+        coarse = Microstates(lump(self.inner, groups), None, 1).transition_matrix
+        times = spectrum.dwell_times(spectrum.slow_eigenvalues(coarse, spectrum.MOST_PROCESSES + 1))
+        later = times[spectrum.N_TIMESCALES :]
+        return len(times) <= spectrum.MOST_PROCESSES or bool((later[:-1] > _HINT * later[1:]).any())
 
     @property
     def n_slow(self) -> int:

@@ -71,11 +71,8 @@ class Iterative:
         self._matrix.data *= self._scales[entry_rows(self._matrix)]
         self._matrix.data *= self._scales[self._matrix.indices]
 
-        groups, coarse = np.arange(n), links
-        while coarse is links or not _factors_cheaply(coarse, _CHEAP_FACTORS / 10):
-            joined = _join_neighbours(coarse)
-            groups, coarse = joined[groups], _off_diagonal(lump(coarse, joined))
-        groups[ground] = alone = coarse.shape[0]
+        groups = coarse_groups(links, lambda coarse: _factors_cheaply(coarse, _CHEAP_FACTORS / 10))
+        groups[ground] = alone = groups.max() + 1
         self._coarse = Direct(_off_diagonal(lump(links, groups)), alone)
         self._spread = sparse.csr_array((self._roots, groups, np.arange(n + 1)))
         self._known = dict.fromkeys((False, True), (np.empty((n, 0)), np.empty((n, 0))))
@@ -204,6 +201,16 @@ def _factors_cheaply(links: sparse.csr_array, limit: float) -> bool:
     place = np.argsort(csgraph.reverse_cuthill_mckee(both_ways, symmetric_mode=True))
     widths = place - np.minimum.reduceat(place[both_ways.indices], both_ways.indptr[:-1])
     return float(np.square(np.maximum(widths, 0), dtype=np.float64).sum()) <= limit
+
+
+def coarse_groups(counts: sparse.csr_array, enough: Callable[[sparse.csr_array], bool]) -> Labels:
+    """Join neighbours, and then their groups, until the links between groups are few `enough`."""
+    groups, links = np.arange(counts.shape[0]), _off_diagonal(counts)
+    while True:
+        joined = _join_neighbours(links)
+        groups, links = joined[groups], _off_diagonal(lump(links, joined))
+        if enough(links):
+            return groups
 
 
 def _join_neighbours(links: sparse.csr_array) -> Labels:

@@ -91,6 +91,15 @@ def test_recrossings_do_not_hide_a_single_link():
     assert "few transitions" in doubts(counts, labels=[0, 0, 1, 1, 1, 1])[0]
 
 
+@pytest.mark.parametrize(("strays", "told"), [(1, False), (2, True)])
+def test_a_timescale_that_is_too_short_is_told_of(strays, told):
+    counts, labels = known.basins([20, 20], leak=0.001)
+    labels[:strays] = 1  # each costs nearly a tenth
+    projected = known.timescales(known.hummer_szabo(counts, labels)[1])[0]
+    words = f"keeps only {projected / known.timescales(known.rows_of(counts))[0]:.0%} of"
+    assert [words in doubt for doubt in doubts(counts, labels=labels)] == [True] * told
+
+
 def test_negative_entries_are_told_of():
     (doubt,) = doubts(100 * known.line(9), labels=np.repeat([0, 1, 2], 3))
     assert "negative entries (down to -0.0" in doubt

@@ -77,6 +77,19 @@ def test_the_gap(counts, n_slow):
     assert known.microstates(counts).n_slow == n_slow
 
 
+def test_a_large_model_is_asked_for_more_processes_only_on_a_hint(monkeypatch):
+    asked, find = [], spectrum.slow_eigenvalues
+    monkeypatch.setattr("bace_gpu._kinetics.microstates._LARGE", 590)
+    monkeypatch.setattr(
+        spectrum, "slow_eigenvalues", lambda m, *more: asked.append(m.shape[0]) or find(m, *more)
+    )
+    assert known.microstates(known.sparse_basins(15, 40)[0]).n_slow == 14
+    assert asked.count(600) == 2
+    sheet = sparse.kronsum(known.line(25), known.line(25))
+    assert known.microstates(sheet).n_slow == 0
+    assert asked.count(625) == 1
+
+
 def test_the_widest_gap_counts():
     assert spectrum.above_gap(np.array([6000, 1000, 900, 100, 90.0])) == 3
     assert spectrum.above_gap(np.array([9000, 1000, 900, 150, 90.0])) == 1
