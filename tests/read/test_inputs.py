@@ -141,7 +141,13 @@ def test_batches(file, transpose):
         expected = stack.transpose(0, 2, 1) if transpose else stack
         assert [matrix.toarray().tolist() for matrix in inputs.batch] == expected.tolist()
     assert counts(COUNTS, transpose=transpose).counts[0, 1] == (2 if transpose else 3)
-    assert counts(replicates := bg.bootstrap_counts(COUNTS, 3)).batch is replicates
+
+
+def test_replicates_are_passed_through():
+    replicates = bg.bootstrap_trajectories([A] * 20, 1, 3)
+    assert counts(replicates).batch is replicates
+    with pytest.raises(bg.InputError, match="--transpose"):
+        counts(replicates, transpose=True)
 
 
 def test_data_frames_of_counts():
@@ -163,7 +169,6 @@ def test_data_frames_of_counts():
         (counts, COUNTS, {"layout": "edges"}, "three columns"),
         (counts, COUNTS, {"header": True}, "--header"),
         (counts, COUNTS, {"dataset": "C"}, "--dataset"),
-        (counts, bg.bootstrap_counts(COUNTS, 2), {"transpose": True}, "--transpose"),
         (runs, A, {"transpose": True}, "--transpose"),
         (runs, A, {"layout": "edges"}, "--layout edges"),
         (runs, A, {"run_column": 0}, "--run-column"),

@@ -1,6 +1,7 @@
 """MATLAB's files up to version 7. Those of version 7.3 are HDF5."""
 
-from collections.abc import Callable
+import io
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import IO, Any
@@ -8,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
+from ..files import size_of
 from .stored import Arrays, Stored
 
 _NO_ARRAYS = ("char", "function", "object", "opaque", "unknown")
@@ -20,11 +22,11 @@ def matlab_arrays(stream: IO[bytes]) -> Arrays:
     try:
         variables = [(stream, *entry) for entry in _call(matlab.whosmat, stream)]
     except ValueError:
-        # SciPy cannot list a file with a string, a table or another object, but can split it.
+        # SciPy cannot list a file with a string, a table or another object in it.
         variables = []
         if _call(matlab.matfile_version, stream)[0] == 0:
             raise
-        for _, part in _call(matlab.varmats_from_mat, stream):
+        for part in _one_by_one(stream):
             with suppress(ValueError):
                 variables += [(part, *entry) for entry in _call(matlab.whosmat, part)]
     arrays, structs = {}, []
@@ -38,6 +40,17 @@ def matlab_arrays(stream: IO[bytes]) -> Arrays:
         for name, load in structs:
             arrays |= _fields(name, load())
     return arrays
+
+
+def _one_by_one(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Each variable as a file of its own. Each is stored as a type, a size and its bytes."""
+    end = size_of(stream)
+    header = stream.read(128)
+    while tag := stream.read(8):
+        size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+        if len(tag) < 8 or size > end - stream.tell():
+            raise ValueError("a variable is cut short")
+        yield io.BytesIO(header + tag + stream.read(size))
 
 
 def _fields(name: str, struct: Any) -> Arrays:

@@ -11,6 +11,7 @@ from typing import IO
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._data.counts import is_whole
 from . import cells
 from .dialect import Dialect, chunks, content, sniff
 from .table import Array, Table
@@ -100,8 +101,9 @@ class _Parser:
             chunk = chunk.replace(",", ".")
         chunk = chunk.removesuffix("\n")
         whole = not self.codes and not any(sign in chunk for sign in ".eE")
-        block = self._load(chunk, np.int32) if whole else None
-        if block is None:
+        block = self._load(chunk, np.int64) if whole else None
+        # Older versions of NumPy let a number that is too large wrap around.
+        if block is None or not -(2**31) <= block.min() <= block.max() < 2**31:
             block = self._load(chunk, np.float64)
         if block is None and not (self.strict or self.codes or mark == cells.WHITESPACE):
             edge = re.escape(mark)
@@ -186,6 +188,6 @@ def _about(line: int, column: int, cell: str) -> str:
 
 def _narrowed(block: Array) -> Array:
     """Whole numbers in fewer bytes, since a trajectory can be very long."""
-    if block.dtype.kind == "f" and np.abs(block).max() < 2**31 and (block == np.floor(block)).all():
-        return block.astype(np.int32)
+    if block.dtype.kind == "i" or (np.abs(block).max() < 2**31 and is_whole(block)):
+        return block.astype(np.int32, copy=False)
     return block
