@@ -16,6 +16,7 @@ import numpy as np
 import released
 from measure import describe_machine
 from scipy import io, sparse
+from scipy.optimize import linear_sum_assignment
 
 import bace_gpu as bg
 
@@ -112,6 +113,13 @@ def gains(*flags):
     }
 
 
+def share_that_differs(tree, labels, others):
+    """Whatever the macrostates' numbers."""
+    overlap = np.zeros((K + 1, K + 1))
+    np.add.at(overlap, (labels, others), tree._tree.all_weights())
+    return max(0, 1 - overlap[linear_sum_assignment(overlap, maximize=True)].sum() / overlap.sum())
+
+
 def verdict(value, goal):
     return f"{goal} {'met' if value <= goal else 'MISSED'}"
 
@@ -127,14 +135,14 @@ def main():
         ]
 
     print("seven votes, suggestions and bands: CPU ms for each further replicate")
-    print("model | released | now | goal | labels at 12 that differ")
+    print("model | released | now | goal | population placed otherwise at 12")
     with tempfile.TemporaryDirectory() as folder:
         for name, count in VOTERS.items():
             ensemble = bg.coarse_grain_batch(replicates_of(name, count), backend="cpu")
             ensemble.save(path := Path(folder, "ensemble.npz"))
             ks = [K, *[k for k in ensemble[0].suggest_levels(7) if k != K][:6]]
             then, now = in_both("time_vote", None, path, *ks)
-            differ = np.count_nonzero(np.not_equal(then["labels"], now["labels"]))
+            differ = f"{share_that_differs(ensemble[0], then['labels'], now['labels']):.3%}"
             goal = verdict(now["ms"], VOTE_GOALS[name])
             print(f"{name} | {then['ms']:.2f} | {now['ms']:.3f} | {goal} | {differ}", flush=True)
 

@@ -91,13 +91,15 @@ def _by_level(
 ) -> Table:
     """From each tree's values in the order of merging, which starts at its level `most`."""
     steps = np.subtract.outer(most, ks)
-    table = np.empty(steps.shape)
-    for row, values in enumerate(series):
-        if len(values):
-            table[row] = values.take(steps[row], mode="clip")
     lengths = np.array([len(values) for values in series])
-    table[(steps < 0) | (steps >= lengths[:, None])] = np.nan
-    return table
+    exists = (steps >= 0) & (steps < lengths[:, None])
+    # Only the stretch of each series that is asked for is copied.
+    starts = np.clip(np.subtract(most, ks.max(initial=0)), 0, lengths)
+    ends = np.clip(steps.max(axis=1, initial=0) + 1, starts, lengths)
+    stretches = zip(series, starts.tolist(), ends.tolist(), strict=True)
+    joined = np.concatenate([*(values[start:end] for values, start, end in stretches), [np.nan]])
+    joined_ends = np.cumsum(ends - starts)
+    return joined[np.where(exists, steps + (joined_ends - ends)[:, None], -1)]
 
 
 def _around(table: Table, percentiles: Sequence[float]) -> tuple[Table, Table, Table]:
