@@ -307,7 +307,8 @@ def test_replicates_are_cut_to_free_memory(emulate):
     card.memory, card.launches = int(0.8 * card.peak), []
     grow()
     assert card.refusals == 0
-    assert 1 < max(grid[1] for grid in launches(card, "survey_rows")) < 8
+    first, rest = (grid[1] for grid in launches(card, "survey_rows"))
+    assert 1 < rest <= first  # since the rest has the memory that the first gave back
     card.memory //= 5
     with pytest.raises(bg.BackendError, match="out of memory: a model of 100 states"):
         grow()
@@ -340,7 +341,7 @@ def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
     assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))
 
 
-def test_the_devices_that_grew_the_trees_project_them(emulate):
+def test_the_devices_that_grew_the_trees_project_them(emulate, monkeypatch):
     cards = ready(emulate, Card(), Card())
     replicates = bg.bootstrap_counts(np.pad(models.simple(), (1, 2)), 21, 0)[::3]
     draws, rng = draws_of(replicates), np.random.default_rng(0)
@@ -349,12 +350,14 @@ def test_the_devices_that_grew_the_trees_project_them(emulate):
     assert device_projector(draws, Hardware("cpu")) is None
     left, right = rng.random((12, 2)), rng.random((12, 5))
     expected = [left.T @ counts.toarray() @ right for counts in replicates]
-    project = device_projector(draws, Hardware())
+    project, first = device_projector(draws, Hardware()), replicates[0].toarray()
     assert_allclose(project(left, right), expected, rtol=1e-13)
     assert {launches(card, "multiply_left")[0][1] for card in cards} == {4, 3}
     alone = device_projector(draws, Hardware("cuda", devices=(1,)))
     assert_allclose(alone(left[1:10], right[1:10]), expected, rtol=1e-13)
     assert [len(launches(card, "multiply_left")) for card in cards] == [1, 2]
+    monkeypatch.setattr(draws.sampler, "draw_large", None)  # the host's draws were kept
+    assert_allclose(project(right, right)[0], right.T @ first @ right, rtol=1e-13)
     assert [card.free() for card in cards] == [card.memory for card in cards]
     cards[1].memory = 0
     with pytest.raises(bg.BackendError, match="GPU 1 is out of memory"):
