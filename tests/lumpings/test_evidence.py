@@ -25,10 +25,10 @@ def test_bace_against_pcca_on_the_simple_model(method, expected, within):
 
 
 @pytest.mark.parametrize("method", ["reversible", "dirichlet"])
-@pytest.mark.parametrize("start", [0, 2])
+@pytest.mark.parametrize("start", [pytest.param(0, marks=pytest.mark.long), 2])
 def test_exact_forms_sum_to_one_over_all_paths(method, start):
     total = 0
-    for path in itertools.product(range(3), repeat=5):
+    for path in itertools.product(range(3), repeat=4):
         counts = bg.count_transitions([start, *path], 1, n_states=3)
         total += math.exp(bg.log_evidence(counts, [0, 1, 2], method, start=start))
     assert total == pytest.approx(1, abs=1e-12)

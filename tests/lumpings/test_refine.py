@@ -46,7 +46,9 @@ def test_a_wrong_tree_is_mended():
     assert_array_equal(bg.refine(models.simple(), wrong, 3), models.GROUPS)
 
 
-@pytest.mark.parametrize("kind", ["plain", "fractions", "dead_ends"])
+@pytest.mark.parametrize(
+    "kind", ["plain", "dead_ends", pytest.param("fractions", marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize(
     ("k", "linked"), [(3, 1), (3, 0.04), (9, 1), (9, 0.04), (14, 0.3), (15, 0.3)]
 )

@@ -27,10 +27,10 @@ def test_levels_nest_and_agree_with_scipy(kind, seed):
     assert_array_equal(linkage[:, 2], tree.log_bayes_factors)
     assert hierarchy.is_monotonic(tree.to_linkage(monotonic=True))
     linkage[:, 2] = np.arange(len(linkage))
-    for k in tree.n_macrostates:
+    for k, expected in zip(tree.n_macrostates, hierarchy.cut_tree(linkage).T, strict=True):
         labels = tree.labels(k)
         assert list(dict.fromkeys(labels.tolist())) == list(range(k))
-        assert same_partition(labels, hierarchy.cut_tree(linkage, k).ravel())
+        assert same_partition(labels, expected)
 
 
 def test_the_levels_end_where_the_tree_does():
