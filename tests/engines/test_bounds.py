@@ -32,13 +32,15 @@ def test_rough_g_is_within_its_stated_error():
     ratios = np.concatenate([np.linspace(1e-6, 1, 400_000), np.logspace(-37, 0, 400_000)])
     a, b = (3.75 * ratios).astype(np.float32).astype(float), 3.75
     rough = numba.vectorize(lambda a, b: rough_g(a, b))
-    error = np.abs(rough(a, b) / (a * np.log1p(b / a) + b * np.log1p(a / b)) - 1).max()
-    assert RELATIVE_ERROR / 2 < error < RELATIVE_ERROR - 1e-5
+    g = a * np.log1p(b / a) + b * np.log1p(a / b)
+    error = np.abs(rough(a, b) - g)
+    assert RELATIVE_ERROR / 2 < (error / g).max() < RELATIVE_ERROR - 1e-5
+    assert (error / a).max() < 2 * np.log(2) * RELATIVE_ERROR
     assert rough(0.0, 5.0) == 0
 
 
 def by_sketches(bounds, n):
-    return bounds._replace(by_grid=False, by_signatures=np.array([False]))
+    return bounds._replace(by_grid=False, signatures=empty_signatures(0, 0))
 
 
 def by_short_words(bounds, n):
@@ -48,17 +50,16 @@ def by_short_words(bounds, n):
 
 
 def by_grid(bounds, n):
-    return bounds._replace(by_grid=True, grid=empty_grid(n), by_signatures=np.array([False]))
+    return bounds._replace(by_grid=True, grid=empty_grid(n), signatures=empty_signatures(0, 0))
 
 
 def by_signatures(bounds, n):
     """With a bucket for every column."""
-    signatures = empty_signatures(n, n)
-    return by_grid(bounds, n)._replace(signatures=signatures, by_signatures=np.array([True]))
+    return by_grid(bounds, n)._replace(signatures=empty_signatures(n, 512))
 
 
 def by_few_buckets(bounds, n):
-    return by_signatures(bounds, n)._replace(signatures=empty_signatures(n, 1))
+    return by_signatures(bounds, n)._replace(signatures=empty_signatures(n, 32))
 
 
 def as_chosen(bounds, n):
@@ -135,7 +136,7 @@ def test_every_bound_is_a_bound(kind, choice):
 def test_bounds_that_are_tightened_late(n_merges):
     counts = models.landscape(200, 0)
     bounds = stopped_after(counts, n_merges, as_chosen)[1]
-    assert bounds.by_signatures[0]
+    assert bounds.signatures.n_buckets[0]
     assert not bounds.by_grid
     held, scores, _ = held_bounds(counts, n_merges, as_chosen)
     assert (held <= scores.astype(np.float32)).all()
@@ -149,7 +150,8 @@ def test_tight_bounds_are_close(kind, n_merges):
     bounds, scores, most = held_bounds(counts, n_merges, by_sketches)
     assert (bounds >= scores - 1.9e-3 * most).all()
     bounds, scores, most = held_bounds(counts, n_merges, by_grid)
-    assert (bounds >= scores * (1 - 4e-4) - 6e-6 * np.sqrt(scores * most)).all()
+    assert (bounds >= scores - 1e-3 * most).all()
+    assert (bounds >= 0.92 * scores - 6e-6 * np.sqrt(scores * most)).all()
 
 
 def test_the_loose_bound_is_attained():
@@ -164,7 +166,7 @@ def test_the_loose_bound_is_attained():
 def test_which_bounds_are_chosen():
     def chosen(counts):
         bounds = stopped_after(counts, 0, as_chosen)[1]
-        return bounds.by_grid, bool(bounds.by_signatures[0])
+        return bounds.by_grid, bool(bounds.signatures.n_buckets[0])
 
     rng = np.random.default_rng(0)
     alike = rng.poisson(50 * np.kron(np.eye(4), np.ones((40, 40))))

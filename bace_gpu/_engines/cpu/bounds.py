@@ -17,6 +17,7 @@ from .graph import Graph
 from .grid import Grid, bound_by_grid, draw_row, empty_grid, mend_grid
 from .ranking import links_up_to, lowest_score, pair_key
 from .signatures import (
+    MOST_BUCKETS,
     Signatures,
     bound_loosely,
     draw_signature,
@@ -27,8 +28,12 @@ from .sketches import Sketches, bound_by_sketches, draw_sketch, empty_sketches, 
 
 _FEWEST_FOR_GRID, _DENSITY_FOR_GRID = 100, 0.4  # states; the share of cells that hold a count
 _SHORTEST_FOR_SIGNATURES = 25  # entries in the mean row; a shorter sketch is as quick
-_TRIALS, _MOST_CONTENDING = 32, 0.25  # states; the share of their pairs that may need tightening
-_NOT_FAR_ABOVE = 1.4
+_FEWEST_BUCKETS, _BUCKETS_PER_ENTRY = 128, 7  # with more, again, a sketch is as quick
+_TRIALS = 32  # states
+# Shares of their pairs that signatures fail to rule out: up to which the fewest buckets pay, more
+# buckets pay, and more are worth a trial
+_PAYING, _PAYING_FOR_MORE, _PROMISING = 0.11, 0.08, 0.3
+_NOT_FAR_ABOVE = 1.3
 
 
 class Bounds(NamedTuple):
@@ -36,31 +41,59 @@ class Bounds(NamedTuple):
     sketches: Sketches
     grid: Grid
     signatures: Signatures
-    by_signatures: Pointer  # one flag, which `try_signatures` may clear
-    tight_up_to: Pointer  # for each state: its pairs with a bound up to this have a tight one
+    most_buckets: int
     places: Pointer  # scratch: some places in a list
 
 
 def empty_bounds(graph: Graph) -> Bounds:
     n, per_row = graph.n, float(graph.states["n_out"].mean())
     by_grid = n >= _FEWEST_FOR_GRID and per_row >= _DENSITY_FOR_GRID * n
-    by_signatures = per_row >= _SHORTEST_FOR_SIGNATURES
-    return Bounds(
-        by_grid,
-        empty_sketches(graph),
-        empty_grid(n if by_grid else 0),
-        empty_signatures(n if by_signatures else 0, per_row),
-        np.array([by_signatures]),
-        np.full(n, np.inf, np.float32),
+    if per_row < _SHORTEST_FOR_SIGNATURES:
+        signatures = empty_signatures(0, 0)
+    else:
+        signatures = empty_signatures(n, MOST_BUCKETS if by_grid else _FEWEST_BUCKETS)
+    grid = empty_grid(n if by_grid else 0)
+    most_buckets, places = (
+        min(MOST_BUCKETS, int(_BUCKETS_PER_ENTRY * per_row)),
         np.zeros(n + 1, np.int32),
     )
+    return Bounds(by_grid, empty_sketches(graph), grid, signatures, most_buckets, places)
 
 
 @inlined
-def note_row(graph: Graph, bounds: Bounds, i: int) -> None:
-    """For each microstate in order, and for each merged state."""
-    if bounds.by_signatures[0]:
-        draw_signature(graph, bounds.signatures, i)
+def note_microstates(graph: Graph, bounds: Bounds) -> None:
+    """Draw all rows, with the fewest buckets that do well in a trial."""
+    for i in range(graph.n):
+        _draw(graph, bounds, i)
+    n_buckets = bounds.signatures.n_buckets
+    while n_buckets[0]:
+        for i in range(graph.n):
+            draw_signature(graph, bounds.signatures, i)
+        share = 0.0 if bounds.by_grid else _share_contending(graph, bounds)
+        if share < (_PAYING if n_buckets[0] == _FEWEST_BUCKETS else _PAYING_FOR_MORE):
+            break
+        n_buckets[0] *= 2
+        if share > _PROMISING or n_buckets[0] > bounds.most_buckets:
+            n_buckets[0] = 0
+
+
+@inlined
+def _share_contending(graph: Graph, bounds: Bounds) -> float:
+    """Of a few states' pairs, those whose loose bound is below the state's lowest tight one."""
+    pairs, contending = 1, 0
+    for i in range(0, graph.n, 1 + graph.n // _TRIALS):
+        state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
+        links = graph.links + state.start
+        bound_by_sketches(graph, bounds.sketches, i, bounds.places, count)
+        lowest = lowest_score(links, state.n_links)
+        bound_loosely(graph, bounds.signatures, i, bounds.places, count)
+        contending += links_up_to(links, state.n_links, lowest, bounds.places) if count else 0
+        pairs += count
+    return contending / pairs
+
+
+@inlined
+def _draw(graph: Graph, bounds: Bounds, i: int) -> None:
     if bounds.by_grid:
         draw_row(graph, bounds.grid, i)
     else:
@@ -68,8 +101,9 @@ def note_row(graph: Graph, bounds: Bounds, i: int) -> None:
 
 
 @inlined
-def note_columns(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
-    """Right after a merge, mend the rows that led to the absorbed state."""
+def note_merge(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
+    """Draw the merged row, and mend those that led to the absorbed state."""
+    _draw(graph, bounds, kept)
     places, count = bounds.places, np.int64(0)
     for k in range(1, graph.states[kept].n_links):
         places[count] = k  # written for all and kept for some: a branch could not be predicted
@@ -78,53 +112,36 @@ def note_columns(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
         mend_grid(graph, bounds.grid, kept, gone, places, count)
     else:
         mend_sketches(graph, bounds.sketches, kept, gone, places, count)
-    if bounds.by_signatures[0]:
+    if bounds.signatures.n_buckets[0]:
+        draw_signature(graph, bounds.signatures, kept)
         mend_signatures(graph, bounds.signatures, kept, gone, places, count)
-
-
-@inlined
-def try_signatures(graph: Graph, bounds: Bounds) -> None:
-    """Keep them if, for a few states, they rule out most pairs but the lowest."""
-    if bounds.by_grid or not bounds.by_signatures[0]:
-        return
-    pairs = contending = 0
-    for i in range(0, graph.n, 1 + graph.n // _TRIALS):
-        state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
-        links = graph.links + state.start
-        _bound_tightly(graph, bounds, i, count)
-        lowest = lowest_score(links, state.n_links)
-        bound_loosely(graph, bounds.signatures, i, bounds.places, count)
-        for turn in range(count):
-            link = links[bounds.places[turn]]
-            contending += link.score <= lowest
-            link.score = np.inf
-        pairs += count
-    bounds.by_signatures[0] = contending < _MOST_CONTENDING * pairs
 
 
 @inlined
 def bound_pairs(graph: Graph, bounds: Bounds, i: int) -> None:
     """Give the pairs of a new state their first bounds."""
-    count = _list_own_pairs(graph, i, bounds.places)
-    if bounds.by_signatures[0]:
+    state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
+    by_signatures, loose = bounds.signatures.n_buckets[0] > 0, graph.loose + state.start
+    for k in range(state.n_links):
+        loose[k] = by_signatures
+    if by_signatures:
         bound_loosely(graph, bounds.signatures, i, bounds.places, count)
-        bounds.tight_up_to[i] = -np.inf
     else:
         _bound_tightly(graph, bounds, i, count)
 
 
 @inlined
 def tighten(graph: Graph, bounds: Bounds, i: int, lowest: np.float32) -> None:
-    """Tighten a state's lowest bound, and those that are not far above it."""
+    """Tighten a state's lowest bound, and the loose ones that are not far above it."""
     state, places, count = graph.states[i], bounds.places, np.int64(0)
-    links, limit = graph.links + state.start, np.float32(_NOT_FAR_ABOVE * lowest)
-    for turn in range(links_up_to(links, state.n_links, limit, places)):
+    links, loose = graph.links + state.start, graph.loose + state.start
+    for turn in range(links_up_to(links, state.n_links, _NOT_FAR_ABOVE * lowest, places)):
         k = places[count] = places[turn]
-        lapsed = graph.born[links[k].state] > graph.born[i]
-        links[k].score = np.float32(np.inf) if lapsed else links[k].score
-        count += not lapsed
+        alive = graph.born[links[k].state] <= graph.born[i]
+        count += alive & loose[k]
+        links[k].score = links[k].score if alive else np.float32(np.inf)
+        loose[k] = False
     _bound_tightly(graph, bounds, i, count)
-    bounds.tight_up_to[i] = limit
 
 
 @inner

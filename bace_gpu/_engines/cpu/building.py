@@ -37,12 +37,13 @@ def build_graph(counts: sparse.csr_array) -> Graph:
     n, nnz = counts.shape[0], counts.nnz
     most_links = min(2 * nnz + n, n * n)  # pages that stay untouched are free
     capacity = _with_headroom(most_links, n) + PADDING
-    flows, links, words = _pools(capacity)
+    flows, links, words, loose = _pools(capacity)
     graph = Graph(
         n,
         states=np.zeros(n, STATE),
         links=links,
         flows=flows,
+        loose=loose,
         words=words,
         born=np.zeros(n, np.int32),
         current=np.arange(n, dtype=np.int32),
@@ -64,13 +65,13 @@ def build_graph(counts: sparse.csr_array) -> Graph:
     return graph
 
 
-def _pools(capacity: int) -> tuple[Pointer, Pointer, Pointer]:
+def _pools(capacity: int) -> list[Pointer]:
     """Cut from one block. malloc then keeps the pages for the next model, where it would hand
-    those of three smaller blocks back to the system."""
-    kinds = FLOW, LINK, np.dtype(np.uint32)
+    those of smaller blocks back to the system."""
+    kinds = FLOW, LINK, np.dtype(np.uint32), np.dtype(np.uint8)
     ends = np.cumsum([capacity * kind.itemsize for kind in kinds])
-    flows, links, words = np.split(np.empty(ends[-1], np.uint8), ends[:-1])
-    return flows.view(FLOW), links.view(LINK), words.view(np.uint32)
+    pieces = np.split(np.empty(ends[-1], np.uint8), ends[:-1])
+    return [piece.view(kind) for piece, kind in zip(pieces, kinds, strict=True)]
 
 
 def _with_headroom(n_links: int, n: int) -> int:

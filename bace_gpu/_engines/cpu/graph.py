@@ -43,6 +43,7 @@ class Graph(NamedTuple):
     states: Pointer
     links: Pointer  # a pool: new lists go to its end, and it is compacted when full
     flows: Pointer  # the counts of each link
+    loose: Pointer  # whether a link's score is only a loose bound
     words: Pointer  # room for a sketch beside each list
     born: Pointer  # the time of a state's last merge; NEVER once it is absorbed
     current: Pointer
@@ -55,12 +56,6 @@ class Graph(NamedTuple):
     of_kept: Pointer  # scratch: the flows of a merging pair, by place; zeros between merges
     of_gone: Pointer
     moved: Pointer  # after a merge, by place: each neighbour's count into the absorbed state
-
-
-@inner
-def raise_score(link: Record, bound: np.float32) -> None:
-    """Keep the better of two lower bounds. A link without one has an infinite score."""
-    link.score = bound if (bound > link.score) | (link.score == np.inf) else link.score
 
 
 @inner
@@ -187,6 +182,7 @@ def _make_room(graph: Graph) -> None:
             state = graph.states[i]
             move(graph.links + end, graph.links + state.start, state.n_links)
             move(graph.flows + end, graph.flows + state.start, state.n_links)
+            move(graph.loose + end, graph.loose + state.start, state.n_links)
             move(graph.words + end, graph.words + state.start, state.n_words)
             state.start = end
             end += state.n_links

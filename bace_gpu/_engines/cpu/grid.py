@@ -1,6 +1,7 @@
-"""Tight bounds for a model with full rows: scores in single precision, less their largest error.
+"""Tight bounds for a model with full rows, from a dense grid of shares in single precision.
 
-The error is a share of the score and not of the counts, so nearly equal rows are told apart too.
+As with sketches, the overlap of two rows gives a bound with an error in proportion to the counts.
+Rows that are too alike for that get a slower sum, whose error is in proportion to the score.
 """
 
 import math
@@ -12,19 +13,25 @@ from numba.types import float32, int64
 
 from ..._compiled import inner
 from ..._compiled.aliases import Pointer
+from ..._compiled.exact import g
 from ..._compiled.intrinsics import AS_GIVEN, emitted
 from ..._compiled.lanes import F32, Lanes, Loop
-from .graph import Graph, raise_score
+from ..._compiled.rough import RELATIVE_ERROR, lanes_g
+from .graph import Graph
 from .scoring import rounded
 from .signatures import on_cache_line
 
 _WIDTH = 16
+_NOTHING = 1e-30  # of a pair's weight; it stands for 0 as a divisor
+_ERROR_PER_COLUMN = 6e-8 / _WIDTH  # each addition in a lane rounds by 6e-8 of the sum
+_OVERLAP_ERROR = 2 * math.log(2) * RELATIVE_ERROR  # of the smaller count, and so of the lighter row
+_GOOD_ENOUGH = 0.04  # an error, as a share of the score
+
 # (ln(1 + f) - f) / f^2 between sqrt(1/2) - 1 and sqrt(2) - 1, to 4.4e-5
 _LOG_CURVATURE = [-0.1509108, 0.2189476, -0.2522035, 0.3328052, -0.4999769]
-# That is at most 1.5e-4 of a score, and each addition in a lane rounds by 6e-8 of it. Other
-# rounding is in proportion to h sum |p - q|, with h = u v / (u + v), which by Pinsker's inequality
-# is at most sqrt(2 h score).
-_RELATIVE_ERROR, _ERROR_PER_COLUMN, _ROOT_ERROR = 1.6e-4, 6e-8 / _WIDTH, 4e-6
+# That is at most 1.5e-4 of a score. Rounding is in proportion to h sum |p - q|, with
+# h = u v / (u + v), which by Pinsker's inequality is at most sqrt(2 h score).
+_DIVERGENCE_ERROR, _ROOT_ERROR = 1.6e-4, 4e-6
 
 
 class Grid(NamedTuple):
@@ -34,7 +41,9 @@ class Grid(NamedTuple):
 
 def empty_grid(n: int) -> Grid:
     width = _WIDTH * math.ceil(n / _WIDTH)
-    return Grid(width, on_cache_line(n * width, np.float32))
+    shares = on_cache_line(n * width, np.float32)
+    shares[:] = 0.0
+    return Grid(width, shares)
 
 
 @inner
@@ -64,7 +73,7 @@ def bound_by_grid(graph: Graph, grid: Grid, i: int, places: Pointer, count: int)
     links = graph.links + graph.states[i].start
     for turn in range(count):
         link = links[places[turn]]
-        raise_score(link, _bound(graph, grid, i, link.state))
+        link.score = _bound(graph, grid, i, link.state)
 
 
 @inner
@@ -73,10 +82,32 @@ def _bound(graph: Graph, grid: Grid, i: int, j: int) -> np.float32:
     if u <= 1e-14 * v or v <= 1e-14 * u:  # the score is under ZERO_SCORE of the heavier weight
         return np.float32(0.0)
     mine, theirs, total = grid.shares + i * width, grid.shares + j * width, u + v
-    score = total * _rough_divergence(mine, theirs, width, u / total, v / total)
-    error = (_RELATIVE_ERROR + _ERROR_PER_COLUMN * width) * abs(score)
-    error += _ROOT_ERROR * math.sqrt(abs(score) * u * v / total)
+    summing = _ERROR_PER_COLUMN * (width + 8 * _WIDTH)
+    overlap = total * _rough_overlap(mine, theirs, width, u / total, v / total)
+    score, error = g(u, v) - overlap, _OVERLAP_ERROR * (u if u < v else v) + summing * overlap
+    if error > _GOOD_ENOUGH * score:
+        score = total * _rough_divergence(mine, theirs, width, u / total, v / total)
+        error = (_DIVERGENCE_ERROR + summing) * abs(score)
+        error += _ROOT_ERROR * math.sqrt(abs(score) * u * v / total)
     return rounded(score - error, total)
+
+
+@emitted(float32, AS_GIVEN, AS_GIVEN, int64, float32, float32)
+def _rough_overlap(
+    builder: ir.IRBuilder,
+    first: ir.Value,
+    second: ir.Value,
+    length: ir.Value,
+    u: ir.Value,
+    v: ir.Value,
+) -> ir.Value:
+    """The sum of g(u p, v q) for shares p and q."""
+    loop = Loop(builder, length, _WIDTH)
+
+    def step(total: Lanes) -> list[Lanes]:
+        return [total + lanes_g(loop.load(first, F32) * u + _NOTHING, loop.load(second, F32) * v)]
+
+    return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)
 
 
 def _rough_log1p(x: Lanes) -> Lanes:
@@ -99,7 +130,7 @@ def _rough_divergence(
     def step(total: Lanes) -> list[Lanes]:
         p, q = loop.load(first, F32), loop.load(second, F32)
         mine, theirs = p * u, q * v
-        gap = (p - q) / (mine + theirs).maximum(1e-30)  # p / m = 1 + gap v, q / m = 1 - gap u
+        gap = (p - q) / (mine + theirs).maximum(_NOTHING)  # p / m = 1 + gap v, q / m = 1 - gap u
         return [total + (mine * _rough_log1p(gap * v) + theirs * _rough_log1p(gap * minus_u))]
 
     return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)

@@ -14,15 +14,7 @@ from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
 from .. import Merges, Model, Stop
 from ..threads import Flag
-from .bounds import (
-    Bounds,
-    bound_pairs,
-    empty_bounds,
-    note_columns,
-    note_row,
-    tighten,
-    try_signatures,
-)
+from .bounds import Bounds, bound_pairs, empty_bounds, note_merge, note_microstates, tighten
 from .building import build_graph
 from .graph import ABSENT, Graph, fetch_list
 from .history import History, empty_history, merges_of, write_merge
@@ -50,9 +42,7 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
 @compiled
 def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score: float) -> bool:
     graph, bounds, columns, ranking, history, cancelled = as_pointers(parts)
-    for state in range(graph.n):
-        note_row(graph, bounds, state)
-    try_signatures(graph, bounds)
+    note_microstates(graph, bounds)
     for state in range(graph.n):
         if not cancelled[0]:
             bound_pairs(graph, bounds, state)
@@ -61,13 +51,13 @@ def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score
     while graph.clock[0].time < history.limit and not cancelled[0]:
         owner = champion(ranking)
         best = ranking.best[owner]
-        partner = np.int64(best.partner)
+        partner, link = np.int64(best.partner), graph.states[owner].start + best.place
         if best.score == NO_SCORE:
             break
         if graph.born[partner] > graph.born[owner]:
-            graph.links[graph.states[owner].start + best.place].score = np.inf
+            graph.links[link].score = np.inf  # it has lapsed
             _find_best(graph, ranking, owner)
-        elif not best.exact and best.score > bounds.tight_up_to[owner]:
+        elif graph.loose[link]:
             tighten(graph, bounds, owner, best.score)
             _find_best(graph, ranking, owner)
         elif not best.exact:
@@ -79,8 +69,7 @@ def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score
             gone = owner + partner - kept
             ranking.best[gone].score = NO_SCORE
             replay(ranking, gone)
-            note_row(graph, bounds, kept)
-            note_columns(graph, bounds, kept, gone)
+            note_merge(graph, bounds, kept, gone)
             bound_pairs(graph, bounds, kept)
             _find_best(graph, ranking, kept)
     return False
@@ -131,6 +120,7 @@ def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) 
         pair = _pair(graph.states, i, j)
         if k != leader and graph.born[j] <= time and beats(link.score, pair, best):
             link.score = exact_score(graph, columns, state.weight, total, graph.states[j], time)
+            graph.loose[state.start + k] = False
             if beats(link.score, pair, best):
                 best.score, best.pair, best.partner, best.place = link.score, pair, j, k
 

@@ -1,6 +1,6 @@
 """A first, loose bound on a pair's score, which takes a few instructions however long its rows are.
 
-A state's *signature* is its row with the columns lumped into a fixed number of buckets. It holds
+A state's *signature* is its row with the columns lumped into a few hundred buckets. It holds
 the square root of each bucket's share of the row, in 16 bits and rounded up. Lumping and rounding
 up both raise the *affinity* of two rows, the sum of sqrt(p q), so the product of two signatures is
 at least that. And rows of a given affinity cannot score less than `_least_score`.
@@ -24,14 +24,13 @@ from .graph import Graph
 from .scoring import lanes_rounded
 
 WHOLE = 2**14  # the root of a whole row
-_FEWEST_BUCKETS, _MOST_BUCKETS = 32, 512  # with more, a lane's sum of products could overflow
-_BUCKETS_PER_ENTRY = 4  # of the mean row, at least
+MOST_BUCKETS = 512  # with more, a lane's sum of products could overflow
 _AT_ONCE = 8  # pairs
 _ROUND_UP = 1.01  # added before truncation; the hundredth covers the error of a root
 
 
 class Signatures(NamedTuple):
-    n_buckets: int  # a power of two; a column's bucket is its number modulo this
+    n_buckets: Pointer  # one number: a power of two from 32 up, or 0 if there are no signatures
     roots: Pointer  # a signature for each state
     sums: Pointer  # scratch, for each bucket: zeros between calls
     starts: Pointer  # scratch, for each pair to be bounded: where the other signature is,
@@ -39,13 +38,12 @@ class Signatures(NamedTuple):
     values: Pointer  # and their product, then their bound
 
 
-def empty_signatures(n: int, per_row: float) -> Signatures:
-    wanted = 2 ** math.ceil(math.log2(_BUCKETS_PER_ENTRY * per_row))
-    n_buckets = min(max(wanted, _FEWEST_BUCKETS), _MOST_BUCKETS)
+def empty_signatures(n: int, n_buckets: int) -> Signatures:
+    """With room for the most buckets; pages that stay untouched are free."""
     return Signatures(
-        n_buckets,
-        on_cache_line(n * n_buckets, np.int16),
-        np.zeros(n_buckets),
+        np.array([n_buckets]),
+        on_cache_line(n * MOST_BUCKETS, np.int16),
+        np.zeros(MOST_BUCKETS),
         np.zeros(n + PADDING, np.int64),
         np.zeros(n + PADDING),
         np.zeros(n + PADDING, np.float32),
@@ -53,24 +51,25 @@ def empty_signatures(n: int, per_row: float) -> Signatures:
 
 
 def on_cache_line(size: int, dtype: type[np.generic]) -> Pointer:
-    """Zeros that start on a cache line, so that no vector lies across two."""
+    """An empty array that starts on a cache line, so that no vector lies across two."""
     line, item = 64, np.dtype(dtype).itemsize
-    zeros = np.zeros(size + line // item, dtype)
-    skipped = -zeros.ctypes.data % line // item
-    return zeros[skipped : skipped + size]
+    array = np.empty(size + line // item, dtype)
+    skipped = -array.ctypes.data % line // item
+    return array[skipped : skipped + size]
 
 
 @inner
-def _bucket(signatures: Signatures, column: int) -> int:
-    return column & (signatures.n_buckets - 1)
+def _bucket(column: int, n_buckets: int) -> int:
+    """The remainder, without a division."""
+    return column & (n_buckets - 1)
 
 
 @inner
 def draw_signature(graph: Graph, signatures: Signatures, i: int) -> None:
-    state, n_buckets = graph.states[i], signatures.n_buckets
+    state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links, flows = graph.links + state.start, graph.flows + state.start
     for k in range(state.n_out):
-        signatures.sums[_bucket(signatures, np.int64(links[k].state))] += flows[k].out
+        signatures.sums[_bucket(np.int64(links[k].state), n_buckets)] += flows[k].out
     scale = WHOLE**2 / state.weight if state.weight > 0.0 else 0.0
     _take_roots(signatures.roots + i * n_buckets, signatures.sums, n_buckets, scale)
 
@@ -81,14 +80,15 @@ def mend_signatures(
 ) -> None:
     """After a merge, move the counts into the absorbed state to the bucket of the other."""
     links = graph.links + graph.states[kept].start
-    source, target = _bucket(signatures, gone), _bucket(signatures, kept)
+    n_buckets = signatures.n_buckets[0]
+    source, target = _bucket(gone, n_buckets), _bucket(kept, n_buckets)
     for turn in range(count):
-        roots = signatures.roots + links[places[turn]].state * signatures.n_buckets
+        roots = signatures.roots + links[places[turn]].state * n_buckets
         prefetch(roots + source)
         prefetch(roots + target)
     for turn in range(count if source != target else 0):
         j = links[places[turn]].state
-        roots = signatures.roots + j * signatures.n_buckets
+        roots = signatures.roots + j * n_buckets
         share = graph.moved[places[turn]] / graph.states[j].weight
         roots[source] = _with_share(roots[source], -share)
         roots[target] = _with_share(roots[target], share)
@@ -106,8 +106,8 @@ def bound_loosely(
     graph: Graph, signatures: Signatures, i: int, places: Pointer, count: int
 ) -> None:
     """Bound the pairs at some places of a state's list."""
-    n_buckets, roots, _, starts, weights, values = signatures
-    state = graph.states[i]
+    _, roots, _, starts, weights, values = signatures
+    state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links = graph.links + state.start
     for turn in range(count):
         j = links[places[turn]].state

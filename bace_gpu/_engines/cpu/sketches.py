@@ -17,7 +17,7 @@ from ..._compiled.intrinsics import AS_GIVEN, emitted
 from ..._compiled.lanes import F32, F64, I32, I64, Lanes, Loop
 from ..._compiled.pointers import prefetch
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
-from .graph import Graph, raise_score
+from .graph import Graph
 from .scoring import lanes_rounded
 from .words import (
     WIDTH,
@@ -120,7 +120,7 @@ def bound_by_sketches(
         overlaps[turn] = rough_overlap(sketch, turns[turn].n_words, dense, packing)
     _to_bounds(overlaps, weights, count, state.weight, inflation(packing, longest))
     for turn in range(count):
-        raise_score(links[places[turn]], overlaps[turn])
+        links[places[turn]].score = overlaps[turn]
 
     for k in range(state.n_words):
         dense[words[k] >> packing.count_bits] = 0.0
