@@ -26,9 +26,16 @@ def seconds(function):
     return time.perf_counter() - start
 
 
+def cpu_seconds(function):
+    """Of all this process's threads."""
+    start = time.process_time()
+    function()
+    return time.process_time() - start
+
+
 def in_turns(functions, rounds):
-    """The median time of each function; taking turns exposes all to the same noise."""
-    times = [[seconds(function) for function in functions] for _ in range(rounds)]
+    """The median CPU time of each function; taking turns exposes all to the same noise."""
+    times = [[cpu_seconds(function) for function in functions] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 

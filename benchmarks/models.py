@@ -48,3 +48,45 @@ def synthetic(n_states, per_row=60, seed=0):
     counts.eliminate_zeros()
     counts.sort_indices()
     return counts
+
+
+def plane(n_states, seed=0):
+    """Poisson counts, 2,000 a row, between near points of a square."""
+    generator = np.random.default_rng(seed)
+    points, population = generator.random((n_states, 2)), generator.lognormal(0, 0.5, n_states)
+    squares = spatial.distance.cdist(points, points, "sqeuclidean")
+    rates = np.exp(-squares * n_states / 4) * population
+    rates *= (2000 * population / rates.sum(axis=1))[:, None]
+    return sparse.csr_array(generator.poisson(rates))
+
+
+def basins(n_states, seed=0):
+    """Links at random within basins of 100 states, and a few between them: rows differ by noise."""
+    generator, shape = np.random.default_rng(seed), (n_states, n_states)
+    basin, population = (
+        generator.permutation(n_states) // 100,
+        generator.lognormal(0, 0.7, n_states),
+    )
+    inside = basin[:, None] == basin
+    linked = generator.random(shape) < np.where(inside, 1 / 3, 1 / n_states)
+    rates = (linked | linked.T) * np.where(inside, 12, 1.5) * generator.exponential(1, shape)
+    rates = rates * np.sqrt(np.outer(population, population)) + np.diag(100 * population)
+    return sparse.csr_array(generator.poisson(rates))
+
+
+def scattered(n_states, per_row=30, seed=0):
+    """Links at random, without any structure: rows fill up as states merge."""
+    generator, shape = np.random.default_rng(seed), (n_states, n_states)
+    linked = generator.random(shape) < per_row / 2 / n_states
+    stays = np.diag(generator.integers(50, 200, n_states))
+    return sparse.csr_array((linked | linked.T) * generator.integers(1, 20, shape) + stays)
+
+
+def star(n_leaves, seed=0):
+    """A hub whose leaves differ, and which the classic rules do not prune."""
+    generator = np.random.default_rng(seed)
+    counts = sparse.lil_array(sparse.diags_array(generator.uniform(20, 60, n_leaves + 1).round()))
+    counts[[0], 1:] = generator.integers(2, 30, (1, n_leaves))
+    counts[1:, [0]] = generator.integers(2, 30, (n_leaves, 1))
+    counts[0, 0] = 200 * n_leaves
+    return sparse.csr_array(counts)
