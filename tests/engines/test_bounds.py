@@ -7,6 +7,7 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._compiled.intrinsics import emitted
 from bace_gpu._compiled.lanes import Lanes
+from bace_gpu._compiled.pointers import as_pointers
 from bace_gpu._compiled.rough import RELATIVE_ERROR, lanes_g
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines.cpu import paper
@@ -17,7 +18,7 @@ from bace_gpu._engines.cpu.history import empty_history
 from bace_gpu._engines.cpu.ranking import empty_ranking
 from bace_gpu._engines.cpu.scoring import empty_columns
 from bace_gpu._engines.cpu.signatures import empty_signatures
-from bace_gpu._engines.cpu.words import choose_packing
+from bace_gpu._engines.cpu.words import choose_packing, inflation, pack, rough_overlap, unpack
 
 from .. import models
 from ..checks import assert_same_tree
@@ -37,6 +38,27 @@ def test_rough_g_is_within_its_stated_error():
     assert RELATIVE_ERROR / 2 < (error / g).max() < RELATIVE_ERROR - 1e-5
     assert (error / a).max() < 2 * np.log(2) * RELATIVE_ERROR
     assert rough(0.0, 5.0) == 0
+
+
+def test_sketches_bound_the_overlap_from_above():
+    """By itself, for in a score the slack on g of the weights can hide a fault here."""
+
+    @numba.njit
+    def bound(packing, a, b, arrays):
+        words, dense = as_pointers(arrays)
+        for column in range(len(a)):
+            words[column] = pack(packing, a[column], column)
+            dense[column] = unpack(packing, pack(packing, b[column], column))
+        return rough_overlap(words, len(a), dense, packing) * inflation(packing, len(a))
+
+    rng = np.random.default_rng(0)
+    for n_columns, decades, slack in (100, 1, 1.001), (10**5, 3, 1.01), (10**7, 3, 2), (99, 40, 2):
+        for length in [1] * 100 + [15, 16, 17, 99]:
+            a, b = 10 ** rng.uniform(0, decades, (2, length))
+            overlap, total = (a * np.log1p(b / a) + b * np.log1p(a / b)).sum(), a.sum() + b.sum()
+            arrays = np.zeros(length + 16, np.uint32), np.zeros(length, np.float32)
+            found = bound(choose_packing(n_columns, total), a, b, arrays)
+            assert overlap <= found <= slack * overlap + 1e-15 * total
 
 
 def by_sketches(bounds, n):
