@@ -288,7 +288,8 @@ def test_quick_replicates_go_several_to_a_task(monkeypatch, seconds, most):
     sizes, grow = [], work.Work.grow
     monkeypatch.setattr(work.Work, "grow", lambda *a: sizes.append(len(a[1])) or grow(*a))
     monkeypatch.setattr(crew, "_SECONDS_PER_TASK", seconds)
-    bg.coarse_grain_batch(bg.bootstrap_counts([[50, 40], [40, 50]], 80, 0), backend="cpu", threads=1)
+    replicates = bg.bootstrap_counts([[50, 40], [40, 50]], 80, 0)
+    bg.coarse_grain_batch(replicates, backend="cpu", threads=1)
     assert (sum(sizes), max(sizes)) == (80, most)
     assert sizes[:2] == sizes[-2:] == [1, 1]
 
