@@ -12,10 +12,13 @@ struct Joined {
 template <class Layout>
 __device__ inline Pair best_in_group(const Layout& model, int group) {
     Pair best = no_pair();
-    for (int k = 0; k < QUAD; ++k) {
-        const int row = group * WARP + k * TEAM + member_index();
-        const u64 key = group != NO_JOB && row < model.n ? model.best[row] : NO_PAIR;
-        if (pair_of(row, key).beats(best)) best = pair_of(row, key);
+    if (group != NO_JOB) {
+        const int first_row = group * WARP + QUAD * member_index();
+        const Quad<u64> keys = quad_at(&model.best[first_row]);
+        for (int k = 0; k < QUAD; ++k) {
+            const Pair pair = pair_of(first_row + k, first_row + k < model.n ? keys.at[k] : NO_PAIR);
+            if (pair.beats(best)) best = pair;
+        }
     }
     return best_over<TEAM>(best);
 }

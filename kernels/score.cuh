@@ -139,6 +139,7 @@ template <class Layout, class Count, class Mend>
 __device__ inline Score score_pairs(const Layout& model, const Subject<Count>& subject, int other,
                                     Marks* all_marks, Mend mend) {
     const int length = first_or_none(model, other).remaining;
+    const Count weight = other == NO_JOB ? 0 : model.weights[other];
     all_marks[threadIdx.x] = Marks{{-1, -1}};
     __syncwarp();  // the marks are blank before a team sets them
     const Fixed overlap = by_teams(other, spans_in(length), Fixed{}, [&](int row, int client) {
@@ -149,8 +150,8 @@ __device__ inline Score score_pairs(const Layout& model, const Subject<Count>& s
     if (other != NO_JOB) {
         const auto at = crossing_of(model, other, all_marks[threadIdx.x]);
         mend(at);
-        score = table_score(subject, model.weights[other], at.count[0] + at.count[1], overlap,
-                            length, model.f_table);
+        score = table_score(subject, weight, at.count[0] + at.count[1], overlap, length,
+                            model.f_table);
     }
     __syncwarp();  // the rows are mended before teams read them again
     return by_teams(score == IN_DOUBT ? other : NO_JOB, spans_in(length), score,

@@ -40,9 +40,9 @@ def star(n, hub, seed):
 
 # State 0 ties with 1 and 2. After the first merge, different rows hold the two pairs.
 TIED = [[0, 1, 1, 0], [0, 2, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]]
-# Where the states lie: in one member's rows of a group, in one group, in the groups of several
+# Where the states lie: in one member's rows of a group, in several members', in the groups of several
 # lanes or warps, and in several groups of one lane.
-STRIDES = {"member": 8, "group": 1, "warp": 32, "lane": 1024}
+STRIDES = {"member": 1, "group": 8, "warp": 32, "lane": 1024}
 
 
 @pytest.mark.parametrize(
