@@ -118,10 +118,9 @@ __device__ inline Score table_score(const Subject<unsigned>& subject, unsigned v
     // 0.034 units a count, and as much again is left for the careful score's own error. Each g
     // also has three roundings of half a unit.
     const Fixed error = total / 16 + 2 * (length + 2);
-    // ZERO_SCORE is 1.0995 units a count.
+    // ZERO_SCORE is 1.0995 units a count. Near it the interval is far too wide for one float.
     const Fixed high = score + error;
     if (high <= total) return 0;
-    if (high <= total + total / 8 + 2 * error) return IN_DOUBT;
     const float rounded = (float)high;
     if (rounded != (float)(score - error)) return IN_DOUBT;
     return __float_as_uint(rounded * (float)FIXED_UNIT);

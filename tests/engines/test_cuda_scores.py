@@ -100,7 +100,18 @@ def test_counts_around_the_end_of_the_table(emulate):
 
 
 def test_scores_beyond_the_range_of_fixed_point(emulate):
-    weights = [1, 2**20 - 1, 2**20, 2**21, 2**22, 2**23 - 1, 2**23, 13_000_000, 2**25, 2**31 - 1]
+    weights = [
+        1,
+        2**20 - 1,
+        2**20,
+        2**21,
+        3 * 2**20,
+        2**23 - 1,
+        2**23,
+        13_000_000,
+        2**25,
+        2**31 - 1,
+    ]
     pairs = [[[0, u], [v, 0]] for u, v in itertools.combinations_with_replacement(weights, 2)]
     assert (check_pairs(emulate(), pairs) > 2**24).sum() > 5
 
@@ -110,6 +121,19 @@ def test_scores_with_fewer_digits_than_their_terms(emulate, depth):
     """Many of these lie closer to halfway between two floats than the table can tell."""
     pairs = np.random.default_rng(0).poisson(depth, (120, 2, 2))
     assert (check_pairs(emulate(), pairs) < 0.1).sum() > 10
+
+
+def test_nearly_equal_rows_whose_score_is_nearly_halfway_between_floats(emulate):
+    """Terms that cancel to first order would lose five digits, and round half of these wrongly."""
+    pairs = 500_000_000 + np.random.default_rng(0).integers(-9000, 9000, (400_000, 2, 2))
+    (a, b), (c, d) = pairs.transpose(1, 2, 0)
+    rows, columns, total = pairs.sum(axis=2), pairs.sum(axis=1), a + b + c + d
+    expected = rows[:, :, None] * (columns / total[:, None])[:, None, :]
+    x = ((a * d - b * c) / total)[:, None, None] * np.array([[1, -1], [-1, 1]]) / expected
+    scores = (expected * x**2 * (1 / 2 - x / 6 + x**2 / 12)).sum(axis=(1, 2))
+    from_halfway = np.abs(np.frexp(scores)[0] * 2**24 % 1 - 0.5) / 2**24
+    close = (from_halfway > 1e-14) & (from_halfway < 2e-12)
+    assert np.count_nonzero(check_pairs(emulate(), pairs[close])) > 12
 
 
 def test_roundings_that_add_up_along_a_row(emulate):

@@ -40,14 +40,20 @@ def star(n, hub, seed):
 
 # State 0 ties with 1 and 2. After the first merge, different rows hold the two pairs.
 TIED = [[0, 1, 1, 0], [0, 2, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]]
-# Where the states lie: in one member's rows of a group, in several members', in the groups of several
-# lanes or warps, and in several groups of one lane.
+# Where the states lie: in one member's rows of a group, in several members', in the groups of
+# several lanes or warps, and in several groups of one lane.
 STRIDES = {"member": 1, "group": 8, "warp": 32, "lane": 1024}
 
 
 @pytest.mark.parametrize(
     ("stride", "threads"),
-    [("member", 32), ("group", 32), ("warp", 32), ("warp", 128), ("lane", 32)],
+    [
+        ("member", 32),
+        ("group", 32),
+        ("warp", 32),
+        pytest.param("warp", 128, marks=pytest.mark.long),
+        pytest.param("lane", 32, marks=pytest.mark.long),
+    ],
 )
 def test_ties_wherever_the_states_lie(emulate, stride, threads):
     states = STRIDES[stride] * np.arange(4)

@@ -35,6 +35,7 @@ TUNINGS = {
     "blocked-512": Tuning(512, dense=False),
 }
 QUICK = "dense-32", "blocked-32-global-resumed"
+ON_GPU = [pytest.param(f"gpu:{name}", marks=pytest.mark.gpu) for name in (*TUNINGS, "default")]
 ENGINES = [
     "numpy",
     "cpu",
@@ -42,7 +43,7 @@ ENGINES = [
         pytest.param(f"emulated:{name}", marks=() if name in QUICK else pytest.mark.long)
         for name in TUNINGS
     ),
-    *(pytest.param(f"gpu:{name}", marks=pytest.mark.gpu) for name in (*TUNINGS, "default")),
+    *ON_GPU,
 ]
 EMULATED = StandIn(Card())  # one for all tests, so that the device is tested once
 
@@ -109,6 +110,20 @@ def test_counts_that_add_to_a_power_of_two(backend):
         replay(counts, bg.coarse_grain(counts, backend=backend))
 
 
+def test_nearly_equal_rows_tie_exactly(backend):
+    row, steps = np.array([10000043, 10000235, 10000254, 10000225, 10000166]), np.arange(5)
+    counts = row[(steps[:, None] - steps) % 5]
+    tree = bg.coarse_grain(counts, backend=backend)
+    assert tree.merges[0].tolist() == [0, 1]  # the lowest of five pairs with one score
+    assert_same_tree(tree, bg.coarse_grain(counts, backend="numpy"))
+
+
+def test_evidence_beside_huge_self_counts(backend):
+    counts = models.simple() + 1e13 * np.eye(9)
+    found, expected = (bg.coarse_grain(counts, backend=name) for name in (backend, "numpy"))
+    assert_allclose(found.log_evidence, expected.log_evidence, rtol=1e-12)
+
+
 def test_proportional_rows_score_exactly_zero(backend):
     tree = bg.coarse_grain(np.outer([3, 7, 1, 11], [0.1, 0.7, 1.3, 2.9]), backend=backend)
     assert tree.merges.tolist() == [[0, 1], [0, 2], [0, 3]]
@@ -117,7 +132,7 @@ def test_proportional_rows_score_exactly_zero(backend):
 
 @pytest.mark.parametrize("kind", models.KINDS)
 def test_random_models_in_one_batch(backend, kind):
-    batch = [models.random_model(kind, seed) for seed in range(3)]
+    batch = [models.random_model(kind, seed, n) for seed, n in enumerate((None, 7, 16))]
     trees = bg.coarse_grain_batch(batch, backend=backend)
     if backend != "numpy":
         assert_same_trees(trees, bg.coarse_grain_batch(batch, backend="numpy"))
@@ -165,6 +180,9 @@ def test_pieces_are_never_joined(backend):
 
 
 @pytest.mark.parametrize("name", ["ala2", "hp35"])
+@pytest.mark.parametrize(
+    "backend", ["numpy", "cpu", "emulated:dense-32", "emulated:blocked-128", *ON_GPU], indirect=True
+)
 def test_real_models(backend, data, name):
     assert_expected_merges(bg.coarse_grain(models.real(data, name), backend=backend), data / name)
 
