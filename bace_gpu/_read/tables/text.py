@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from typing import IO
@@ -28,12 +28,14 @@ def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: lis
     """
     dialect = sniff(stream, decimal, square, doubts)
     parser = _Parser(dialect, square)
-    blocks, lines = [], []
     set_lines: list[int] = []
-    for start, chunk in chunks(stream, dialect.first_line):
-        for line, block in parser.blocks(start, chunk, set_lines):
-            blocks.append(_narrowed(block))
-            lines.append(line)
+    with closing(chunks(stream, dialect.first_line)) as parts:
+        pieces = (
+            (line, _narrowed(block))
+            for start, chunk in parts
+            for line, block in parser.blocks(start, chunk, set_lines)
+        )
+        lines, blocks = _joined(pieces, dialect.spacing)
     if not blocks:
         raise InputError("there are no rows of numbers")
     names = list(parser.codes.get(0, ()))
@@ -50,6 +52,22 @@ def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: lis
         set_lines,
         partial(_complaint, stream, dialect),
     )
+
+
+def _joined(pieces: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int], list[Array]]:
+    """Like pieces that follow each other grow one buffer, so that no second copy is needed."""
+    forms: list[tuple[np.dtype[np.generic], int]] = []
+    lines, buffers, next_line = [], [], 0
+    for line, piece in pieces:
+        form = piece.dtype, piece.shape[1]
+        if line != next_line or forms[-1] != form:
+            lines.append(line)
+            buffers.append(bytearray())
+            forms.append(form)
+        buffers[-1] += piece.tobytes()
+        next_line = line + len(piece) * spacing
+    pairs = zip(buffers, forms, strict=True)
+    return lines, [np.frombuffer(data, dtype).reshape(-1, width) for data, (dtype, width) in pairs]
 
 
 class _Parser:
