@@ -12,6 +12,7 @@ import bace_gpu as bg
 from bace_gpu._cli import arguments
 
 from . import models
+from .engines.test_drawing import DRAWING
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
@@ -62,3 +63,7 @@ def test_the_reference_is_complete(capsys, no_figures):
     reference = text(TOP / "docs/reference.md")
     names = *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__)
     assert [name for name in names if f"`{name}" not in reference] == []
+
+
+def test_the_drawn_example_is_the_one_that_is_checked_against_the_engine():
+    assert DRAWING.strip() in text(TOP / "docs/architecture.md")

@@ -95,7 +95,7 @@ def models_of(data: Data, request: Request, seed: int | None) -> Models | None:
             "sliding-window counts the error bars are too narrow; give the lag as --window, or "
             "better the trajectories and --lag"
         )
-    return bootstrap_counts(data.counts, request.bootstrap, seed, window=data.window or 1)
+    return bootstrap_counts(data.counts, request.bootstrap, seed, window=data.window)
 
 
 def facts_of(data: Data, tree: Tree) -> DataFacts:
