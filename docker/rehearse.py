@@ -61,8 +61,10 @@ def build(target, build_arguments, root):
 
 
 def rehearse(target, build_arguments, root):
-    image, last = build(target, build_arguments, root)
     user = {"user": STRANGER, "group": STRANGER, "extra_groups": []} if os.getuid() == 0 else {}
+    if subprocess.run(["test", "-x", os.path.realpath(sys.executable)], **user).returncode:
+        sys.exit(f"another user cannot run {sys.executable}; use the system's Python")
+    image, last = build(target, build_arguments, root)
 
     def start(*command, home="/", **options):
         environment = image | {"HOME": str(home), "TMPDIR": str(root / "tmp")}
