@@ -9,8 +9,11 @@ import json
 import h5py
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.io
 from scipy import sparse
+
+import bace_gpu as bg
 
 RUN_FORMS, COUNT_FORMS = {}, {}
 
@@ -284,3 +287,17 @@ _add(
         ).to_csv(),
     },
 )
+
+
+def refusal(path, read=bg.read_trajectories, **options):
+    with pytest.raises(bg.InputError) as caught:
+        read(path, **options)
+    return str(caught.value)
+
+
+def read(path, **options):
+    return lists(bg.read_trajectories(path, **options))
+
+
+def walk_lists(*lengths, seed=0, **options):
+    return lists(walks(np.random.default_rng(seed), lengths, **options))

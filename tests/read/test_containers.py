@@ -17,16 +17,12 @@ from scipy import sparse
 
 import bace_gpu as bg
 
-from .forms import cell_array, hdf5, lists, mat, npy, parts
+from .forms import cell_array, hdf5, mat, npy, parts, read
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 COUNTS = np.array([[9.0, 3], [2, 8]])
 A, B = [2, 2, 1, 1, 1, 2, 2], [1, 2, 3, 3, 4]
-
-
-def read(path, **options):
-    return lists(bg.read_trajectories(path, **options))
 
 
 def counts(path, **options):
