@@ -13,11 +13,12 @@ from bace_gpu._data.counts import as_counts
 from bace_gpu._engines.cpu import paper
 from bace_gpu._engines.cpu.bounds import empty_bounds
 from bace_gpu._engines.cpu.building import build_graph
+from bace_gpu._engines.cpu.graph import NEVER
 from bace_gpu._engines.cpu.grid import empty_grid
 from bace_gpu._engines.cpu.history import empty_history
 from bace_gpu._engines.cpu.ranking import empty_ranking
 from bace_gpu._engines.cpu.scoring import empty_columns
-from bace_gpu._engines.cpu.signatures import empty_signatures
+from bace_gpu._engines.cpu.signatures import WHOLE, empty_signatures
 from bace_gpu._engines.cpu.words import choose_packing, inflation, pack, rough_overlap, unpack
 
 from .. import models
@@ -138,12 +139,14 @@ def awkward_model(kind, seed, n=48):
         )
     if kind == "proportional":  # where the loose bound is attained: equal where both have counts
         return np.triu(np.ones((n, n)))[:, ::-1] * 10 ** rng.uniform(0, 3, (n, 1))
+    if kind == "speckled":  # alike but for a few columns, in which the logarithms are far from 0
+        return np.where(rng.random((n, n)) < 0.04, rng.uniform(1, 3, (n, n)), 1)
     if kind == "apart":  # next to nothing shared, so the bound is all in g of the weights
         return np.diag(10 ** rng.uniform(6, 9, n)) + 1e-9
     return models.random_model(kind, seed, n)
 
 
-@pytest.mark.parametrize("kind", [*models.KINDS, "jitter", "proportional", "apart"])
+@pytest.mark.parametrize("kind", [*models.KINDS, "jitter", "proportional", "apart", "speckled"])
 @pytest.mark.parametrize(
     "choice", [by_sketches, by_short_words, by_grid, by_signatures, by_few_buckets]
 )
@@ -174,6 +177,21 @@ def test_tight_bounds_are_close(kind, n_merges):
     bounds, scores, most = held_bounds(counts, n_merges, by_grid)
     assert (bounds >= scores - 1e-3 * most).all()
     assert (bounds >= 0.92 * scores - 6e-6 * np.sqrt(scores * most)).all()
+
+
+@pytest.mark.parametrize("kind", ["plain", "fractions", "wide_range"])
+def test_signatures_stay_just_above_the_roots_of_the_shares(kind):
+    counts = awkward_model(kind, 6).astype(float)
+    graph, bounds, merges = stopped_after(counts, 25, by_few_buckets)
+    for kept, gone in np.sort(merges):
+        counts[kept] += counts[gone]
+        counts[:, kept] += counts[:, gone]
+    living = np.flatnonzero(graph.born != NEVER)
+    counts = counts[np.ix_(*[graph.states["name"][living]] * 2)]
+    shares = counts @ (living[:, None] % 32 == np.arange(32)) / counts.sum(axis=1, keepdims=True)
+    roots = bounds.signatures.roots.reshape(-1, 32)[living] / WHOLE
+    assert (roots >= np.sqrt(shares) - 1e-12).all()
+    assert (roots**2 <= shares + 1e-3).all()
 
 
 def test_the_loose_bound_is_attained():

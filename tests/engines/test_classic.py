@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag
 
 import bace_gpu as bg
 
@@ -160,11 +161,23 @@ def dense_classic(counts):
 
 def clustered_star(seed):
     """Leaves that first merge in twos and threes, so that the hub meets states of several sizes."""
-    counts = models.stars(90, 1, seed)
-    for start in range(0, 40, 5):
+    counts = models.stars(150, 1, seed)
+    for start in range(0, 150, 5):
         for group in slice(start, start + 2), slice(start + 2, start + 5):
             counts[group, group] += 400
     return counts
+
+
+def pieces_at_the_limit():
+    """Pieces of 2, 3 and 1 states: the pseudocounts between the first two reach 1, and no more."""
+    return block_diag([[500, 499], [499, 500]], np.full((3, 3), 300) + 50 * np.eye(3), 700)
+
+
+def shuffled_copies(seed):
+    """Each merge ties with its like in the other copies, so the states' indices set the order."""
+    counts = 9 * models.random_model("plain", seed, 8)
+    order = np.random.default_rng(seed).permutation(40)
+    return block_diag(*[counts + counts.T] * 5)[np.ix_(order, order)]
 
 
 def star_of_giants():
@@ -175,11 +188,13 @@ def star_of_giants():
     return counts
 
 
-HUBS = {
+SHAPES = {
     "star": lambda: models.stars(70, 1, 0),
     "three hubs": lambda: models.stars(70, 3, 1),
     "tied leaves": lambda: 30 * models.random_model("hub", 2, 70) + 20_000 * np.eye(70),
     "clustered": lambda: clustered_star(3),
+    "pieces": pieces_at_the_limit,
+    "copies": lambda: shuffled_copies(7),
     "giants": star_of_giants,
     "no hub": lambda: 3 * models.random_model("plain", 4, 30),
     "ties": lambda: 9 * models.random_model("ties", 5, 24) + 5000 * np.eye(24),
@@ -187,17 +202,18 @@ HUBS = {
 }
 
 
-@pytest.mark.parametrize("name", HUBS)
+@pytest.mark.parametrize("name", SHAPES)
 def test_against_the_rules_on_dense_rows(name):
-    tree = classic(HUBS[name]())
-    pairs, scores = zip(*dense_classic(HUBS[name]()), strict=True)
+    tree = classic(SHAPES[name](), trim="none")
+    pairs, scores = zip(*dense_classic(SHAPES[name]()), strict=True)
     assert tree.merges.tolist() == list(pairs)
     assert_allclose(tree.log_bayes_factors, scores, rtol=2e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["star", "three hubs", "clustered"])
 def test_against_enspara_on_hubs(enspara_bace, name):
-    counts = HUBS[name]().astype(float)
+    counts = SHAPES[name]().astype(float)
     (factors, labels), (expected, lumpings) = (f(counts, 2) for f in (bg.compat.bace, enspara_bace))
     assert factors == pytest.approx(expected, rel=1e-5)
     assert all(same_partition(labels[k], lumpings[k]) for k in lumpings)

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 import bace_gpu as bg
 from bace_gpu._compiled.exact import PADDING, divergence, sum_g, sum_xlogx
 from bace_gpu._compiled.pointers import as_pointers
-from bace_gpu._engines import reference
+from bace_gpu._data.counts import as_counts
+from bace_gpu._engines import Model, Stop, reference
+from bace_gpu._engines.cpu import classic, paper
 
 from .. import models
 from ..checks import assert_same_tree, exact_evidence, exact_score
@@ -58,6 +60,17 @@ def test_sums_of_logarithms():
         _, found_g, found_f = padded_sums(a, b)
         assert_allclose(found_g, g[(a > 0) & (b > 0)].sum(), rtol=2e-15)
         assert_allclose(found_f, (a[a > 0] * np.log(a[a > 0])).sum(), rtol=1e-14)
+
+
+@pytest.mark.parametrize("engine", [reference, paper, classic])
+def test_a_score_that_equals_the_limit_is_not_merged(engine):
+    def merged(limit):
+        model = Model(as_counts(models.simple()), 9)
+        return engine.solve(model, Stop(max_score=limit), np.zeros(1, np.bool_)).scores
+
+    third = float(merged(np.inf)[2])
+    assert len(merged(third)) == 2
+    assert len(merged(np.nextafter(third, np.inf))) == 3
 
 
 def check_circulant(row):
