@@ -6,10 +6,9 @@ python benchmarks/kinetics.py --large    # also 100,000 microstates, and as many
 
 import argparse
 import resource
-import time
 
 import models
-from measure import describe_machine, use_one_core
+from measure import cpu_seconds, describe_machine, use_one_core
 
 import bace_gpu as bg
 from bace_gpu._base.units import FRAMES
@@ -21,16 +20,6 @@ from bace_gpu._kinetics.lagged import LaggedCounts
 from bace_gpu._kinetics.level import leading_level, level_kinetics, solve_ahead
 from bace_gpu._kinetics.microstates import Microstates
 from bace_gpu._kinetics.timescales import scan_lags
-
-
-def cpu_seconds(function, rounds=1):
-    """The least of some rounds, so that a first one may compile."""
-    times = []
-    for _ in range(rounds):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def report(what, value, unit, goal=None):
@@ -63,7 +52,9 @@ def further_replicate(runs, lag, tree, k, few, many):
     levels = [level_kinetics(microstates, tree.labels(k), "hummer-szabo")]
     replicates = bg.bootstrap_trajectories(runs, lag, many, seed=0)
     short, long = (
-        cpu_seconds(lambda n=n: intervals(microstates, levels, draws_of(replicates[:n]), 1), 3)
+        least_seconds([lambda n=n: intervals(microstates, levels, draws_of(replicates[:n]), 1)], 3)[
+            0
+        ]
         for n in (few, many)
     )
     return 1e3 * (long - short) / (many - few)
@@ -74,7 +65,7 @@ def hp35(large):
     counts = as_counts(bg.count_transitions(runs, 50))
     tree, replicates = bg.coarse_grain(counts), bg.bootstrap_trajectories(runs, 50, 2, seed=0)
     lumpings = list(map(tree.labels, six_levels(tree)))
-    fixed = cpu_seconds(lambda: kinetics(counts, tree, lumpings, runs, 50, replicates), 3)
+    fixed = least_seconds([lambda: kinetics(counts, tree, lumpings, runs, 50, replicates)], 3)[0]
     report("HP35, six levels with both tests", fixed, "s", 2)
     each = further_replicate(runs, 50, tree, 12, 1000, 6000)
     report("HP35, intervals of a further replicate at 12 states", each, "ms", 0.08)
@@ -88,7 +79,7 @@ def hp35(large):
 
 def trpcage():
     counts = as_counts(models.trpcage())
-    growing = cpu_seconds(lambda: bg.coarse_grain(counts, backend="cpu"), 2)
+    growing = least_seconds([lambda: bg.coarse_grain(counts, backend="cpu")], 2)[0]
     tree, replicates = bg.coarse_grain(counts), bg.bootstrap_counts(counts, 1, seed=0)
     report("Trp-cage, the tree", growing, "s")
     ks = six_levels(tree)
@@ -96,7 +87,9 @@ def trpcage():
         "six levels of the tree": list(map(tree.labels, ks)),
         "six refined levels, which do not nest": [bg.refine(counts, tree, k) for k in ks],
     }.items():
-        fixed = cpu_seconds(lambda of=lumpings: kinetics(counts, tree, of, None, 1, replicates), 2)
+        fixed = least_seconds(
+            [lambda of=lumpings: kinetics(counts, tree, of, None, 1, replicates)], 2
+        )[0]
         report(f"Trp-cage, {name}", fixed / growing, "times the tree", 5)
 
 

@@ -6,7 +6,6 @@ With `--all`, the evidence that refinement gains is compared on more models and 
 import json
 import sys
 import tempfile
-import time
 import warnings
 from itertools import product
 from pathlib import Path
@@ -14,7 +13,7 @@ from pathlib import Path
 import models
 import numpy as np
 import released
-from measure import describe_machine
+from measure import describe_machine, least_seconds
 from scipy import io, sparse
 from scipy.optimize import linear_sum_assignment
 
@@ -45,16 +44,6 @@ def replicates_of(name, count):
     return bg.bootstrap_trajectories(frames, LAG, count, seed=1)
 
 
-def cpu_seconds(functions, rounds):
-    """The least time of each function; taking turns exposes all to the same noise."""
-    times = np.empty((rounds, len(functions)))
-    for turn, index in np.ndindex(times.shape):
-        start = time.process_time()
-        functions[index]()
-        times[turn, index] = time.process_time() - start
-    return times.min(axis=0).tolist()
-
-
 def use_ensemble(ensemble, ks, version):
     """What a run with `--states 12` asks of its trees: suggestions, bands and seven votes."""
     shown, percentiles = np.arange(1, 101), [16, 50, 84]
@@ -80,7 +69,7 @@ def time_vote(version, path, *ks):
     many = bg.Ensemble(list(few) * factor)
     use_ensemble(few[:2], ks[:1], version)
     found = []
-    times = cpu_seconds(
+    times = least_seconds(
         [lambda e=e: found.append(use_ensemble(e, ks, version)) for e in (few, many)], rounds
     )
     further = (times[1] - times[0]) / (len(many) - len(few))
@@ -95,7 +84,7 @@ def time_refinement(name):
         lambda: trees.append(bg.coarse_grain(counts, backend="cpu")),
         lambda: bg.refine(counts, trees[0], K),
     ]
-    return cpu_seconds(functions, 15 if name == "HP35" else 2)
+    return least_seconds(functions, 15 if name == "HP35" else 2)
 
 
 def gains(*flags):

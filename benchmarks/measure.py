@@ -47,3 +47,9 @@ def run_process(*command, **options):
     if status:
         raise SystemExit(f"{command} failed")
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+def least_seconds(functions, rounds):
+    """The least CPU time of each function, in turns, so that a first round may compile."""
+    times = [[cpu_seconds(function) for function in functions] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]

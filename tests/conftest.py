@@ -27,9 +27,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests on the real models are long."""
+    """Tests that need the real models or other packages are long."""
     for item in items:
-        if "data" in item.fixturenames and not hasattr(item.function, "hypothesis"):
+        own = () if hasattr(item.function, "hypothesis") else item.fixturenames  # it has `data` too
+        if {"data", "need"} & set(own):
             item.add_marker("long")
 
 

@@ -1,12 +1,13 @@
 """Connected pieces by union-find, which unlike SciPy's search lets other threads run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from . import compiled, compressed, inner
+from .aliases import Pointer
 from .pointers import as_pointers
 
 
@@ -54,7 +55,7 @@ def _pieces(starts: NDArray[np.int64], targets: NDArray[np.int32]) -> NDArray[np
 
 
 @compiled
-def _drop_zeros(arrays: Any, n: int) -> float:
+def _drop_zeros(arrays: tuple[Pointer, ...], n: int) -> float:
     """Also sums the rows and marks the states that occur. Returns the sum of all."""
     starts, targets, values, ends, columns, weights, seen = as_pointers(arrays)
     end, total = 0, 0.0
@@ -73,7 +74,7 @@ def _drop_zeros(arrays: Any, n: int) -> float:
 
 
 @compiled
-def _renumber(arrays: Any, n_kept: int) -> None:
+def _renumber(arrays: tuple[Pointer, ...], n_kept: int) -> None:
     """Keep the rows of some states, in place. No entry may lead from them to another state."""
     states, numbers, ends, columns, values = as_pointers(arrays)
     for number in range(n_kept):
@@ -89,7 +90,7 @@ def _renumber(arrays: Any, n_kept: int) -> None:
 
 
 @compiled
-def _join(arrays: Any, n: int) -> None:
+def _join(arrays: tuple[Pointer, ...], n: int) -> None:
     starts, targets, parent = as_pointers(arrays)
     for i in range(n):
         mine = _root(parent, i)
@@ -103,7 +104,7 @@ def _join(arrays: Any, n: int) -> None:
 
 
 @inner
-def _root(parent: Any, state: int) -> int:
+def _root(parent: Pointer, state: int) -> int:
     while parent[state] != state:
         parent[state] = parent[parent[state]]
         state = parent[state]

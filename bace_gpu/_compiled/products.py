@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import compiled, compressed
+from .aliases import Pointer
 from .lanes import F64, I64, Lanes
 from .pointers import as_pointers
 
@@ -36,7 +37,7 @@ def _aligned(n_rows: int) -> NDArray[np.float64]:
 
 
 @compiled
-def _multiply(arrays: Any, n_rows: int) -> None:
+def _multiply(arrays: tuple[Pointer, ...], n_rows: int) -> None:
     starts, columns, values, strip, summed = as_pointers(arrays)
     for row in range(n_rows):
         first, length = starts[row], starts[row + 1] - starts[row]

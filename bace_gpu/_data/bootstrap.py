@@ -99,7 +99,7 @@ class Replicates(Sequence[sparse.csr_array]):
     def __getitem__(self, index: int) -> sparse.csr_array: ...
     @overload
     def __getitem__(self, index: slice) -> "Replicates": ...
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> "sparse.csr_array | Replicates":
         if isinstance(index, slice):
             return Replicates(self._sampler, self._numbers[index], self.seed)
         counts = draws_of(self).counts(index)

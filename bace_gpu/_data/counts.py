@@ -96,7 +96,8 @@ def _from_dense(array: NDArray[Any]) -> sparse.csr_array:
     stored = array != 0
     data = array[stored].astype(np.float64)
     if not (0 < len(data) < 2**31 and data.min() > 0 and data.max() < np.inf):
-        return _from_entries(data, *np.nonzero(stored), len(array))
+        rows, columns = np.nonzero(stored)
+        return _from_entries(data, rows, columns, len(array))
     columns = np.broadcast_to(np.arange(len(array), dtype=np.int32), array.shape)[stored]
     ends = np.cumsum(np.count_nonzero(stored, axis=1))
     return sparse.csr_array((data, columns, np.append(0, ends).astype(np.int32)), shape=array.shape)

@@ -1,15 +1,14 @@
 """The compiled loops of `RowSampler`. kernels/draw_rows.cu gives the same values."""
 
-from typing import Any
-
 import numpy as np
 
 from .._compiled import compiled, inner
+from .._compiled.aliases import Pointer
 from .._compiled.pointers import as_pointers
 
 
 @compiled
-def build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
+def build_aliases(slots: Pointer, starts: Pointer, shares: Pointer, stack: Pointer) -> None:
     """Fill each slot whose share is under 1 from one that has more. `shares` is used up."""
     for row in range(len(starts) - 1):
         first, end = starts[row], starts[row + 1]
@@ -31,7 +30,7 @@ def build_aliases(slots: Any, starts: Any, shares: Any, stack: Any) -> None:
 
 
 @compiled
-def deal(arrays: Any, n_rows: int, state: Any) -> None:
+def deal(arrays: tuple[Pointer, ...], n_rows: int, state: np.uint64) -> None:
     """Fill `values` with each row's lump. The bits are SplitMix64's (Steele et al. 2014)."""
     all_slots, slot_starts, row_starts, lumps, values = as_pointers(arrays)
     u64 = np.uint64
@@ -51,7 +50,7 @@ def deal(arrays: Any, n_rows: int, state: Any) -> None:
 
 
 @inner
-def _hit(slots: Any, width: int, bits: int) -> np.int64:
+def _hit(slots: Pointer, width: int, bits: int) -> np.int64:
     """A random slot's own entry or its alias: by arithmetic, as a branch cannot be predicted."""
     slot, fraction = slots[bits * width >> 32], bits * width & 0xFFFFFFFF
     is_own = (fraction - np.int64(slot.threshold)) >> 63  # all ones, or 0
@@ -59,7 +58,7 @@ def _hit(slots: Any, width: int, bits: int) -> np.int64:
 
 
 @compiled
-def stretch(arrays: Any, n_rows: int) -> None:
+def stretch(arrays: tuple[Pointer, ...], n_rows: int) -> None:
     """Scale each row. Its running sum is what is rounded, so it stays whole and meets its sum."""
     starts, stretches, values = as_pointers(arrays)
     for row in range(n_rows):

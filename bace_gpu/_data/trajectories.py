@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.errors import MAX_STATES, InputError, check_state_limit, naming, whole_number
 from .counts import real_array
 
-Trajectory = NDArray[np.integer[Any]]
+Trajectory = NDArray[np.integer]
 Tally = tuple[NDArray[np.int64], NDArray[np.int64]]  # sorted i * n_states + j, and their counts
 
 _CHUNK = 1 << 20  # frames handled at once, so that temporaries stay small beside the data
@@ -82,7 +82,7 @@ def as_label_array(values: Any, position: str) -> Trajectory:
     return array if array.dtype.kind in "iu" else array.astype(np.int32)
 
 
-def is_time_column(column: NDArray[Any]) -> bool:
+def is_time_column(column: NDArray[np.number]) -> bool:
     """Whether a column rises like a clock, which may start again for each trajectory."""
     steps = np.diff(column[:_CHUNK].astype(np.float64))
     rising = steps > 0

@@ -39,3 +39,5 @@ class Merges(NamedTuple):
 
 # Told of work done, in models; a GPU reports fractions while a part is under way.
 Advance = Callable[[float], object]
+Flag = NDArray[np.bool_]  # one element, which compiled code can poll
+Solver = Callable[[Model, Stop, Flag], Merges]  # which returns early once its flag is set

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 from .._base.errors import BackendError, warn
 from .._base.settings import Hardware
-from . import reference
+from . import Solver, reference
 from .cuda import Gpu, cupy_installed, open_engine
-from .threads import Solver
 
 _reported: set[str] = set()
 

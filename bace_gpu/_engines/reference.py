@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import BackendError
 from .._base.machine import require_memory
-from . import SMALLEST_SCORE, ZERO_SCORE, Merges, Model, Stop
-from .threads import Flag
+from . import SMALLEST_SCORE, ZERO_SCORE, Flag, Merges, Model, Stop
 
 Matrix = NDArray[np.float64]
 

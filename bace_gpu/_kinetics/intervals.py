@@ -15,7 +15,6 @@ from .._data import projection
 from .._data.bootstrap import Draws, UnitSampler
 from .._data.counts import as_counts, entry_rows, row_sums
 from .._data.lumping import restrict
-from .._data.multiplicities import multiplicities
 from .._data.pattern import pattern_of
 from .._data.projection import Basis, Floats, Project, Sums
 from . import chains
@@ -156,7 +155,7 @@ def _by_units(
     summings = [projection.summing_units(units, basis) for basis in bases]
 
     def sums(part: slice) -> list[Sums]:
-        times = multiplicities(Draws(sampler, draws.seed, draws.numbers[part])).astype(np.float64)
+        times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities().astype(np.float64)
         return [summing(times) for summing in summings]
 
     return sums

@@ -1,11 +1,10 @@
 """Inverses and eigenvalues of many small matrices, on which LAPACK spends its time setting out."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._compiled import compiled, inner
+from .._compiled.aliases import Pointer
 from .._compiled.pointers import as_pointers
 
 _SWEEPS = 30  # for one eigenvalue
@@ -28,7 +27,7 @@ def eigenvalues(stack: NDArray[np.float64]) -> NDArray[np.complex128]:
 
 
 @compiled
-def _invert(arrays: Any, count: int, k: int) -> None:
+def _invert(arrays: tuple[Pointer, ...], count: int, k: int) -> None:
     """Gauss-Jordan elimination in place, with partial pivoting."""
     stack, pivots = as_pointers(arrays)
     for number in range(count):
@@ -56,7 +55,7 @@ def _invert(arrays: Any, count: int, k: int) -> None:
 
 
 @compiled
-def _find_eigenvalues(arrays: Any, count: int, k: int) -> None:
+def _find_eigenvalues(arrays: tuple[Pointer, ...], count: int, k: int) -> None:
     """Hessenberg form, then Francis's double-shift QR (Golub and Van Loan, section 7.5)."""
     stack, all_parts = as_pointers(arrays)
     n = k + 1
@@ -108,7 +107,7 @@ def _find_eigenvalues(arrays: Any, count: int, k: int) -> None:
 
 @inner
 def _reflect(
-    h: Any,
+    h: Pointer,
     n: int,
     at: int,
     x: float,

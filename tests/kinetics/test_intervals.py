@@ -7,7 +7,6 @@ from scipy import sparse
 
 import bace_gpu as bg
 from bace_gpu._data.bootstrap import draws_of
-from bace_gpu._data.multiplicities import multiplicities
 from bace_gpu._kinetics import intervals as module
 from bace_gpu._kinetics.intervals import intervals
 from bace_gpu._kinetics.level import level_kinetics
@@ -181,16 +180,3 @@ def test_percentiles_are_the_nearest_samples(n):
     samples = np.random.default_rng(n).random((n, 2))
     expected = np.percentile(samples, [16, 84], axis=0, method="nearest")
     assert_array_equal(central(np.vstack([np.full((3, 2), np.nan), samples])), expected)
-
-
-@pytest.mark.parametrize(("n_units", "numbers"), [(21, slice(3, 50)), (1999, slice(163, 166))])
-def test_multiplicities_are_numpys(n_units, numbers, monkeypatch):
-    """The second case holds a replicate in which NumPy rejects a draw."""
-    runs = np.zeros((n_units, 3), int)
-    draws = draws_of(bg.bootstrap_trajectories(runs, 1, 10_000, seed=0)[numbers])
-    expected = draws.multiplicities()
-    with monkeypatch.context() as patch:
-        patch.setattr(type(draws), "multiplicities", None)
-        assert_array_equal(multiplicities(draws), expected)
-    monkeypatch.setattr(draws.sampler, "times_drawn", lambda _: np.ones(n_units, int))
-    assert_array_equal(multiplicities(draws), 1)  # as if NumPy had changed its way

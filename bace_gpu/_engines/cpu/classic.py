@@ -11,8 +11,7 @@ from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
 from ..._data.counts import row_sums
 from ..._data.lumping import restrict
-from .. import Merges, Model, Stop
-from ..threads import Flag
+from .. import Flag, Merges, Model, Stop
 from .building import build_graph
 from .graph import ABSENT, LINK, NEVER, Graph
 from .history import History, empty_history, merges_of, write_merge

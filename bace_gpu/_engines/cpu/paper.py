@@ -12,8 +12,7 @@ import numpy as np
 from ..._compiled import compiled, inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
-from .. import Merges, Model, Stop
-from ..threads import Flag
+from .. import Flag, Merges, Model, Stop
 from .bounds import Bounds, bound_pairs, empty_bounds, note_merge, note_microstates, tighten
 from .building import build_graph
 from .graph import ABSENT, Graph, fetch_list

@@ -1,12 +1,11 @@
 """A count matrix's links, compiled, so that many threads can prepare models at once."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._compiled import compiled, compressed
+from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
 
 
@@ -22,7 +21,7 @@ def linked_rows(
 
 
 @compiled
-def _link(arrays: Any, n: int) -> bool:
+def _link(arrays: tuple[Pointer, ...], n: int) -> bool:
     starts, targets, counts, in_starts, origins, link_starts, link_targets, amounts = as_pointers(
         arrays
     )
