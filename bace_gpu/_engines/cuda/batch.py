@@ -146,12 +146,13 @@ class DeviceBatch:
         return likely_best(self._candidates, blocks, self._shared_bytes(min(self._candidates)))
 
     def _results(self) -> list[Merges]:
+        """Views of three arrays, which hold little else."""
         pairs, scores, evidence = self._pairs.get(), self._scores.get(), self._evidence.get()
         return [
             Merges(
-                pairs[first : first + m].copy(),
-                scores[first : first + m].copy(),
-                evidence[first : first + m + 1].copy(),
+                pairs[first : first + m],
+                scores[first : first + m],
+                evidence[first : first + m + 1],
                 status == _AT_THRESHOLD,
             )
             for first, m, status in self._table[:, [_FIRST_STATE, _N_MERGES, _STATUS]].tolist()
