@@ -8,7 +8,7 @@ import argparse
 import resource
 
 import models
-from measure import cpu_seconds, describe_machine, use_one_core
+from measure import cpu_seconds, describe_machine, least_seconds, use_one_core
 
 import bace_gpu as bg
 from bace_gpu._base.units import FRAMES

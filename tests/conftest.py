@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 import bace_gpu as bg
 from bace_gpu._engines import backends
 
+from . import compiling
 from .emulation.stand_in import Card, StandIn
 
 settings.register_profile(
@@ -122,3 +123,9 @@ def planted():
 def no_figures(monkeypatch):
     """Drawing is most of a small job's time, and few tests look at the result."""
     monkeypatch.setattr("bace_gpu._report.svg.draw", lambda name, paint: "<svg></svg>")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_once(request, tmp_path_factory):
+    if hasattr(request.config, "workerinput"):
+        compiling.share(tmp_path_factory.getbasetemp().parent)

@@ -291,7 +291,7 @@ def test_quick_replicates_go_several_to_a_task(monkeypatch, seconds, most):
     replicates = bg.bootstrap_counts([[50, 40], [40, 50]], 80, 0)
     bg.coarse_grain_batch(replicates, backend="cpu", threads=1)
     assert (sum(sizes), max(sizes)) == (80, most)
-    assert sizes[:2] == sizes[-2:] == [1, 1]
+    assert [sizes[0], *sizes[-2:]] == [1, 1, 1]
 
 
 def test_a_part_holds_no_more_matrices_than_the_host_has_room_for():

@@ -42,7 +42,6 @@ def test_format_1_opens():
 
 
 def test_a_format_1_checkpoint_goes_on(tmp_path):
-    """It also pins the replicates that a seed gives."""
     (tmp_path / "bace-part-00000000.npz").write_bytes((FORMATS / "part-1.npz").read_bytes())
     replicates = bg.bootstrap_counts(models.simple(), 3, seed=7)
     resumed = bg.coarse_grain_batch(replicates, checkpoint=tmp_path, backend="numpy")
