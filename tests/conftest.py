@@ -31,7 +31,8 @@ def pytest_collection_modifyitems(items):
     """Tests that need the real models or other packages are long."""
     for item in items:
         own = () if hasattr(item.function, "hypothesis") else item.fixturenames  # it has `data` too
-        if {"data", "need"} & set(own):
+        parameters = item.callspec.params if hasattr(item, "callspec") else ()
+        if {"data", "need"} & set(own) - set(parameters):
             item.add_marker("long")
 
 

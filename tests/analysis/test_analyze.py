@@ -249,7 +249,7 @@ class TestOddData:
         (BASINS, {"bootstrap": 2.5}, "bootstrap must be a whole number"),
         (BASINS, {"refine": "no"}, "True or False"),
         (BASINS, {"scheduler": "a", "scheduler_file": "b"}, "either"),
-        ([BASINS] * 2, {"states": 5}, "k can be 1 to 4"),
+        (BASINS, {"states": 5, "bootstrap": 2}, "k can be 1 to 4"),
         (WALK, {"lag": 1, "window": 2}, "--window is for count matrices"),
         ([0, -1, 1], {"lag": 1}, "every pair of frames has a gap"),
     ],
@@ -258,6 +258,13 @@ def test_bad_requests(data, options, message):
     with pytest.raises(bg.InputError, match=message):
         bg.analyze(data, output="out", **options)
     assert not Path("out").exists()
+
+
+def test_a_batch_s_trees_outlive_a_level_that_none_of_them_has():
+    with pytest.raises(bg.InputError, match="k can be 1 to 4"):
+        bg.analyze([BASINS] * 2, states=5, output="out")
+    assert len(bg.load("out/ensemble.npz")) == 2
+    assert bg.analyze([BASINS] * 2, states=2, output="out").levels[0].k == 2
 
 
 def test_jobs_on_two_threads_keep_their_own_warnings():

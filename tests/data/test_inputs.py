@@ -106,7 +106,7 @@ def test_enspara_s_model_and_ragged_array(need):
 
 
 def test_msmbuilder_3_s_model():
-    model = SimpleNamespace(countsmat_=np.array([[9, 1], [2, 5]]) / 10, mapping_={4: 0, 2: 1})
+    model = SimpleNamespace(countsmat_=np.array([[39, 1], [2, 25]]) / 10, mapping_={4: 0, 2: 1})
     expected = np.zeros((5, 5))
     expected[np.ix_([4, 2], [4, 2])] = model.countsmat_
     assert_same_tree(bg.coarse_grain(model), bg.coarse_grain(expected))

@@ -22,13 +22,7 @@ EXPRESSIONS = list(dict.fromkeys(name for instance in INSTANCES for name in inst
 BLOCKED = Instance(dense=False, whole=True)
 
 
-@pytest.mark.parametrize(
-    "arch",
-    [
-        *(pytest.param(arch, marks=pytest.mark.long) for arch in (70, 86, 90, 120)),
-        *(pytest.param(arch, marks=pytest.mark.slow) for arch in (75, 80, 89, 100)),
-    ],
-)
+@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
 def test_every_instance_compiles_without_spills(need, arch):
     need("cupy")
     if arch not in nvrtc.architectures():

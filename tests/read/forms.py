@@ -72,6 +72,10 @@ def side_by_side(runs, name="run{}"):
     return pd.DataFrame({name.format(n): pd.Series(run) for n, run in enumerate(runs)})
 
 
+def numbered_rows(runs):
+    return pd.DataFrame(list(map(pd.Series, runs)))
+
+
 def tidy(runs, name=int):
     parts = (
         pd.DataFrame({"run": name(number), "frame": np.arange(len(run)), "state": run})
@@ -164,7 +168,7 @@ _add(
     {
         "uneven rows": lambda r: lines(r, ","),
         "padded rows": lambda r: side_by_side(r).T.to_csv(header=False, index=False),
-        "rows, pandas": lambda r: pd.DataFrame(list(map(list, r))).to_csv(),
+        "rows, pandas": lambda r: numbered_rows(r).to_csv(),
         "named rows": lambda r: side_by_side(r).T.to_csv(),
         "rows padded by NaN": lambda r: npy(side_by_side(r).to_numpy().T),
         "json": lambda r: json.dumps([run.tolist() for run in r]),
@@ -174,7 +178,7 @@ _add(
     RUN_FORMS,
     "any",
     {"layout": "rows", "header": True},
-    {"numbered rows": lambda r: pd.DataFrame(list(map(list, r))).to_csv(header=False)},
+    {"numbered rows": lambda r: numbered_rows(r).to_csv(header=False)},
 )
 _add(
     RUN_FORMS,

@@ -182,7 +182,8 @@ def test_trajectory_files(file, form):
 
 def test_several_trajectories_in_one_file(file):
     rows = [[0, 1, 2, 1, 0], [2, 2, -1, 0], [1, 1, 0, 0]]
-    assert lists(bg.read_trajectories(file("0,1,2,1,0\n2,2,-1,0,\n1,1,0,0,\n"))) == rows
+    with pytest.warns(UserWarning, match="the rows were taken"):
+        assert lists(bg.read_trajectories(file("0,1,2,1,0\n2,2,-1,0,\n1,1,0,0,\n"))) == rows
     assert lists(bg.read_trajectories(file(lambda f: np.savez(f, *rows * 4)))) == rows * 4
     assert lists(bg.read_trajectories(file("0 4\n1 5\n2 6\n0 7\n1 8\n"))) == [[4, 5, 6], [7, 8]]
     pickled = file(lambda f: np.save(f, np.array(rows, object)))
@@ -235,9 +236,10 @@ def test_a_title_that_might_be_a_frame_is_not_skipped_silently(file):
 
 
 def test_a_row_of_frame_numbers_is_no_trajectory(file):
-    with pytest.warns(UserWarning, match="read as a header"):
+    with pytest.warns(UserWarning, match="read as a header|the rows were taken") as heard:
         found = bg.read_trajectories(file("0,1,2,3,4,5\n3,1,1,12,2,3\n3,1,1,12,2,3\n"))
     assert lists(found) == [FRAMES, FRAMES]
+    assert len(heard) == 2
 
 
 def test_hdf5(need, tmp_path, monkeypatch):
