@@ -33,7 +33,7 @@ def compiled(function: Callable[..., object], *, allocates: bool = False) -> Com
     """Compile a function that Python calls, and cache it on disk where that is possible."""
     # Numba's cache watches only a function's own file. Its name makes it watch what it calls too.
     function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
-    return cached(numba.njit(**(_OPTIONS | {"_nrt": allocates}))(function))
+    return cached(numba.njit(**(_OPTIONS | {"_nrt": allocates}))(function), allocates)
 
 
 def inner(function: Callable[..., object]) -> Compiled:

@@ -7,7 +7,9 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 _INCHES = 6.0, 3.5  # small, so that the text can still be read at a phone's width
 _STYLE: dict[Any, object] = {  # Matplotlib's type for the keys is not public
@@ -27,8 +29,10 @@ def draw(name: str, paint: Callable[[Axes], None]) -> str:
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": name})
-        figure, text = Figure(figsize=_INCHES, layout="tight"), io.StringIO()
+        figure, text = Figure(figsize=_INCHES, dpi=72), io.StringIO()
+        FigureCanvasSVG(figure)
         paint(figure.add_subplot())
+        TightLayoutEngine().execute(figure)  # as the figure's own engine, it would draw twice
         figure.savefig(text, format="svg", metadata=_NO_METADATA)
     svg = text.getvalue()
     svg = svg[svg.index("<svg") :]

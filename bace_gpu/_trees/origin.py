@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.special import xlogy
 
 from .._data.counts import row_sums
 from .tree import Tree
@@ -19,6 +18,7 @@ def grew_from(tree: Tree, kept: sparse.csr_array) -> bool:
     # The classic rules weigh a state before they leave out some of its neighbours.
     if tree.record.variant != "classic" and not np.allclose(weights, tree.weights, 3e-7, 1e-44):
         return False
-    terms = np.concatenate([xlogy(kept.data, kept.data), -xlogy(weights, weights)])
+    entries, sums = kept.data[kept.data > 0], weights[weights > 0]
+    terms = np.concatenate([entries * np.log(entries), -sums * np.log(sums)])
     rounding = _ROUNDING * (np.abs(terms).sum() + weights.sum())
     return bool(abs(terms.sum() - tree.log_evidence[0]) <= rounding)

@@ -182,3 +182,29 @@ def test_the_command_with_no_cache_that_it_can_write(tmp_path, blocked):
     assert len([line for line in done.stderr.splitlines() if "cache" in line]) == 1, done.stderr
     assert list(tmp_path.glob("bace-gpu-cache-*/numba/*/*.nbc"))
     assert list(tmp_path.glob("bace-gpu-cache-*/matplotlib/font*"))
+
+
+WHOLE_JOB = """if True:
+    import sys, numpy as np, bace_gpu as bg
+    rng = np.random.default_rng(0)
+    frames = 4 * (np.cumsum(rng.random(20_000) < 0.02) % 6) + rng.integers(4, size=20_000)
+    counts = bg.count_transitions(frames, 2)
+    for data, options in (frames, {"lag": 2}), (counts, {"window": 2}):
+        result = bg.analyze(data, bootstrap=250, seed=0, states=6, refine=True, **options)
+        print(result.levels[0].intervals.timescales.tolist(), result.ensemble[7].merges.tolist())
+    print("numba.np.linalg" in sys.modules)
+    print(bg.coarse_grain(counts, variant="classic").merges.tolist())
+"""
+
+
+@pytest.mark.long
+def test_cached_code_runs_alike_without_numba_s_compiler():
+    from bace_gpu._compiled.cache import _LOADS_ALONE
+
+    def run(first_line):
+        command = [sys.executable, "-W", "ignore", "-c", f"{first_line}\n{WHOLE_JOB}"]
+        return subprocess.check_output(command, text=True, timeout=300).splitlines()
+
+    usual, quick = run("import numba; numba.njit(lambda: 0)()"), run("")
+    assert (usual.pop(2), quick.pop(2)) == ("True", str(not _LOADS_ALONE))
+    assert quick == usual
