@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 from .._base.errors import listening, warn
 from .._base.settings import Hardware
+from .._base.threads import one_blas_thread
 from .._batch.checkpoint import Checkpoint, OtherRun
 from .._batch.coarse_grain import run_batch, run_one
 from .._data.bootstrap import Replicates, draws_of
@@ -27,6 +28,7 @@ def run_job(
 ) -> Analysis:
     with ExitStack() as stack:
         heard = stack.enter_context(listening())
+        stack.enter_context(one_blas_thread())
         folder = None
         if request.output is not None:
             folder = stack.enter_context(opened(request.output, request.force))

@@ -39,8 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def entry_point() -> NoReturn:
-    # The work is spread over threads already, and idle BLAS threads would spin beside them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the job uses no more, so none need start
     gc.set_threshold(100_000)  # importing and compiling make many objects and little garbage
     _stop_promptly()
     status = main()

@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bace_gpu as bg
 from bace_gpu._base import errors
+from bace_gpu._base.threads import one_blas_thread
 from bace_gpu._cli import arguments, main
 
 from .. import models
@@ -265,6 +267,27 @@ def test_a_batch_s_trees_outlive_a_level_that_none_of_them_has():
         bg.analyze([BASINS] * 2, states=5, output="out")
     assert len(bg.load("out/ensemble.npz")) == 2
     assert bg.analyze([BASINS] * 2, states=2, output="out").levels[0].k == 2
+
+
+def test_no_digit_depends_on_the_threads_of_blas(data, no_figures):
+    summaries = []
+    for threads in 1, 2:
+        with threadpool_limits(threads):
+            options = {"lag": 50, "bootstrap": 1000, "seed": 1, "states": 12, "backend": "cpu"}
+            summaries.append(bg.analyze(data / "hp35/microstates.txt", **options).summary)
+    assert summaries[0] == summaries[1]
+
+
+def test_blas_gets_its_threads_back_when_the_last_job_ends():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}
 
 
 def test_jobs_on_two_threads_keep_their_own_warnings():
