@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._base.errors import MAX_STATES, InputError, check_state_limit, naming, whole_number
+from .._base.errors import MAX_STATES, InputError, check_state_limit, naming, warn, whole_number
 from .counts import real_array
+from .persistence import OVERWHELMING, persistence
 
 Trajectory = NDArray[np.integer]
 Tally = tuple[NDArray[np.int64], NDArray[np.int64]]  # sorted i * n_states + j, and their counts
@@ -177,6 +178,12 @@ def members_of(dtrajs: Any) -> list[Any]:
             raise InputError(
                 "this array looks like two columns of time and state; pass the states alone "
                 "(array[:, 1]), or list(array) if the rows are two-frame trajectories"
+            )
+        if array.ndim == 2 and array.size and persistence(array).for_columns > OVERWHELMING:
+            warn(
+                f"each row of this {len(array):,} by {array.shape[1]:,} array was read as a "
+                "trajectory, but its labels persist down the columns; if those are the "
+                "trajectories, pass its transpose, and if not, a list of its rows"
             )
         return list(array)
     try:

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import inspect
 import io
 import lzma
 import os
@@ -199,3 +200,8 @@ def _is_matlab_4(head: bytes) -> bool:
             if typed and re.fullmatch(rb"[A-Za-z]\w*\x00", head[20 : 20 + max(length, 0)]):
                 return True
     return False
+
+
+def sparse_arrays_from(reader: Callable[..., object]) -> dict[str, bool]:
+    """The keyword without which SciPy's newer readers warn, and which the older ones lack."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}

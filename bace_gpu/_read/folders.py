@@ -3,6 +3,7 @@
 import os
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +13,7 @@ from .._base.files import DAMAGE
 from .options import PathName
 
 _PART = re.compile(r"bace-part-\d+\.npz")
-_TREES = ("hierarchy.npz", "ensemble.npz")
+TREE_FILES = ("hierarchy.npz", "ensemble.npz")
 _RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|report-.*\.svg")
 _OF_A_LEVEL = re.compile(
     r"(?:map|refined)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
@@ -32,6 +33,9 @@ def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> 
     if len({re.sub(r"\d+", "0", str(path)) for path in given}) == 1:
         given.sort(key=natural)
     files = [file for path in given for file in (_inside(path) if os.path.isdir(path) else [path])]
+    for path, times in Counter(map(os.path.realpath, files)).most_common(1):
+        if times > 1:
+            warn(f"{path} was given {times} times; copies make the data seem surer than they are")
     if isinstance(besides, Path):
         return [f for f in files if os.path.realpath(f) != os.path.realpath(besides)] or files
     return files
@@ -46,6 +50,10 @@ def as_path(path: object) -> Path:
 def natural(name: object) -> list[int | str]:
     """A sort key that puts traj2 before traj10."""
     return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"([0-9]+)", str(name)))]
+
+
+def is_result_name(name: str) -> bool:
+    return name in TREE_FILES or bool(_RESULT.fullmatch(name) or _OF_A_LEVEL.fullmatch(name))
 
 
 def _is_several(paths: object) -> bool:
@@ -67,7 +75,7 @@ def _inside(folder: Path) -> list[Path]:
 
 def _results(folder: Path, names: list[str]) -> set[str]:
     """Names alone prove nothing: `assignments3.npz` may as well be a user's fourth run."""
-    trees = {name for name in _TREES if name in names and _holds_trees(folder / name)}
+    trees = {name for name in TREE_FILES if name in names and _holds_trees(folder / name)}
     if not trees:
         return set()
     found = {name for name in names if _RESULT.fullmatch(name)}

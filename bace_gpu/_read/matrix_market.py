@@ -6,7 +6,7 @@ from typing import IO, Any
 
 from .._base.errors import InputError
 from .._data.counts import check_shape
-from .files import decoded
+from .files import decoded, sparse_arrays_from
 
 
 def read_matrix_market(stream: IO[bytes]) -> Any:
@@ -40,7 +40,7 @@ def read_matrix_market(stream: IO[bytes]) -> Any:
         raise InputError(
             f"the file is truncated or damaged: it declares {expected:,} entries and has {found:,}"
         )
-    matrix = mmread(io.BytesIO(content))
+    matrix = mmread(io.BytesIO(content), **sparse_arrays_from(mmread))
     if layout == "coordinate" and symmetry != "general" and matrix.tocsr().nnz < matrix.nnz:
         raise InputError("it is declared symmetric but lists entries twice; declare it general")
     return matrix

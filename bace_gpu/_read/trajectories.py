@@ -92,12 +92,18 @@ def runs_in_memory(data: Any, options: ReadOptions) -> dict[str, Runs]:
             name = repr(key) if str(key) in found else str(key)
             with naming(name):
                 own = doubts.about(name)
-                found[name] = _checked(_in_object(member, options, own, rows_expected=True), own)
+                rows_expected = not _is_square(member)  # which may as well be counts
+                found[name] = _checked(_in_object(member, options, own, rows_expected), own)
     if not found:
         raise InputError("the trajectories are empty")
     if lengths:
         return dict(zip(found, split_runs(list(found.values()), lengths), strict=True))
     return found
+
+
+def _is_square(data: Any) -> bool:
+    shape = [] if _is_collection(data) else list(np.shape(data))
+    return len(shape) == 2 and shape[0] == shape[1]
 
 
 def _prepare(options: ReadOptions) -> tuple[int, ...]:

@@ -140,7 +140,7 @@ def test_markup_in_a_file_name_stays_text():
         ("bad.txt", "bad.txt: the count at [1, 0]"),
         ("simple.txt bad.txt", "bad.txt: the count at [1, 0]"),
         ("simple.txt --states 10 --bootstrap 5", "k can be 1 to 9"),
-        ("simple.txt simple.txt --bootstrap 5", "already a batch"),
+        ("simple.txt other.txt --bootstrap 5", "already a batch"),
         ("simple.txt --block-length 5", "needs --bootstrap and --lag"),
         ("simple.txt --max-bayes-factor 0.1", "at least 1"),
         ("walk.npy", "--lag"),
@@ -149,6 +149,7 @@ def test_markup_in_a_file_name_stays_text():
 )
 def test_bad_input_gives_one_message_and_no_files(words, message, capsys):
     Path("bad.txt").write_text("1 2\n-3 4\n")
+    np.savetxt("other.txt", 2 * models.simple())
     assert main(["run", *words.split(), "-o", "out"]) == 2
     said = capsys.readouterr()
     assert (said.out, said.err.count("\n")) == ("", 1)

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from ..files import size_of
+from ..files import size_of, sparse_arrays_from
 from .stored import Arrays, Stored
 
 _NO_ARRAYS = ("char", "function", "object", "opaque", "unknown")
@@ -66,7 +66,8 @@ def _fields(name: str, struct: Any) -> Arrays:
 def _load(stream: IO[bytes], name: str) -> Any:
     from scipy.io import matlab
 
-    return _call(matlab.loadmat, stream, variable_names=[name])[name]
+    options = sparse_arrays_from(matlab.loadmat)
+    return _call(matlab.loadmat, stream, variable_names=[name], **options)[name]
 
 
 def _call(reader: Callable[..., Any], stream: IO[bytes], **options: object) -> Any:

@@ -5,6 +5,7 @@ from enum import Enum
 
 from ..._base.errors import InputError
 from ..._data.counts import is_whole
+from ..._data.persistence import SAMPLE
 from ..._data.trajectories import is_time_column
 from . import evidence
 from .table import Table
@@ -47,7 +48,7 @@ def roles_of(table: Table, headings: list[str]) -> list[Role | None]:
         return roles
     if not any(roles) or table.height < 2:
         return roles
-    columns = [table.column(number, evidence.SAMPLE) for number in range(table.width)]
+    columns = [table.column(number, SAMPLE) for number in range(table.width)]
     labels = columns[roles.index(Role.STATE) if Role.STATE in roles else -1]
     if Role.STATE in roles and is_time_column(labels):
         return [None] * len(roles)

@@ -13,17 +13,23 @@ import numpy as np
 
 from ..._base.errors import InputError, plural
 from ..._data.counts import is_whole
+from ..._data.persistence import (
+    EVIDENT,
+    HINT,
+    OVERWHELMING,
+    Persistence,
+    Share,
+    agreement,
+    persistence,
+)
 from ..._data.trajectories import is_time_column
 from ..options import ReadOptions, spelt
 from . import evidence, margins
 from .edges import find_edges
-from .evidence import Persistence
 from .headings import Role, is_series, series_role
 from .sheet import Sheet
 from .table import Array, Found, Table
 
-# In standard errors. Overturning the obvious reading takes more than confirming it.
-_HINT, _EVIDENT, _OVERWHELMING = 2.0, 3.0, 4.5
 _NARROW = 10  # so few columns may each be something else
 _LINE, _LONG_LINE = 25, 100  # labels that programs write on a line before they wrap it
 
@@ -79,7 +85,7 @@ def _decide(sheet: Sheet, rows_expected: bool) -> Found:
         _refuse_settings(sheet)
         return sheet.down(sheet.numeric)
     if table.height == 1:
-        return sheet.by_rows(evidence.Share(0, 0))
+        return sheet.by_rows(Share(0, 0))
     return _by_clocks(sheet) or _by_direction(sheet, rows_expected)
 
 
@@ -154,7 +160,7 @@ def _by_headings(sheet: Sheet) -> Found | None:
         return sheet.down(states, runs)
     series = series_role(sheet.named(others))
     if series is Role.RUN or (series is Role.STATE and _are_independent(sheet, others)):
-        if _persistence(sheet).for_rows < _OVERWHELMING:
+        if _persistence(sheet).for_rows < OVERWHELMING:
             return sheet.down(others, runs)
     elif len(states) > 1 and len(sheet.numeric) > 2:
         raise sheet.ask_for_column(states, "several columns may hold the labels")
@@ -195,13 +201,13 @@ def _by_direction(sheet: Sheet, rows_expected: bool) -> Found:
         raise sheet.ask_for_column(sheet.numeric, "it has columns of text, and no known headings")
     if table.height == 2 and sheet.has_time_row():
         return sheet.by_rows(trend.across)
-    if trend.for_columns > (_HINT if tall else _EVIDENT):
-        clear = trend.for_columns > _OVERWHELMING and table.height >= _NARROW
+    if trend.for_columns > (HINT if tall else EVIDENT):
+        clear = trend.for_columns > OVERWHELMING and table.height >= _NARROW
         return _as_columns(sheet, trend, clear and not rows_expected)
     could_be_cut = table.usual_width == 3 or (tall and bool(sheet.clocks()))
-    if table.usual_width < 3 or (could_be_cut and trend.for_rows < _EVIDENT):
+    if table.usual_width < 3 or (could_be_cut and trend.for_rows < EVIDENT):
         table.check_rectangle()
-    by_rows = trend.for_rows > _EVIDENT or series_role(sheet.named(sheet.numeric)) is Role.TIME
+    by_rows = trend.for_rows > EVIDENT or series_role(sheet.named(sheet.numeric)) is Role.TIME
     if tall and not by_rows:
         _refuse_unlike_columns(sheet, trend)
     if table.width == 2 and not rows_expected:
@@ -217,7 +223,7 @@ def _by_direction(sheet: Sheet, rows_expected: bool) -> Found:
             f"nothing shows whether the rows or the columns of {size} are its trajectories, and "
             f"the rows were taken; say which with {_ROWS} or {_COLUMNS}"
         )
-    return sheet.by_rows(trend.across, may_ask=trend.for_rows > _EVIDENT)
+    return sheet.by_rows(trend.across, may_ask=trend.for_rows > EVIDENT)
 
 
 def _as_columns(sheet: Sheet, trend: Persistence, clear: bool) -> Found:
@@ -232,7 +238,7 @@ def _as_columns(sheet: Sheet, trend: Persistence, clear: bool) -> Found:
         rows = f"; if the rows are trajectories after all, give {_ROWS}"
         raise sheet.ask(
             "the table is ambiguous, and its labels persist down the columns",
-            f"{_COLUMNS}{one}{rows if trend.for_columns < _OVERWHELMING else ''}",
+            f"{_COLUMNS}{one}{rows if trend.for_columns < OVERWHELMING else ''}",
         )
     return sheet.by_columns(trend.down, may_ask=True)
 
@@ -246,11 +252,11 @@ def _refuse_unlike_columns(sheet: Sheet, trend: Persistence) -> None:
         whole = [n for n in labels if is_whole(np.nan_to_num(sheet.sample(n)))]
         if 0 < len(whole) < len(labels):
             raise sheet.ask_for_column(whole, "only some of its columns hold whole numbers")
-    headed = bool(sheet.table.header) or trend.for_columns > _HINT
+    headed = bool(sheet.table.header) or trend.for_columns > HINT
     if headed and len(names) > 1 and not is_series(names) and not sheet.table.is_ragged:
         problem = f"its columns are named {', '.join(names[:8])}, and may not all be labels"
         raise sheet.ask_for_column(labels, problem, each)
-    if trend.for_columns <= _HINT:
+    if trend.for_columns <= HINT:
         return
     first = sheet.table.column(labels[0])
     if evidence.names_runs(first) and (len(labels) == 2 or evidence.counts_runs(first)):
@@ -258,8 +264,8 @@ def _refuse_unlike_columns(sheet: Sheet, trend: Persistence) -> None:
         raise sheet.ask("its first column may number the runs", f"{runs} if it does{each}")
     for number in labels if len(labels) < _NARROW else ():
         cells = sheet.sample(number)
-        own = evidence.agreement(cells[:-1], cells[1:])
-        restless = own.rate < trend.down.rate / 3 and trend.down.above(own) > _EVIDENT
+        own = agreement(cells[:-1], cells[1:])
+        restless = own.rate < trend.down.rate / 3 and trend.down.above(own) > EVIDENT
         constant = len(labels) < 5 and len(cells) > 50 and own.rate == 1
         if restless or (constant and np.ptp(sheet.table.column(number)) == 0):
             problem = f"column {sheet.option_for(number)!r} is unlike the others"
@@ -287,6 +293,11 @@ def _refuse_count_matrix(sheet: Sheet, rows_expected: bool) -> None:
             f"a square table ({side} by {side}) may be a count matrix, which needs no lag",
             f"{_ROWS} or {_COLUMNS} if it holds trajectories",
         )
+    if rows_expected and height == width > 2 and _persistence(sheet).for_rows < HINT:
+        sheet.doubts.append(
+            f"each row of a square table ({side} by {side}) was read as a trajectory; if it is a "
+            f"count matrix, read it without a lag, and if not, say so with {_ROWS}"
+        )
 
 
 def _check_wrapping(sheet: Sheet, trend: Persistence) -> None:
@@ -295,25 +306,25 @@ def _check_wrapping(sheet: Sheet, trend: Persistence) -> None:
     if table.height < 3 or table.texts or sheet.index is not None:
         return
     starts, ends = sheet.row_ends()
-    seams = evidence.agreement(ends[:-1], starts[1:])
+    seams = agreement(ends[:-1], starts[1:])
     full_lines = np.diff(table.starts)[table.widths == table.width].sum()
     short_last = full_lines == table.height - 1 and table.widths[-1] < table.width
-    broken = trend.across.above(seams) > _EVIDENT
-    if broken and seams.above(trend.chance) < _EVIDENT and not (short_last and _is_small(table)):
+    broken = trend.across.above(seams) > EVIDENT
+    if broken and seams.above(trend.chance) < EVIDENT and not (short_last and _is_small(table)):
         return  # a row has nothing to do with the end of the one before
     goes_on = evidence.continuation(starts, ends)
     short_lines = width <= _LINE and (bool(table.lines) or width < _NARROW)
     many = table.height > width
     if short_last and width <= _LONG_LINE:
         sign = f"all lines have {plural(width, 'label')} but the last, {table.place(full_lines)}"
-        persists = trend.for_rows > _HINT or trend.across.rate > 0.7
+        persists = trend.for_rows > HINT or trend.across.rate > 0.7
         expected = min(trend.across.rate / 2, 2 * trend.chance.rate)
         joined_up = table.height > 3 and persists and seams.rate > expected
-        refuse = goes_on > _HINT or (short_lines and (joined_up or (many and not persists)))
-    elif goes_on > (_HINT if short_lines and many else _EVIDENT) and (table.lines or short_lines):
+        refuse = goes_on > HINT or (short_lines and (joined_up or (many and not persists)))
+    elif goes_on > (HINT if short_lines and many else EVIDENT) and (table.lines or short_lines):
         sign, refuse = "each row goes on where the one before it ended", short_lines and many
-    elif short_lines and (many or seams.above(trend.chance) > _HINT):
-        if broken or trend.for_rows < _HINT:
+    elif short_lines and (many or seams.above(trend.chance) > HINT):
+        if broken or trend.for_rows < HINT:
             return
         sign = "the table is ambiguous: its rows are short, and may go on from each other"
         refuse = width < _NARROW and table.height > 10 * width
@@ -353,4 +364,4 @@ def _are_independent(sheet: Sheet, labels: list[int]) -> bool:
 
 
 def _persistence(sheet: Sheet) -> Persistence:
-    return evidence.persistence(sheet.inner())
+    return persistence(sheet.inner())

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .evidence import SAMPLE, SURE, Share, agreement, counts_up, is_clock
+from ..._data.persistence import SAMPLE, Share, agreement
+from .evidence import SURE, counts_up, is_clock
 from .table import Array, Table
 
 

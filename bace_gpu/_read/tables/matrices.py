@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._data.counts import check_shape
+from ..._data.persistence import persistence
 from ..options import ReadOptions, spelt
 from . import cells, evidence
 from .edges import EDGES, edge_matrix, find_edges
@@ -81,7 +82,7 @@ def doubt_square(values: Array, doubts: list[str]) -> None:
     if len(values) < 10 or values.dtype.kind not in "iuf":
         return
     corner = values[:150, :150].astype(np.float64)
-    trend = evidence.persistence(corner - 1)  # so that zeros, which persist in any matrix, are gaps
+    trend = persistence(corner - 1)  # so that zeros, which persist in any matrix, are gaps
     if max(trend.for_rows, trend.for_columns) > 6 and not evidence.has_heavy_diagonal(corner):
         doubts.append(
             "its numbers repeat along its rows or columns like labels; if these are trajectories "

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._data.persistence import SAMPLE, Share, agreement
 from ..._data.trajectories import is_time_column
 from ..options import ReadOptions, spelt
 from . import evidence, margins
 from .columns import Columns, check_lines, column_number, split_columns, without_padding
-from .evidence import SAMPLE, SURE, Share
+from .evidence import SURE
 from .headings import Role, headings_of, is_series, role, roles_of
 from .table import Array, Found, Table
 
@@ -87,7 +88,7 @@ class Sheet:
         if len(top) < len(second) or not evidence.is_clock(top) or evidence.is_clock(second):
             return False
         # A short row may just as well visit the states in turn.
-        persists = evidence.agreement(second[1:], second[:-1]).rate >= 0.5
+        persists = agreement(second[1:], second[:-1]).rate >= 0.5
         return bool(persists or len(np.unique(top[:SAMPLE])) >= 20 or top.max() > second.max())
 
     def chosen_column(self) -> int | None:
