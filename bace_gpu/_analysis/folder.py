@@ -11,18 +11,17 @@ from .._base.errors import InputError
 from .._base.files import whole_file
 from .._batch.checkpoint import Checkpoint
 from .._batch.ensemble import Ensemble
+from .._read.folders import TREE_FILES, is_result_name
 from .._read.options import PathName
 from .._trees.hierarchy import Hierarchy
 
 SUMMARY = "summary.json"
-_UNFINISHED = ".bace-unfinished"  # the results here are those of a run that did not end
-# These names mark a run's results. Users may have files named like the others, so those count as
-# ours only when the summary lists them.
+_UNFINISHED = ".bace-unfinished"  # lists the results of a run that did not end
+# These names mark results, ours or another program's, and a run may come to write any of them.
 _RESULT = re.compile(
     r"(hierarchy|ensemble)\.npz|(map|refined)\d+\.dat|consensus\d+\.csv|bayesFactors\.dat"
-    r"|summary\.json|report\.html|landscape\.png"
+    r"|summary\.json|report\.html"
 )
-_IF_LISTED = re.compile(r"(macrostates|frames)\d+\.csv|assignments\d+\.npz|report-[a-z]+\d*\.svg")
 
 Content = str | bytes | Hierarchy | Ensemble
 
@@ -34,7 +33,9 @@ class Folder:
         self.checkpoint, self.path = checkpoint, checkpoint.folder
         self._may_replace = force or bool(checkpoint.parts()) or (self.path / _UNFINISHED).exists()
         self._written: set[str] = set()
-        self._old = self._results()
+        names = {path.name for path in self.path.iterdir()}
+        self._stale = set(filter(is_result_name, names & self._listed()))
+        self._old = self._stale | set(filter(_RESULT.fullmatch, names))
         self._inputs: dict[tuple[int, int], Path] = {}
         self.reserve(())
 
@@ -61,15 +62,14 @@ class Folder:
     def write(self, files: Mapping[str, Content]) -> None:
         """Some of the results. Until `finish`, the same run may be started again."""
         self.reserve(files)
-        if not self._written:
-            self._put(_UNFINISHED, b"")
-            (self.path / SUMMARY).unlink(missing_ok=True)
+        self._put(_UNFINISHED, "\n".join(sorted({*self._stale, *self._written, *files})))
+        (self.path / SUMMARY).unlink(missing_ok=True)
         for name, content in files.items():
             if name not in self._written:
                 self._put(name, content)
                 self._written.add(name)
         # Only now that the new trees are there; and no old file may pass for a new one.
-        self._remove(self._old - self._written)
+        self._remove(self._stale - self._written)
 
     def finish(self, files: Mapping[str, Content]) -> None:
         """All of the results. The summary comes last, and marks them as whole."""
@@ -79,12 +79,22 @@ class Folder:
         self._remove([_UNFINISHED])
         self.checkpoint.clear()
 
-    def _results(self) -> set[str]:
-        found = {path.name for path in self.path.iterdir() if _RESULT.fullmatch(path.name)}
+    def _listed(self) -> set[str]:
+        """What an earlier run says that it wrote. Nothing else is deleted, whatever its name."""
+        listed: set[str] = set()
+        with suppress(OSError, ValueError):
+            listed.update((self.path / _UNFINISHED).read_text("utf-8").split())
         with suppress(OSError, ValueError, KeyError, TypeError):
-            listed = json.loads((self.path / SUMMARY).read_bytes())["files"]
-            found |= set(filter(_IF_LISTED.fullmatch, listed))
-        return found
+            summary = json.loads((self.path / SUMMARY).read_bytes())
+            if "files" in summary:
+                return listed | set(summary["files"])
+            # The summary of version 0.1 has no such list.
+            ks = [level["k"] for level in summary["levels"]]
+            of_levels = "map{}.dat", "refined{}.dat", "consensus{}.csv"
+            listed.update(name.format(k) for name in of_levels for k in ks)
+            listed.update([*TREE_FILES, "bayesFactors.dat"])
+            listed.update(["landscape.png"] * (summary["settings"]["command"] == "demo"))
+        return listed
 
     def _put(self, name: str, content: Content) -> None:
         if isinstance(content, Hierarchy | Ensemble):

@@ -2,6 +2,8 @@
 
 import json
 import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -106,6 +108,29 @@ def test_force_removes_our_old_files_and_leaves_the_user_s_of_like_names():
     assert contents().keys() == {*summary["files"], "summary.json", *mine}
     assert mine.items() <= contents().items()
     assert Path("outside.txt").exists()
+
+
+@pytest.mark.parametrize("earlier", ["nothing", "a run", "an unfinished run", "version 0.1"])
+def test_only_what_a_run_wrote_is_deleted(earlier, monkeypatch):
+    OUT.mkdir()
+    if earlier != "nothing":
+        with monkeypatch.context() as patch, suppress(SystemExit):
+            if earlier == "an unfinished run":
+                patch.setattr("bace_gpu._analysis.job.study_model", lambda *_: sys.exit())
+            bg.analyze(models.simple(), states=4, bootstrap=2, seed=0, output=OUT)
+        assert {"map4.dat", "ensemble.npz"} <= contents().keys()
+    if earlier == "version 0.1":
+        summary = json.loads((OUT / "summary.json").read_text())
+        for name in summary.pop("files"):
+            if name.startswith(("report-", "macrostates")):
+                (OUT / name).unlink()
+        (OUT / "summary.json").write_text(json.dumps(summary))
+    mine = dict.fromkeys(["landscape.png", "map99.dat", "consensus7.csv"], b"mine")
+    for name, content in mine.items():
+        (OUT / name).write_bytes(content)
+    summary = bg.analyze(models.simple(), states=3, output=OUT, force=True).summary
+    assert contents().keys() == {*summary["files"], "summary.json", *mine}
+    assert mine.items() <= contents().items()
 
 
 def test_a_user_s_file_with_a_result_s_name_is_not_overwritten_unasked():
