@@ -9,7 +9,8 @@ from .macro import MacroModel, stranded
 
 _ONCE_OR_TWICE = 2.5  # crossings
 _FEW = 5  # crossings each way, which fix a ratio of populations to a factor of 1.9
-_NEGLIGIBLE = 1e-9  # a negative entry from rounding
+_NOTABLE = 0.01  # a negative entry, over its row's chance to leave
+_ROUNDING = 1e-9
 _NAMED = 8
 
 
@@ -41,13 +42,18 @@ def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[
             f"transitions (in effect as few as {max(1, round(transitions[leaning].min()))} each "
             "way), so populations may be wrong by a factor of two or more"
         )
-    if model.projection is not None and (lowest := model.projection.min()) < -_NEGLIGIBLE:
+    if model.projection is not None and _has_notable_negatives(model.projection):
+        lowest = model.projection.min()
         doubts.append(
             f"the projected transition matrix has negative entries (down to {lowest:.2g}), which "
             "are shown as 0 in rescaled rows; timescales and passage times come from the matrix "
             "as projected"
         )
     return doubts
+
+
+def _has_notable_negatives(matrix: Floats) -> bool:
+    return bool((matrix.min(axis=1) < -_NOTABLE * (1 - np.diag(matrix)) - _ROUNDING).any())
 
 
 def in_words(frames: float, unit: TimeUnit) -> str:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._base.errors import plural
 from .._base.machine import usable_cores
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
@@ -28,6 +29,7 @@ _BATCH = 1 << 18  # numbers in one array of a batch of replicates
 _MATRICES_A_BATCH = 8
 _HELD = 1 << 23  # numbers held for the interval of a matrix; later replicates then add nothing
 _MANY_LEFT_OUT = 0.05
+ENOUGH_REPLICATES = 20
 
 Replicas = Draws | Sequence[sparse.csr_array]
 
@@ -189,6 +191,11 @@ def _summary(level: Kinetics, parts: list[_Figures], n_replicates: int) -> Inter
         doubts.append(
             f"{n_left_out:,} of {n_replicates:,} replicates lack a macrostate or its only link and "
             "are left out, so the intervals are " + ("too narrow" if n_used else "unknown")
+        )
+    if 0 < n_used < ENOUGH_REPLICATES:
+        doubts.append(
+            f"the intervals rest on {plural(n_used, 'replicate')}, too few to cover the truth as "
+            "often as they claim; use a hundred or more"
         )
     figures = populations, timescales, matrices, energies, passage_times
     return Intervals(*figures, n_used, n_left_out, doubts)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from .._base.errors import whole_number
 from .._base.units import TimeUnit, parse_frame_time
-from .._data.projection import Floats, UnitCounts, product
+from .._data.projection import Floats, UnitCounts, product, weighted_sums
 from .._data.trajectories import as_trajectories, countable
-from . import spectrum
+from . import spectrum, stacks
 from .doubts import in_words
 from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers, total_counts
 from .microstates import Microstates
@@ -22,6 +22,7 @@ _CHANGE = 1.2  # a factor in the slowest timescale that matters
 _DEVIATIONS = 3  # by which a change must stand out
 _VAGUE = 0.25  # a deviation of the log timescale at which a comparison shows nothing
 _ABSENT = 0.02  # a replicate with under this share of a process's weight lacks that process
+_SPARE = 3  # faster processes, which in a replicate may overtake those that are shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,44 +142,53 @@ def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
     microstates = Microstates(total_counts(units), None, lag)
     if microstates.obstacle is not None or len(microstates.states) < 2:
         return found
-    values, vectors = spectrum.slow_eigenpairs(microstates.transition_matrix, count + 1)
-    found.timescales[: len(values) - 1] = spectrum.timescales_of(values[1:], lag)
+    values, vectors = spectrum.slow_eigenpairs(microstates.transition_matrix, count + 1 + _SPARE)
+    count = min(count, len(values) - 1)
+    found.timescales[:count] = spectrum.timescales_of(values[1 : count + 1], lag)
     if times is not None:
-        replicated = _replicate_eigenvalues(microstates, units, vectors, times)
-        found.replicates[:, : len(values) - 1] = spectrum.timescales_of(replicated, lag)
+        replicated = _replicate_eigenvalues(microstates, units, _real_span(values, vectors), times)
+        found.replicates[:, :count] = spectrum.timescales_of(replicated[:, :count], lag)
     return found
 
 
 def _replicate_eigenvalues(
-    microstates: Microstates, units: UnitCounts, right: Complexes, times: Floats
+    microstates: Microstates, units: UnitCounts, right: Floats, times: Floats
 ) -> Complexes:
-    """Of Yᵀ C X = λ Yᵀ diag(v) X, where X and Y hold the data's eigenvectors of one process.
+    """Of Yᵀ C X = λ Yᵀ diag(v) X, where X and Y span the data's slow processes.
 
-    Beside it they hold the stationary ones, which `right` has first. Following each process on
-    its own, a replicate that lacks one gives NaN for it, and never the next one in its place.
+    `right` has the stationary vector first. A replicate that lacks a process gives NaN for it, and
+    never the next one in its place.
     """
     backward = microstates.transition_matrix.T.tocsr()
-    left = spectrum.slow_eigenpairs(backward, right.shape[1] + 1, tolerance=1e-4)[1]
+    left = _real_span(*spectrum.slow_eigenpairs(backward, right.shape[1] + 1, tolerance=1e-4))
     left = left @ np.linalg.pinv(left.T @ right, rcond=1e-6).T  # each one's partner, despite ties
-    everywhere = np.zeros((2, units.stacked.shape[1], right.shape[1]), np.complex128)
+    everywhere = np.zeros((2, units.stacked.shape[1], right.shape[1]))
     everywhere[:, microstates.states] = left / microstates.weights[:, None], right
     left, right = everywhere
 
     # The stationary right vector is constant, so its column of C X holds the row sums too.
-    onward = product(units.stacked, right.view(np.float64)).view(np.complex128)
+    onward = product(units.stacked, right)
     staying = onward[:, :1] / right[microstates.states[0], 0] * right[units.origins]
-    leaving, y0, y = staying - onward, left[units.origins, :1], left[units.origins, 1:]
+    by_unit = units.outer_sums(left, np.hstack([staying, staying - onward]))
+    sums = weighted_sums(times, by_unit)
+    with np.errstate(divide="ignore", invalid="ignore"):  # takes the stationary process out
+        sums = sums[:, 1:] - sums[:, 1:, :1] / sums[:, :1, :1] * sums[:, :1]
+    masses, flows = (half[..., 1:] for half in np.split(sums, 2, axis=2))
 
-    def summed(rows: Complexes) -> Complexes:
-        return times @ (units.by_row(np.ones(len(rows))) @ rows)
+    present = np.einsum("rpp->rp", masses) > _ABSENT  # the mass is 1 for the data
+    among, identity = present[:, :, None] & present[:, None], np.eye(present.shape[1])
+    rates = stacks.inverses(np.where(among, masses, identity)) @ np.where(among, flows, identity)
+    sound = np.isfinite(np.einsum("rpq->r", rates))
+    values = 1 - stacks.eigenvalues(np.where(sound[:, None, None], rates, identity))
+    # The absent ones have come out as 0, and so sort last. The others keep their places.
+    values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=1)
+    values = np.take_along_axis(values, np.cumsum(present, axis=1) - 1, axis=1)
+    return np.where(present & sound[:, None], values, np.nan)
 
-    mass_00, mass_0x = np.hsplit(summed(y0 * staying), [1])
-    mass_y0, mass_yx = summed(y * staying[:, :1]), summed(y * staying[:, 1:])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        offset = mass_y0 / mass_00
-        mass = mass_yx - offset * mass_0x  # 1 for the data
-        rate = (summed(y * leaving[:, 1:]) - offset * summed(y0 * leaving[:, 1:])) / mass
-    return np.where(mass.real > _ABSENT, 1 - rate, np.nan)
+
+def _real_span(values: Complexes, vectors: Complexes) -> Floats:
+    """A complex pair of vectors spans the same as its real and imaginary part."""
+    return np.where(values.imag < 0, vectors.imag, vectors.real)
 
 
 def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool | None, str]:
@@ -209,7 +219,10 @@ def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool |
         )
     telling = [other for other, (_, spread) in changes.items() if spread < _VAGUE]
     if telling and telling[-1] >= 2 * lag:
-        return True, f"lag {lag:,} has converged as far as the data show: {comparison(telling[-1])}"
+        found_there = comparison(telling[-1])
+        if changes[telling[-1]][0] > np.log(_CHANGE):
+            found_there += ", a difference within the noise"
+        return True, f"lag {lag:,} has converged as far as the data show: {found_there}"
     if np.isnan(slowest):
         why = "the counts give no timescale there"
     elif not 2 * lag <= slowest < np.inf:

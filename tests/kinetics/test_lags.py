@@ -82,6 +82,22 @@ def test_bands_against_a_whole_model_of_each_replicate(runs):
     assert (np.abs(found.interval[:, 0] - expected) < 0.15 * (expected[1] - expected[0])).all()
 
 
+def test_bands_of_processes_that_overtake_each_other(data):
+    runs = bg.read_trajectories(data / "hp35/microstates.txt")
+    lagged = LaggedCounts(runs, 50, replicates=40)
+    found, units = timescales.scan_lags(lagged, FRAMES, [50]), lagged.units(50)
+    samples = []
+    for times in lagged.multiplicities:
+        seen = (units.by_origin(np.ones(len(units.origins))).T @ times) > 0
+        scaled = units.stacked * np.repeat(times, np.diff(units.starts))[:, None]
+        whole = total_counts(units._replace(stacked=scaled.tocsr())).toarray()[seen][:, seen]
+        moduli = np.sort(np.abs(np.linalg.eigvals(whole / whole.sum(axis=1, keepdims=True))))
+        samples.append(-50 / np.log(moduli[-2:-7:-1]))
+    expected = np.percentile(samples, [16, 84], axis=0, method="nearest")
+    assert_allclose(found.interval[:, 0, 0], expected[:, 0], rtol=0.02)
+    assert_allclose(found.interval[:, 0], expected, rtol=0.15)
+
+
 def test_the_band_of_two_states_is_exact():
     few = known.walk([[9, 1], [2, 8]], np.arange(20) % 2, 30)
     each = np.array([bg.count_transitions(run, 1, n_states=2).toarray() for run in few])
