@@ -53,7 +53,7 @@ def test_the_reference_is_complete(capsys, no_figures):
         "--help",
         "--output",
     }
-    result = bg.analyze(models.simple_walk(), lag=1, bootstrap=2, states=3)
+    result = bg.analyze(models.simple_walk(), lag=1, bootstrap=20, states=3)
     level = result.levels[0]
     results = result, result.tree, result.ensemble, result.ck_test, result.implied_timescales
     results += level, level.consensus, level.model, level.intervals

@@ -78,10 +78,13 @@ def details(findings: Findings, level: Level) -> Iterator[Markup]:
     """What few readers want at once, folded away."""
     model, bounds, k = level.model, level.intervals, level.k
     if model is not None and 1 < k <= _MOST_IN_MATRIX:
+        meaning = "The chance to go from the row's macrostate to the column's in one lag."
+        if model.projection is not None and (model.projection < 0).any():
+            meaning += " The projection's negative entries are shown as 0, in rescaled rows."
         yield folded(
             "Transition matrix",
             _matrix(model.transition_matrix, bounds.transition_matrix if bounds else None),
-            note("The chance to go from the row's macrostate to the column's in one lag."),
+            note(meaning),
         )
         yield folded(
             f"Mean first-passage times, {findings.source.time_unit}",

@@ -23,8 +23,8 @@ td { white-space: nowrap } th { position: sticky; top: 0; background: #fff; vert
 td small { display: inline-block; min-width: 7.2rem; margin-left: .3rem; text-align: left }
 .matrix { font-size: .85rem }
 .matrix small { display: block; min-width: 0; text-align: right; font-size: .7rem }
-.text td, .text th { text-align: left; white-space: normal; overflow-wrap: anywhere }
-.text td:first-child { min-width: 6rem }
+.text td, .text th { text-align: left }
+.text td:not(.number) { white-space: normal; overflow-wrap: anywhere; min-width: 6rem }
 summary { cursor: pointer; font-weight: 600; margin: .5rem 0 }
 @media (max-width: 34rem) {
   body { padding: 0 .6rem } table { font-size: .85rem } th, td { padding: .2rem .3rem }
@@ -48,10 +48,14 @@ def tag(name: str, *children: object, kind: str = "") -> Markup:
 
 def table(columns: Mapping[str, Sequence[object]], kind: str = "") -> Markup:
     head = tag("tr", *(tag("th", name) for name in columns))
-    rows = (tag("tr", *(tag("td", c) for c in row)) for row in zip(*columns.values(), strict=True))
+    rows = (tag("tr", *map(_cell, row)) for row in zip(*columns.values(), strict=True))
     return tag(
         "div", tag("table", tag("thead", head), tag("tbody", *rows), kind=kind), kind="table"
     )
+
+
+def _cell(value: object) -> Markup:
+    return tag("td", value, kind="" if isinstance(value, str) else "number")  # which must not wrap
 
 
 def note(*children: object) -> Markup:

@@ -64,7 +64,11 @@ def _describe(findings: Findings) -> Iterator[str]:
     if batch and batch.resampling:
         parts.append(f"Bootstrap: {plural(len(batch.trees), 'replicate')} of {batch.resampling}.")
     elif batch:
-        parts.append(f"A batch of {plural(len(batch.trees), 'model')}, here called replicates.")
+        parts.append(
+            f"A batch of {plural(len(batch.trees), 'model')}, here called replicates. Figures are "
+            "those of their sum, and intervals show how single models spread. That is the "
+            "figures' error only if the models are resamples of the same data."
+        )
     yield " ".join(parts)
 
 

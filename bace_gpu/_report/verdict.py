@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.errors import plural
+from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._kinetics.level import KEPT
 from .findings import SURE, Findings, Level
 from .words import number, some, span
@@ -30,6 +31,9 @@ def headline(findings: Findings) -> str:
         return f"{plural(k, 'macrostate')}, as requested"
     if findings.spectrum and findings.spectrum.leading_level == k:
         slow = _processes(findings.spectrum.n_slow)
+        trees = [findings.tree] if findings.tree else findings.batch.trees if findings.batch else []
+        if k > findings.spectrum.n_slow + 1 and k == max(tree.fewest for tree in trees):
+            return f"{plural(k, 'macrostate')}, where merging was stopped; they keep {slow}"
         return f"{plural(k, 'macrostate')}, the fewest that keep {slow}"
     return f"{plural(k, 'macrostate')}, by the cost of merging alone"
 
@@ -41,7 +45,9 @@ def slowest_process(findings: Findings, level: Level) -> str | None:
         return "the slowest process never relaxes"
     text = f"the slowest process takes {number(slowest)} {findings.source.time_unit}"
     if level.intervals is not None and not np.isnan(level.intervals.timescales[:, 0]).any():
-        text += f" (68% interval {span(level.intervals.timescales[:, 0])})"
+        resampled = findings.batch is not None and findings.batch.resampling is not None
+        what = "68% interval" if resampled else "the middle 68% of the single models:"
+        text += f" ({what} {span(level.intervals.timescales[:, 0])})"
     return text
 
 
@@ -52,8 +58,8 @@ def short_result(findings: Findings) -> str:
     if tree is not None:
         lines.append(f"{plural(tree.most, 'microstate')}, on {tree.record.backend}")
     if batch is not None:
-        kind = "models" if batch.seed is None else f"replicates (seed {batch.seed})"
-        lines.append(f"{len(batch.trees):,} {kind}, on {findings.backend}")
+        kind, seed = ("model", "") if batch.seed is None else ("replicate", f" (seed {batch.seed})")
+        lines.append(f"{plural(len(batch.trees), kind)}{seed}, on {findings.backend}")
     is_real = findings.metastable is not False  # else agreement would pass for a finding
     if not is_real:
         lines.append(
@@ -142,7 +148,7 @@ def _memberships(findings: Findings) -> Check:
         text += f"; macrostates that often change (stability under {SHAKY}): {some(shaky)}"
     if batch.may_be_too_sure:
         text += ". For sliding-window counts this overstates how sure they are: give --window"
-    if level.consensus.n_used < 20:
+    if level.consensus.n_used < ENOUGH_REPLICATES:
         return Check("Memberships", None, f"{text}. That is too few replicates to tell")
     return Check("Memberships", not shaky and level.sure_share >= _ENOUGH_SURE, text)
 

@@ -262,6 +262,24 @@ def test_bad_requests(data, options, message):
     assert not Path("out").exists()
 
 
+def test_a_level_where_merging_was_stopped_is_not_called_the_fewest():
+    stopped = bg.analyze(WALK, lag=2, min_states=5)
+    assert str(stopped).startswith("5 macrostates, where merging was stopped; they keep the 2")
+    assert str(bg.analyze(WALK, lag=2, min_states=3)).startswith("3 macrostates, the fewest")
+
+
+def test_the_spread_of_a_batch_is_not_called_its_sum_s_error():
+    batch = [bg.count_transitions(run, 2, n_states=9) for run in np.reshape(WALK, (4, -1))]
+    assert "(the middle 68% of the single models: " in str(bg.analyze(batch, states=3))
+    assert "(68% interval " in str(bg.analyze(bg.bootstrap_counts(sum(batch), 4), states=3))
+
+
+@pytest.mark.parametrize("replicates", [1, 19, 20])
+def test_intervals_from_few_replicates_come_with_a_warning(replicates):
+    result = bg.analyze(BASINS, window=1, bootstrap=replicates, seed=0)
+    assert any("too few to cover" in text for text in result.warnings) == (replicates < 20)
+
+
 def test_a_batch_s_trees_outlive_a_level_that_none_of_them_has():
     with pytest.raises(bg.InputError, match="k can be 1 to 4"):
         bg.analyze([BASINS] * 2, states=5, output="out")

@@ -98,6 +98,12 @@ def test_the_figures_of_the_two_tests():
     band = ax.collections[1].get_paths()[0].vertices
     assert_allclose(np.unique(band[band[:, 0] == 6, 1]), scan.interval[:, 1, 1])
     assert ax.get_ylabel() == "implied timescale (ps)"
+    for lags in [1, 2, 5], [1, 2, 500]:  # the grey corner lies below timescale = lag
+        scan = bg.implied_timescales(dtrajs, lags, n_timescales=1)
+        corner = bg.plot.implied_timescales(scan, ax=axes())
+        lag, timescale = corner.collections[-1].get_paths()[0].vertices.T
+        assert (timescale <= lag).all()
+        assert (timescale == lag).any()
 
     test = bg.ck_test(dtrajs, [0, 0, 1, 2, 3, 4, 5, 6, 6], 2)
     ax = bg.plot.ck_test(test, ax=axes())

@@ -22,7 +22,8 @@ def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
     floor = log_y(ax, np.append(np.maximum(timescales, lags[0] / 3), bounds[..., :1]))
     ends = lags[0] / 1.15, lags[-1] * 1.15
     log_x(ax, *ends)
-    ax.fill_between(ends, floor, np.maximum(ends, floor), color=GREY, alpha=0.15, linewidth=0)
+    diagonal = np.maximum(ends, floor)  # where a timescale equals the lag
+    ax.fill_between(diagonal, floor, diagonal, color=GREY, alpha=0.15, linewidth=0)
     for chosen in lags[scan.lags == scan.lag]:
         ax.axvline(chosen, color=GREY, linestyle=":", linewidth=0.9)
     ax.set_xlabel(f"lag ({scan.unit})")
