@@ -37,7 +37,14 @@ def main():
                 ("run", *words, "-o", "out", "--force", "--backend", "cpu") if words else ("-h",)
             )
             return run_process(
-                sys.executable, "-m", "bace_gpu", *words, env=environment, cwd=folder
+                sys.executable,
+                "-W",
+                "ignore",
+                "-m",
+                "bace_gpu",
+                *words,
+                env=environment,
+                cwd=folder,
             )
 
         def run(name, *words, rounds=3, beside=False, **variables):
@@ -58,7 +65,7 @@ def main():
         if arguments.cold:
             cache = {"NUMBA_CACHE_DIR": f"{folder}/cache"}
             run("HP35's counts, first ever run", small, rounds=1, beside=True, **cache)
-        run("HP35's counts (goal: 4 s)", small, beside=True)
+        run("HP35's counts (goal: 4 s)", small, rounds=7, beside=True)
         run("HP35's trajectory", frames, "--lag", 50, beside=True)
         for name, path in ("CSN", csn), ("Trp-cage", trpcage):
             run(name, path)

@@ -10,6 +10,7 @@ import gc
 import io
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,9 +18,11 @@ import time
 import warnings
 
 import models
+import numpy as np
 import released
 from measure import describe_machine
 
+ROUNDS = 3
 OPTIONS = "--seed", 0, "--states", 12, "--force"
 # Replicates in the small and the large batch, which differ by some seconds of work.
 SIZES = {
@@ -83,8 +86,9 @@ def marginal(model, backend, small, large):
             return time.process_time() - sum(trees) - (device.seconds if device else 0) - start
 
     outside_the_trees(small)  # compile
-    few, many, again = map(outside_the_trees, (small, large, small))
-    return (many - (few + again) / 2) / (large - small), sum(trees) / len(trees)
+    times = [[outside_the_trees(n) for n in (small, large)] for _ in range(ROUNDS)]
+    few, many = map(statistics.median, zip(*times, strict=True))
+    return (many - few) / (large - small), sum(trees) / len(trees)
 
 
 def compare_marginals(environments):
@@ -115,22 +119,23 @@ def command_seconds(environment, *words):
         return [end - start for start, end in zip(before, clocks(), strict=True)]
 
 
-def compare_main_job(environments, goal, *flags):
-    times = []
-    for environment in environments.values():
-        command_seconds(environment, *flags, "--bootstrap", 2)  # compile
-        times.append(command_seconds(environment, *flags, "--bootstrap", 1000))
+def compare_main_job(environments, goal, replicates, rounds, *flags):
+    def in_turn(n):
+        return [command_seconds(e, *flags, "--bootstrap", n) for e in environments.values()]
+
+    in_turn(2 if flags else 250)  # compile
+    times = np.median([in_turn(replicates) for _ in range(rounds)], axis=0)
     figures = (
         f"{clock} {old:.3g} s released, {new:.3g} s now, {old / new:.3g} times faster"
         for clock, old, new in zip(("CPU", "wall"), *times, strict=True)
     )
-    name = " ".join(["1,000 HP35 replicates on two cores", *flags])
+    name = " ".join([f"{replicates:,} HP35 replicates on two cores", *flags])
     print(f"{name}: {'; '.join(figures)}; goal {goal}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true", help="add the main job with --refine")
+    parser.add_argument("--long", action="store_true", help="add --refine, and 10,000 replicates")
     parser.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -141,9 +146,10 @@ def main():
     describe_machine()
     environments = released.environments()
     compare_marginals(environments)
-    compare_main_job(environments, 1.6)
+    compare_main_job(environments, 1.6, 1000, 5)
     if arguments.long:
-        compare_main_job(environments, 3, "--refine")
+        compare_main_job(environments, 3, 1000, 1, "--refine")
+        compare_main_job(environments, "none", 10_000, 1)
 
 
 if __name__ == "__main__":
