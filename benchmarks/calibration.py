@@ -1,10 +1,10 @@
 """Are the intervals, the leading level and the warnings right where the truth is known?
 
-    python benchmarks/calibration.py            # 12 data sets a case, in about a minute
+    python benchmarks/calibration.py            # a tenth of the data sets, in a minute or two
     python benchmarks/calibration.py --full     # the tables of docs/kinetics.md
 
 Each data set goes through the functions that `analyze` calls, for the leading level alone. That
-spares the replicates' trees, which only the last table needs.
+spares the replicates' trees, which only two of the tables need.
 """
 
 import argparse
@@ -66,14 +66,15 @@ class Job:
             d for d in level.doubts + bounds.doubts if not re.search("negative|keeps only", d)
         ]
         return (
-            within(self.true_populations(level), bounds.populations).mean(),
+            within(true_populations(self.system, level), bounds.populations).mean(),
             within(self.system.timescales[0], bounds.timescales[:, 0]),
             self.k is None or bool(doubts),
         )
 
-    def true_populations(self, level):
-        seen = level.labels >= 0
-        return np.bincount(level.labels[seen], self.system.stationary[seen])
+
+def true_populations(system, level):
+    seen = np.flatnonzero(level.labels >= 0)
+    return np.bincount(level.labels[seen], system.stationary[seen])
 
 
 def within(truth, interval):
@@ -125,6 +126,24 @@ def well_sampled(count):
             table.add([system.name, how], outcomes)
 
 
+def whole_job(count):
+    goals = {"populations": COVERAGE, "timescale": COVERAGE, "level": RIGHT}
+    table = Table("Through `analyze`, with refinement and the vote", ["system", "sampling"], goals)
+    for system, how in zip(METASTABLE, SAMPLINGS, strict=True):
+        outcomes = []
+        for number, runs in data_sets(system, how, AMPLE, count):
+            options = {"bootstrap": REPLICATES // 2, "seed": number, "refine": True}
+            level = bg.analyze(list(runs), lag=system.lag, backend="cpu", **options).levels[0]
+            outcomes.append(
+                [
+                    within(true_populations(system, level), level.intervals.populations).mean(),
+                    within(system.timescales[0], level.intervals.timescales[:, 0]),
+                    level.k == system.basins,
+                ]
+            )
+        table.add([system.name, how], outcomes)
+
+
 def narrow_gaps(count):
     goals = {"populations": COVERAGE, "timescale": COVERAGE, "level": RIGHT}
     table = Table("Narrow gaps, one long run", ["system", "ratio at the gap"], goals)
@@ -162,7 +181,7 @@ def poorly_sampled(count):
                 level = job.level()
                 replicates = bg.bootstrap_trajectories(runs, system.lag, REPLICATES, number)
                 *covered, warned = job.judge(level, replicates)
-                ratios = level.populations / job.true_populations(level)
+                ratios = level.populations / true_populations(system, level)
                 far_off = bool(((ratios > 3) | (ratios < 1 / 3)).any())
                 right = job.k == system.basins
                 outcomes.append([*covered, warned, right, far_off, far_off and not warned])
@@ -209,6 +228,7 @@ def confidences(count):
 # With the number of data sets a case in a full run.
 PARTS = {
     well_sampled: 120,
+    whole_job: 60,
     narrow_gaps: 60,
     featureless: 60,
     poorly_sampled: 60,
