@@ -47,7 +47,7 @@ def measure(which):
         from bace_gpu._base.settings import Hardware, Rules
         from bace_gpu._batch.checkpoint import Checkpoint
         from bace_gpu._batch.coarse_grain import run_batch
-        from bace_gpu._batch.jobs import Job
+        from bace_gpu._batch.job import Job
 
         kinds = {
             name: run_batch(replicates, Rules(), Hardware("cpu"), None, None, False, levels)

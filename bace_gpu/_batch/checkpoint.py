@@ -17,7 +17,7 @@ from .._data.bootstrap import Draws
 from .._trees.origin import grew_from
 from .._trees.storage import NewerFormat
 from .._trees.tree import Grown
-from .jobs import Job
+from .job import Job
 from .lock import locked
 from .parts import Member, Part, is_part, named_like_parts, read_part, write_part
 

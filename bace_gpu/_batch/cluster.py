@@ -20,7 +20,7 @@ from .._data.bootstrap import Draws
 from .._engines import Advance
 from .._trees.origin import grew_from
 from .._trees.tree import Grown, Tree
-from .jobs import Job
+from .job import Job
 from .roster import SECONDS_TO_NOTICE, Roster
 from .sizing import Cutter, Piece
 from .tasks import Order, Parcel, Reply, Value, grow, survey

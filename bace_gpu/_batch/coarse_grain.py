@@ -16,7 +16,8 @@ from .._trees.hierarchy import Hierarchy, as_hierarchy
 from .._trees.tree import Grown, Tree
 from .checkpoint import Checkpoint
 from .ensemble import Ensemble
-from .jobs import batch_jobs, grow_trees, held_job
+from .job import held_job
+from .jobs import batch_jobs, grow_trees
 
 
 def coarse_grain(

@@ -11,22 +11,20 @@ from scipy import sparse
 
 from .._base.errors import InputError
 from .._base.settings import Hardware, Rules
-from .._data.bootstrap import Draws, Replicates, draws_of
+from .._data.bootstrap import Replicates, draws_of
 from .._data.counts import as_counts
 from .._engines import Advance
 from .._trees.tree import Grown
 from .crew import Crew
-from .job import Job, ReplicateJob, held_job
+from .job import Job, ReplicateJob
 from .work import Work
-
-__all__ = ["Job", "batch_jobs", "grow_trees", "held_job", "replicate_job"]
 
 
 def batch_jobs(models: Any) -> tuple[Iterator[Job], int | None]:
     """A job for each member of a batch, and their number if it is known."""
     if isinstance(models, Replicates):
         draws = draws_of(models)
-        return (replicate_job(draws, index) for index in range(len(draws))), len(draws)
+        return (ReplicateJob(draws, index) for index in range(len(draws))), len(draws)
     is_array = hasattr(models, "ndim") and getattr(models, "dtype", None) != np.dtype(object)
     if is_array and models.ndim != 3:
         raise InputError(
@@ -39,10 +37,6 @@ def batch_jobs(models: Any) -> tuple[Iterator[Job], int | None]:
         jobs = (Job(partial(_checked, models, i), i) for i in range(len(models)))
         return jobs, len(models)
     return _eager_jobs(models), operator.length_hint(models) or None
-
-
-def replicate_job(draws: Draws, index: int) -> Job:
-    return ReplicateJob(draws, index)
 
 
 def grow_trees(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from scipy import sparse
 
 from .._data.bootstrap import Draws
-from .jobs import Job
+from .job import Job
 
 # A task is what a lost worker costs. On a core it is a second or so; a GPU needs many models.
 _CPU_TASK_ENTRIES, _CPU_TASK_MODELS, _GPU_TASK_MODELS = 2_000_000, 32, 512

@@ -14,7 +14,8 @@ from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._engines.backends import has_gpu
 from .._trees.tree import Grown
-from .jobs import grow_trees, held_job, replicate_job
+from .job import ReplicateJob, held_job
+from .jobs import grow_trees
 
 if TYPE_CHECKING:
     from distributed import Worker
@@ -61,7 +62,7 @@ def grow(parcel: Parcel) -> Reply[list[Grown]]:
 
     def work(worker: "Worker") -> list[Grown]:
         jobs = [
-            replicate_job(worker.plugins[source].draws, index)
+            ReplicateJob(worker.plugins[source].draws, index)
             if counts is None
             else held_job(counts, index)
             for index, counts in parcel.members.items()
