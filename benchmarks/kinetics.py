@@ -11,6 +11,7 @@ import models
 from measure import cpu_seconds, describe_machine, least_seconds, use_one_core
 
 import bace_gpu as bg
+from bace_gpu._base.threads import one_blas_thread
 from bace_gpu._base.units import FRAMES
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._data.counts import as_counts
@@ -134,4 +135,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with one_blas_thread():  # as in `analyze`
+        main()
