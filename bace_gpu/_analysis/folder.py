@@ -31,11 +31,12 @@ class Folder:
 
     def __init__(self, checkpoint: Checkpoint, force: bool) -> None:
         self.checkpoint, self.path = checkpoint, checkpoint.folder
-        self._may_replace = force or bool(checkpoint.parts()) or (self.path / _UNFINISHED).exists()
         self._written: set[str] = set()
         names = {path.name for path in self.path.iterdir()}
         self._stale = set(filter(is_result_name, names & self._listed()))
         self._old = self._stale | set(filter(_RESULT.fullmatch, names))
+        resuming = bool(checkpoint.parts()) or _UNFINISHED in names
+        self._force, self._replaceable = force, self._old if resuming else set()
         self._inputs: dict[tuple[int, int], Path] = {}
         self.reserve(())
 
@@ -53,7 +54,7 @@ class Folder:
                     f"the input {self._inputs[identity]} would be replaced or deleted as "
                     f"{self.path / name}, the name of a result; choose another folder"
                 )
-        if (old := sorted(present - self._written)) and not self._may_replace:
+        if (old := sorted(present - self._written - self._replaceable)) and not self._force:
             raise InputError(
                 f"{self.path} holds another run's results ({old[0]}); choose another folder, or "
                 "replace them with --force"

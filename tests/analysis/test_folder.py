@@ -141,6 +141,15 @@ def test_a_user_s_file_with_a_result_s_name_is_not_overwritten_unasked():
     assert contents() == {"frames3.csv": b"mine"}
 
 
+def test_nor_is_it_on_a_second_try_when_the_level_was_not_known_at_first():
+    OUT.mkdir()
+    (OUT / "frames3.csv").write_text("mine")
+    for _ in range(2):
+        with pytest.raises(bg.InputError, match=r"frames3\.csv.*--force"):
+            bg.analyze(models.simple_walk(), lag=2, output=OUT)
+    assert contents()["frames3.csv"] == b"mine"
+
+
 def test_saving_respects_results_and_checkpoints():
     result = bg.analyze(models.simple(), states=3)
     result.save(OUT)
