@@ -220,6 +220,7 @@ def test_the_command_survives_being_killed(job, capsys):
     assert_same_trees(resumed, bg.coarse_grain_batch(replicates, backend="cpu"))
 
 
+@pytest.mark.long
 def test_a_call_that_ignores_signals_does_not_hold_the_command():
     code = """if True:
         import ctypes, os, signal, bace_gpu._cli as cli

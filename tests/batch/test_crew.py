@@ -316,6 +316,7 @@ def test_the_error_is_about_the_first_bad_member():
         list(grow_trees([Job(first, 0), Job(second, 1)], 2, Rules(), Hardware("cpu", 2)))
 
 
+@pytest.mark.long
 def test_an_emulated_device_beside_the_cores(emulate, install, replicates, expected):
     opener = backends.open_engine
     (card,) = ready(emulate, Card(processors=1))

@@ -198,6 +198,7 @@ def test_force_discards_only_another_run_s_checkpoint(capsys):
         assert run(f"simple.txt --backend numpy --force {words}")["backend"] == backends
 
 
+@pytest.mark.long
 def test_the_demo_finds_its_basins():
     assert main(["demo", "-o", "out", "--bootstrap", "30"]) == 0
     assert json.loads((OUT / "summary.json").read_text())["levels"][0]["k"] == 5
@@ -210,6 +211,7 @@ def test_the_demo_finds_its_basins():
     assert (OUT / "landscape.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_doctor(capsys, monkeypatch, emulate):
     monkeypatch.setattr(doctor, "_MODELS", {"numpy": 1, "cpu": 2, "cuda": 1})
     monkeypatch.setattr(landscape, "SIDE", 8)

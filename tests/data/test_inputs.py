@@ -264,6 +264,7 @@ def test_replicates_that_lack_states_or_the_level():
         ensemble.consensus(10)
 
 
+@pytest.mark.long
 def test_long_trajectories_are_counted_without_a_copy():
     frames = np.random.default_rng(0).integers(100, size=20_000_000, dtype=np.int32)
     tracemalloc.start()

@@ -173,6 +173,7 @@ def test_ctrl_c_stops_between_launches(emulate):
         assert card.free() == card.memory
 
 
+@pytest.mark.long
 def test_a_device_with_wrong_results_is_not_trusted(emulate):
     emulate(edit=lambda code: code.replace("sum += scale * phi(", "sum += 1.01 * scale * phi("))
     with pytest.raises(bg.BackendError, match="does not give the NumPy engine's tree"):

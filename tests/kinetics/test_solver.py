@@ -101,6 +101,7 @@ def test_the_compiled_product(width, monkeypatch):
 
 
 @pytest.mark.parametrize("k", [6, 7, 12])
+@pytest.mark.long
 def test_stacks_of_small_matrices(k):
     """Random ones, then some with zero pivots, a singular one, and one on which shifts stall."""
     generator = np.random.default_rng(k)
