@@ -22,6 +22,21 @@ def trpcage():
     return sparse.csr_array(sparse.load_npz(data_path("trpcage/counts.npz")))
 
 
+def walk(n_runs=500, n_frames=4000, seed=0):
+    """Runs on Trp-cage's chain that start from equilibrium, shape (runs, frames)."""
+    counts, generator = trpcage().astype(np.int64), np.random.default_rng(seed)
+    ends = np.cumsum(counts.data)  # each count is one step that the chain can take
+    weights = counts.sum(axis=1)
+    before = np.cumsum(weights) - weights
+    runs = np.empty((n_runs, n_frames), np.int16)
+    states = generator.choice(len(weights), n_runs, p=weights / weights.sum())
+    for frame in range(n_frames):
+        runs[:, frame] = states
+        steps = before[states] + generator.integers(weights[states])
+        states = counts.indices[np.searchsorted(ends, steps, side="right")]
+    return runs
+
+
 def hub(n_leaves):
     """Every leaf ties, so each merge needs all scores exactly: the time should be quadratic."""
     spokes = sparse.coo_array(

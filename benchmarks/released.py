@@ -1,4 +1,4 @@
-"""The first release, to measure beside this checkout in the same run."""
+"""The last release, to measure beside this checkout in the same run."""
 
 import io
 import json
@@ -9,7 +9,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "6cc2b3f"
+COMMIT = "7f42950"
 TOP = Path(__file__).resolve().parents[1]
 
 
