@@ -14,6 +14,7 @@ import bace_gpu as bg
 
 from ..checks import assert_same_tree, assert_same_trees
 from . import program
+from .compare import assert_holds
 from .program import STORED, WALK, plain
 
 RELEASED = json.loads((STORED / "results.json").read_text())
@@ -38,27 +39,6 @@ def correct(library, commands):
 correct(RELEASED["library"], RELEASED["commands"])
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-@pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch, no_cupy):
-    monkeypatch.chdir(tmp_path)
-
-
-def assert_holds(now, then, where=""):
-    """A mapping may have gained keys; all else is as it was."""
-    if isinstance(then, dict):
-        for key in then:
-            assert key in now, f"{where}/{key} is gone"
-            assert_holds(now[key], then[key], f"{where}/{key}")
-    elif isinstance(then, list):
-        assert len(now) == len(then), where
-        for index, (a, b) in enumerate(zip(now, then, strict=True)):
-            assert_holds(a, b, f"{where}[{index}]")
-    elif isinstance(then, float):
-        assert now == pytest.approx(then, rel=1e-9, abs=1e-9, nan_ok=True), where
-    else:
-        assert (type(now), now) == (type(then), then), where
 
 
 def test_the_library():
