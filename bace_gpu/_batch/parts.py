@@ -95,14 +95,14 @@ def _refined_levels(trees: Sequence[Tree], fields: storage.Fields) -> list[dict[
     refined: list[dict[int, Refined]] = [{} for _ in trees]
     if "refined_levels" not in fields:
         return refined
-    joined, end = fields["refined_labels"].astype(np.int32), 0
+    joined, end = fields["refined_labels"], 0
     rows = zip(fields["refined_levels"].tolist(), fields["refined_gains"].tolist(), strict=True)
     for (at, k), gain in rows:
         start, end = end, end + trees[at].most
         sizes = np.bincount(joined[start:end])
         if len(sizes) != k or not sizes.all():
             raise ValueError(f"a refined level does not have its {k} macrostates")
-        refined[at][k] = Refined(joined[start:end], gain)
+        refined[at][k] = Refined.narrowed(joined[start:end], k, gain)
     if end != len(joined):
         raise ValueError("refined_labels has the wrong size")
     return refined

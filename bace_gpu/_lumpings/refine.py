@@ -3,7 +3,6 @@
 import threading
 from contextlib import nullcontext
 
-import numpy as np
 from scipy import sparse
 
 from .._base.errors import InputError
@@ -49,10 +48,11 @@ def refine_level(matrix: sparse.csr_array, tree: Tree, k: int) -> Refined:
     if matrix.shape[0] != tree.most or not tree.has_level(k):  # compiled code checks no index
         raise ValueError(f"{matrix.shape[0]} states and level {k} do not fit the tree")
     if not matrix.nnz:  # a user's counts that are all among other states
-        return Refined(tree.cut(k).astype(np.int32), 0.0)
+        return Refined.narrowed(tree.cut(k), k, 0.0)
     has_detour = k <= _MOST_FOR_DETOUR and tree.has_level(k + _SPARE_MACROSTATES)
     n_bytes = 8 * k * k
     with _one_at_a_time if n_bytes > _LARGE else nullcontext():
         require_memory(n_bytes, f"refining {k:,} macrostates", "lower k")
         n_spare = _SPARE_MACROSTATES if has_detour else 0
-        return Refined(*search(matrix, tree.kept_merges(), k, n_spare))
+        labels, gain = search(matrix, tree.kept_merges(), k, n_spare)
+    return Refined.narrowed(labels, k, gain)

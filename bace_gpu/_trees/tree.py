@@ -1,6 +1,6 @@
 """A tree as plain arrays, whose size follows the states that it keeps."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,8 +105,13 @@ class Tree(NamedTuple):
 class Refined(NamedTuple):
     """One level of a tree after refinement."""
 
-    labels: NDArray[np.int32]  # of the tree's kept states
+    labels: NDArray[np.unsignedinteger]  # of the tree's kept states
     gain: float  # of log evidence
+
+    @classmethod
+    def narrowed(cls, labels: NDArray[np.generic], k: int, gain: float) -> Self:
+        """With a copy of the labels in the smallest type, since a batch holds them all."""
+        return cls(labels.astype(np.min_scalar_type(k - 1)), gain)
 
 
 class Grown(NamedTuple):

@@ -156,7 +156,7 @@ def test_refined_levels_are_kept(tmp_path, bootstrap):
         assert set(after.refined) == {k for k in (3, 6) if k <= counts.shape[0]}
         for k, (labels, gain) in after.refined.items():
             assert_array_equal(labels, bg.refine(counts, as_hierarchy(after.tree), k))
-            assert (labels.dtype, gain) == (np.int32, before.refined[k].gain)
+            assert (labels.dtype, gain) == (np.uint8, before.refined[k].gain)
 
 
 def test_a_level_that_the_checkpoint_lacks_is_refined_for_the_vote(tmp_path):

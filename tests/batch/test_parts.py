@@ -124,6 +124,7 @@ def test_labels_survive_their_narrow_type(tmp_path, k):
     bare, full = (m.grown.refined for m in parts.read_part(*tmp_path.iterdir()).members)
     assert (bare, full[2].gain, full[k].gain) == ({}, 0.1, 0.2)
     assert_array_equal(full[k].labels, refined[k].labels)
+    assert (full[2].labels.itemsize, full[k].labels.itemsize) == (1, 1 if k == 256 else 2)
 
 
 @pytest.mark.parametrize(
