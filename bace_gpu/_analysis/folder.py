@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .._base.errors import InputError
-from .._base.files import whole_file
+from .._base.files import as_path, whole_file
 from .._batch.checkpoint import Checkpoint
 from .._batch.ensemble import Ensemble
 from .._read.folders import TREE_FILES, is_result_name
@@ -114,6 +114,7 @@ class Folder:
 
 @contextmanager
 def opened(path: PathName, force: bool) -> Iterator[Folder]:
+    path = as_path(path)
     with ExitStack() as stack:
         if not os.path.exists(path):
             stack.callback(_remove_if_empty, path)

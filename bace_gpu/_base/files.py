@@ -14,6 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
+from .errors import InputError
+
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
@@ -38,9 +40,16 @@ DAMAGE = (
 )
 
 
+def as_path(path: object) -> Path:
+    """A path as a user gave it, with `~` expanded as a shell would."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
+    return Path(os.path.expanduser(path))
+
+
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    target = Path(path)
+    target = as_path(path)
     temporary = target.with_name(f".bace-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from .._base.errors import InputError, plural, warn
-from .._base.files import digest
+from .._base.files import as_path, digest
 from .._base.settings import Rules
 from .._data.bootstrap import Draws
 from .._trees.origin import grew_from
@@ -32,7 +32,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
+        self.folder = as_path(folder)
         self.settings: dict[str, object] = {}  # a caller may add what it wants named in a refusal
         self._waiting: list[Member] = []
         self._digests: dict[int | None, str] = {}

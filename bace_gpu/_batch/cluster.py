@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from .._base.errors import BackendError, InputError, plural, warn
+from .._base.files import as_path
 from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._data.bootstrap import Draws
@@ -46,9 +47,11 @@ def connect(
 ) -> distributed.Client:
     """`scheduler` is an address, or like `scheduler_file` the file that a scheduler writes."""
     if scheduler and scheduler_file is None:
-        return _connect_by_file(Path(scheduler)) if _is_file_name(scheduler) else _reach(scheduler)
+        return (
+            _connect_by_file(as_path(scheduler)) if _is_file_name(scheduler) else _reach(scheduler)
+        )
     if scheduler_file and scheduler is None:
-        return _connect_by_file(Path(scheduler_file))
+        return _connect_by_file(as_path(scheduler_file))
     raise InputError("give either --scheduler or --scheduler-file")
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from .._base.errors import InputError, naming, plural
+from .._base.files import as_path
 from .._data.counts import as_counts, check_shape, real_array
 from .._data.models import is_model, unpack
 from .arrays.containers import UNNAMED, contents
 from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
 from .files import Doubts, opened
-from .folders import as_path
 from .matrix_market import read_matrix_market
 from .options import PathName, ReadOptions, spelt
 from .tables.matrices import check_names, doubt_square, matrix_in

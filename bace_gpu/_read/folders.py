@@ -1,5 +1,6 @@
 """From the paths that were given to the files that hold data."""
 
+import glob
 import os
 import re
 import zipfile
@@ -9,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._base.errors import InputError, warn
-from .._base.files import DAMAGE
+from .._base.files import DAMAGE, as_path
 from .options import PathName
 
 _PART = re.compile(r"bace-part-\d+\.npz")
@@ -23,11 +24,13 @@ _PROSE = re.compile(r"(readme|licen[cs]e)(\.(md|rst|txt))?", re.IGNORECASE)
 
 
 def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> list[Path]:
-    """Folders are opened, and they and numbered series are put in natural order.
+    """Patterns are expanded and folders opened. Their files, and numbered series, are sorted.
 
     `besides` may be a file that an option names, which is no data.
     """
-    given = list(map(as_path, paths if _is_several(paths) else [paths]))  # type: ignore[arg-type]
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    named: Iterable[object] = paths if several else [paths]  # type: ignore[assignment]
+    given = [match for path in named for match in _matches(as_path(path))]
     if not given:
         raise InputError("no input file was given")
     if len({re.sub(r"\d+", "0", str(path)) for path in given}) == 1:
@@ -41,10 +44,14 @@ def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> 
     return files
 
 
-def as_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
-    return Path(path)
+def _matches(path: Path) -> list[Path]:
+    """The files of a pattern such as `traj*.txt`, which Python and Windows leave unexpanded."""
+    if os.path.lexists(path) or not re.search(r"[*?[]", pattern := str(path)):
+        return [path]
+    # Brackets may be part of a folder's name.
+    if not (found := glob.glob(pattern) or glob.glob(pattern.replace("[", "[[]"))):
+        raise InputError(f"{path}: no file has this name or matches it as a pattern")
+    return sorted(map(Path, found), key=natural)
 
 
 def natural(name: object) -> list[int | str]:
@@ -54,10 +61,6 @@ def natural(name: object) -> list[int | str]:
 
 def is_result_name(name: str) -> bool:
     return name in TREE_FILES or bool(_RESULT.fullmatch(name) or _OF_A_LEVEL.fullmatch(name))
-
-
-def _is_several(paths: object) -> bool:
-    return isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
 
 
 def _inside(folder: Path) -> list[Path]:

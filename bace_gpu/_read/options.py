@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._base.errors import InputError, one_of, whole_number
+from .._base.files import as_path
 
 LAYOUTS = ("rows", "columns", "wrapped", "edges")
 DECIMALS = (".", ",")
@@ -84,7 +85,7 @@ def _checked_lengths(lengths: object) -> tuple[int, ...] | Path:
     if given and all(isinstance(x, str) and re.fullmatch(r"[0-9]+(,[0-9]+)*", x) for x in given):
         given = [int(number) for word in given for number in str(word).split(",")]
     if len(given) == 1 and isinstance(given[0], str | os.PathLike):
-        return Path(given[0])
+        return as_path(given[0])
     if not given:
         raise InputError("lengths is empty")
     return tuple(whole_number("each of lengths", length) for length in given)

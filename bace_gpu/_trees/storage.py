@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.errors import MAX_STATES, InputError
-from .._base.files import DAMAGE, whole_file
+from .._base.files import DAMAGE, as_path, whole_file
 from .tree import Record, Tree, from_masks
 
 NEWEST_VERSION = 2
@@ -76,7 +76,7 @@ def save(
 def read(path: str | os.PathLike[str]) -> tuple[list[Tree], Fields]:
     """The trees in a file, and all its arrays."""
     try:
-        stream = open(path, "rb")  # noqa: SIM115
+        stream = open(as_path(path), "rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot open it: {error.strerror}") from None
     try:
