@@ -1,13 +1,12 @@
-"""The vote and refinement in CPU time, beside the first release.
+"""The vote and refinement in CPU time, beside the last release.
 
-With `--all`, the evidence that refinement gains is compared on more models and levels.
+With `--all`, refined labels and gains are compared on more models and levels.
 """
 
 import json
 import sys
 import tempfile
 import warnings
-from itertools import product
 from pathlib import Path
 
 import models
@@ -18,6 +17,12 @@ from scipy import io, sparse
 from scipy.optimize import linear_sum_assignment
 
 import bace_gpu as bg
+from bace_gpu._base.files import digest
+from bace_gpu._base.settings import Hardware, Rules
+from bace_gpu._batch.coarse_grain import run_batch
+from bace_gpu._lumpings.refine import refine_member
+from bace_gpu._lumpings.voters import consensuses_of
+from bace_gpu._trees import levels
 
 LAG, K = 50, 12
 VOTERS = {"HP35": 150, "Trp-cage": 10}
@@ -25,7 +30,8 @@ VOTE_GOALS = {"HP35": 0.15, "Trp-cage": 4}  # milliseconds for each further repl
 REFINEMENT_GOALS = {"HP35": 1, "Trp-cage": 0.5}  # over the time for the tree
 LEVELS = {"HP35": [4, 6, 12, 30, 100], "Trp-cage": [12, 500], "CSN": [12], "ala2": [4, 12]}
 MORE_LEVELS = {"HP35": [2, 8, 20, 50], "Trp-cage": [4, 30, 100], "CSN": [3, 6, 30, 100, 1000]}
-N_REFINED = 20  # replicates of HP35
+FIVE_LEVEL_GOALS = {"HP35": 3.5, "Trp-cage": None}  # over a replicate without refinement
+N_TIMED = {"HP35": 12, "Trp-cage": 2}  # replicates
 warnings.simplefilter("ignore")
 
 
@@ -44,34 +50,20 @@ def replicates_of(name, count):
     return bg.bootstrap_trajectories(frames, LAG, count, seed=1)
 
 
-def use_ensemble(ensemble, ks, version):
+def use_ensemble(ensemble, ks):
     """What a run with `--states 12` asks of its trees: suggestions, bands and seven votes."""
-    shown, percentiles = np.arange(1, 101), [16, 50, 84]
-    if version == "released":
-        from bace_gpu import _charts
-
-        ensemble._best_levels()
-        for rows, percentile in product(_charts._curves(ensemble, shown), percentiles):
-            _charts._percentile(rows, percentile)
-        return [ensemble.consensus(k) for k in ks]
-    from bace_gpu._lumpings.voters import consensuses_of
-    from bace_gpu._trees import levels
-
     members = ensemble._members()
     levels.suggest(trees := [member.tree for member in members])
-    levels.bands(trees, shown, percentiles)
+    levels.bands(trees, np.arange(1, 101), [16, 50, 84])
     return list(consensuses_of(members, ks, threads=1).values())
 
 
-def time_vote(version, path, *ks):
+def time_vote(path, *ks):
     few, ks = bg.load(path), list(map(int, ks))
-    factor, rounds = (3, 1) if version == "released" else (11, 3)
-    many = bg.Ensemble(list(few) * factor)
-    use_ensemble(few[:2], ks[:1], version)
+    many = bg.Ensemble(list(few) * 11)
+    use_ensemble(few[:2], ks[:1])
     found = []
-    times = least_seconds(
-        [lambda e=e: found.append(use_ensemble(e, ks, version)) for e in (few, many)], rounds
-    )
+    times = least_seconds([lambda e=e: found.append(use_ensemble(e, ks)) for e in (few, many)], 3)
     further = (times[1] - times[0]) / (len(many) - len(few))
     return {"ms": 1e3 * further, "labels": found[0][0].labels.tolist()}
 
@@ -87,19 +79,32 @@ def time_refinement(name):
     return least_seconds(functions, 15 if name == "HP35" else 2)
 
 
-def gains(*flags):
+def fingerprint(refined):
+    return [digest(refined.labels), refined.gain]
+
+
+def time_five_levels(name, *ks):
+    """The batch of the README's command, without and with its refined levels."""
+    replicates, members = replicates_of(name, N_TIMED[name]), []
+
+    def grow(refined):
+        members[:] = run_batch(replicates, Rules(), Hardware("cpu", 1), None, None, False, refined)
+
+    run_batch(replicates_of("HP35", 1), Rules(), Hardware("cpu", 1), None, None, False, [K])
+    functions = [lambda: grow([]), lambda: grow(list(map(int, ks)))]
+    times = least_seconds(functions, 5 if name == "HP35" else 2)
+    found = [fingerprint(level) for member in members for level in member.refined.values()]
+    return {"ms": [1e3 * seconds / len(replicates) for seconds in times], "levels": found}
+
+
+def refined_levels(*flags):
     found = {}
     for name, ks in LEVELS.items():
         counts = counts_of(name)
-        tree = bg.coarse_grain(counts, backend="cpu")
+        tree = bg.coarse_grain(counts, backend="cpu")._tree
         for k in sorted(ks + MORE_LEVELS.get(name, []) * ("--all" in flags)):
-            refined = bg.log_evidence(counts, bg.refine(counts, tree, k))
-            found[f"{name} at {k}"] = refined - tree.log_evidence[-k]
-    replicates = replicates_of("HP35", N_REFINED)
-    consensus = bg.coarse_grain_batch(replicates, backend="cpu").consensus(K, refine_on=replicates)
-    return found | {
-        f"mean of {N_REFINED} HP35 replicates at {K}": consensus.refinement_gains.mean()
-    }
+            found[f"{name} at {k}"] = fingerprint(refine_member(counts, tree, k))
+    return found
 
 
 def share_that_differs(tree, labels, others):
@@ -113,14 +118,18 @@ def verdict(value, goal):
     return f"{goal} {'met' if value <= goal else 'MISSED'}"
 
 
+def same(then, now):
+    return "the same" if then == now else "DIFFER"
+
+
 def main():
     describe_machine()
     versions = released.environments()
 
     def in_both(task, *words):
         return [
-            released.call(environment, "lumpings.py", task, *(w or version for w in words))
-            for version, environment in versions.items()
+            released.call(environment, "lumpings.py", task, *words)
+            for environment in versions.values()
         ]
 
     print("seven votes, suggestions and bands: CPU ms for each further replicate")
@@ -130,7 +139,7 @@ def main():
             ensemble = bg.coarse_grain_batch(replicates_of(name, count), backend="cpu")
             ensemble.save(path := Path(folder, "ensemble.npz"))
             ks = [K, *[k for k in ensemble[0].suggest_levels(7) if k != K][:6]]
-            then, now = in_both("time_vote", None, path, *ks)
+            then, now = in_both("time_vote", path, *ks)
             differ = f"{share_that_differs(ensemble[0], then['labels'], now['labels']):.3%}"
             goal = verdict(now["ms"], VOTE_GOALS[name])
             print(f"{name} | {then['ms']:.2f} | {now['ms']:.3f} | {goal} | {differ}", flush=True)
@@ -142,14 +151,28 @@ def main():
         ratios = f"{old / old_tree:.2f} | {new / tree:.2f} | {verdict(new / tree, goal)}"
         print(f"{name} | {1e3 * old:.1f} | {1e3 * new:.1f} | {ratios}", flush=True)
 
-    print("\nlog evidence gained\nlevel | released | now | change")
-    then, now = in_both("gains", *sys.argv[1:])
-    for level, gain in then.items():
-        print(f"{level} | {gain:,.0f} | {now[level]:,.0f} | {round(now[level] - gain):+,}")
+    print("\na replicate without and with its five suggested levels refined: CPU ms")
+    print("model | released | now | released ratio | ratio now | goal | labels and gains")
+    for name, goal in FIVE_LEVEL_GOALS.items():
+        ks = bg.coarse_grain(counts_of(name), backend="cpu").suggest_levels(5)
+        then, now = in_both("time_five_levels", name, *ks)
+        (old_plain, old), (plain, new) = then["ms"], now["ms"]
+        times = f"{old_plain:.1f}, {old:.1f} | {plain:.1f}, {new:.1f}"
+        ratios = f"{old / old_plain:.2f} | {new / plain:.2f}"
+        goal = verdict(new / plain, goal) if goal else "none"
+        print(f"{name} | {times} | {ratios} | {goal} | {same(then['levels'], now['levels'])}")
+
+    print("\nlevel | log evidence gained | labels and gain")
+    then, now = in_both("refined_levels", *sys.argv[1:])
+    for level, (_, gain) in now.items():
+        print(f"{level} | {gain:,.0f} | {same(then[level], now[level])}")
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (time_vote, time_refinement, gains)}
+    tasks = {
+        task.__name__: task
+        for task in (time_vote, time_refinement, time_five_levels, refined_levels)
+    }
     if sys.argv[1:] and sys.argv[1] in tasks:
         print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))
     else:

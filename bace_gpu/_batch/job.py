@@ -128,10 +128,9 @@ def refined(tree: Tree, counts: Callable[[], sparse.csr_array], levels: Sequence
     present = [k for k in levels if tree.has_level(k)]
     if not present:
         return Grown(tree, {})
-    from .._lumpings.refine import refine_level
+    from .._lumpings.refine import refine_levels
 
-    matrix = counts()
-    return Grown(tree, {k: refine_level(matrix, tree, k) for k in present})
+    return Grown(tree, refine_levels(counts(), tree, present))
 
 
 def _held(counts: sparse.csr_array) -> sparse.csr_array:

@@ -81,6 +81,12 @@ def list_contenders(
     return n_contenders
 
 
+def diagonal_terms(their_stays: Lanes, out: Lanes, into: Lanes, stay: Lanes) -> Lanes:
+    """The estimate for the four counts that meet on the diagonal. None may be 0."""
+    within_unit = lanes_g(out, into) + lanes_g(out + into, stay)
+    return within_unit + lanes_g(their_stays, out + into + stay)
+
+
 def _single(counts: Lanes, scale: ir.Value) -> Lanes:
     return (counts * scale).maximum(_NOTHING).cast("fptrunc", F32)
 
@@ -109,9 +115,8 @@ def _own_terms(
     def step() -> list[Lanes]:
         macrostates = loop.load(listed, I32, 0)
         out, into = _single(loop.load(outs, F64), scale), _single(loop.load(ins, F64), scale)
-        within_unit = lanes_g(out, into) + lanes_g(out + into, stay)
-        joined = lanes_g(_single(macrostates.gather(stays), scale), out + into + stay)
-        loop.store(pooled, within_unit + joined)
+        their_stays = _single(macrostates.gather(stays), scale)
+        loop.store(pooled, diagonal_terms(their_stays, out, into, stay))
         loop.store(diluted, lanes_g(_single(macrostates.gather(weights), scale), weight))
         return []
 

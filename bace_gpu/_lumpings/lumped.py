@@ -33,12 +33,16 @@ def clear(lumped: Lumped) -> None:
 
 @inner
 def fill(lumped: Lumped, micro: Microstates) -> None:
-    """Sum the microstates' counts by their labels, into what is clear."""
+    """Sum the microstates' counts by their labels, into what is clear. The table is up to date."""
     (starts, targets, amounts), labels, width = micro.links[0], micro.labels, lumped.width
     for state in range(micro.n):
         row = lumped.flows + labels[state] * width
-        for link in range(starts[state], starts[state + 1]):
-            row[labels[targets[link]]] += amounts[link]
+        if micro.is_exact and micro.width:
+            for other in range(width):
+                row[other] += micro.table[2 * width * state + other]
+        else:
+            for link in range(starts[state], starts[state + 1]):
+                row[labels[targets[link]]] += amounts[link]
         lumped.weights[labels[state]] += micro.weights[state]
         lumped.sizes[labels[state]] += 1
     for macrostate in range(width):

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from .._compiled import compiled, inner
 from .._compiled.aliases import Pointer
 from .._compiled.pointers import as_pointers, move
 from .affinity import Affinities, empty_affinities, exact_affinity, list_contenders
 from .lumped import Lumped, clear, empty_lumped, evidence, fill, merge_down, shift
+from .screen import Screen, copy_flows, empty_screen, stays_put
 from .units import (
     RIVALS,
     Microstates,
@@ -25,9 +25,9 @@ from .units import (
     empty_units,
     form_units,
     gather,
-    microstates_of,
     relabel,
     tabulate,
+    with_table,
 )
 
 # A rival is remembered if it trails by less than this many nats per square root of a count, the
@@ -42,20 +42,23 @@ class Work(NamedTuple):
     lumped: Lumped
     profile: Profile
     affinities: Affinities
+    screen: Screen
     tolerance: float  # a gain far above rounding, so that moves cannot cycle
 
 
 def search(
-    counts: sparse.csr_array, merges: NDArray[np.int32], k: int, n_spare: int
+    micro: Microstates, total: float, merges: NDArray[np.int32], k: int, n_spare: int
 ) -> tuple[NDArray[np.int32], float]:
     """The best labels found for level k, and their gain; by a detour if `n_spare` is not 0."""
-    n, width, total = counts.shape[0], k + n_spare, float(counts.data.sum())
+    n, width = micro.n, k + n_spare
+    micro = with_table(micro, width)
     work = Work(
-        microstates_of(counts, width),
+        micro,
         empty_units(n),
         empty_lumped(width),
         empty_profile(width),
         empty_affinities(width, total),
+        empty_screen(micro),
         1e-13 * total * (1 + abs(math.log(total))),
     )
     start, best = np.empty((2, n), np.int32)
@@ -79,8 +82,8 @@ def _search(parts: tuple[object, ...], k: int, n_spare: int) -> float:
             break
         if descent:
             clear(lumped)
-        fill(lumped, micro)
         tabulate(micro)
+        fill(lumped, micro)
         move(start, micro.labels, n)
         if descent == 0 and n_spare:
             at_first = evidence(lumped)
@@ -126,11 +129,17 @@ def _renumber(labels: Pointer, n: int, result: Pointer, new_name: Pointer) -> No
 @inner
 def _sweep(work: Work, n_units: int, is_full: bool) -> float:
     """Offer each unit every connected macrostate, or only its rivals. Returns the gain."""
-    micro, units, lumped, profile, found, tolerance = work
-    gain, listed = 0.0, profile.macrostates
+    micro, units, lumped, profile, found, screen, tolerance = work
+    gain, listed, is_screened = 0.0, profile.macrostates, is_full and screen.width > 0
+    if is_screened:
+        copy_flows(screen, lumped)
     for index in range(n_units):
         unit, rivals = units.all[index], units.rivals + RIVALS * index
         if not (is_full or unit.n_rivals) or unit.size == lumped.sizes[micro.labels[unit.first]]:
+            continue
+        margin = _CLOSE_CALL * math.sqrt(unit.weight)
+        if is_screened and stays_put(screen, micro, units, lumped, unit, margin):
+            unit.n_rivals = 0
             continue
         count = gather(micro, units, unit, profile, lumped.width)
         if count == 1:
@@ -138,7 +147,6 @@ def _sweep(work: Work, n_units: int, is_full: bool) -> float:
             continue
         target = np.int64(0)  # a place in the profile, where the unit's own macrostate is first
         shift(lumped, profile, count, unit, target, np.int64(-1))
-        margin = _CLOSE_CALL * math.sqrt(unit.weight)
         if is_full:
             n_contenders = list_contenders(lumped, profile, count, unit, margin, found)
         else:
@@ -163,4 +171,6 @@ def _sweep(work: Work, n_units: int, is_full: bool) -> float:
         if target:
             relabel(micro, units, unit, listed[target], tolerance)
             gain += best - here
+            if is_screened:
+                copy_flows(screen, lumped)
     return gain

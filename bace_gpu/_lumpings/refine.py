@@ -1,6 +1,7 @@
 """Undoing greedy merges: move subtrees and microstates wherever that raises the evidence."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 from scipy import sparse
@@ -12,6 +13,7 @@ from .._data.lumping import Labels, restrict
 from .._trees.hierarchy import Hierarchy, as_tree
 from .._trees.tree import Refined, Tree
 from .moves import search
+from .units import microstates_of
 
 _SPARE_MACROSTATES = 2
 _MOST_FOR_DETOUR = 64  # among more macrostates, two spare ones gain little and triple the time
@@ -44,15 +46,23 @@ def kept_counts(counts: object, tree: Tree) -> sparse.csr_array:
 
 
 def refine_level(matrix: sparse.csr_array, tree: Tree, k: int) -> Refined:
-    """For checked counts among the tree's kept states, and a level that it has."""
-    if matrix.shape[0] != tree.most or not tree.has_level(k):  # compiled code checks no index
-        raise ValueError(f"{matrix.shape[0]} states and level {k} do not fit the tree")
+    return refine_levels(matrix, tree, [k])[k]
+
+
+def refine_levels(matrix: sparse.csr_array, tree: Tree, ks: Sequence[int]) -> dict[int, Refined]:
+    """For checked counts among the tree's kept states, and levels that it has."""
+    if matrix.shape[0] != tree.most or not all(map(tree.has_level, ks)):
+        # Compiled code checks no index.
+        raise ValueError(f"{matrix.shape[0]} states and levels {ks} do not fit the tree")
     if not matrix.nnz:  # a user's counts that are all among other states
-        return Refined.narrowed(tree.cut(k), k, 0.0)
-    has_detour = k <= _MOST_FOR_DETOUR and tree.has_level(k + _SPARE_MACROSTATES)
-    n_bytes = 8 * k * k
-    with _one_at_a_time if n_bytes > _LARGE else nullcontext():
-        require_memory(n_bytes, f"refining {k:,} macrostates", "lower k")
-        n_spare = _SPARE_MACROSTATES if has_detour else 0
-        labels, gain = search(matrix, tree.kept_merges(), k, n_spare)
-    return Refined.narrowed(labels, k, gain)
+        return {k: Refined.narrowed(tree.cut(k), k, 0.0) for k in ks}
+    merges, total, refined = tree.kept_merges(), float(matrix.data.sum()), {}
+    micro = microstates_of(matrix, merges)
+    for k in ks:
+        has_detour = k <= _MOST_FOR_DETOUR and tree.has_level(k + _SPARE_MACROSTATES)
+        n_bytes = 8 * k * k
+        with _one_at_a_time if n_bytes > _LARGE else nullcontext():
+            require_memory(n_bytes, f"refining {k:,} macrostates", "lower k")
+            labels, gain = search(micro, total, merges, k, _SPARE_MACROSTATES if has_detour else 0)
+        refined[k] = Refined.narrowed(labels, k, gain)
+    return refined

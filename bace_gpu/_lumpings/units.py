@@ -8,16 +8,19 @@ few macrostates it pays to keep each microstate's profile in a table, and to men
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from .._compiled import compressed, inner
 from .._compiled.aliases import Pointer, Record
 from .._compiled.exact import PADDING
-from .._data.counts import row_sums
+from .._data.counts import is_whole, row_sums
 from .cuts import apply_merges
+from .subtrees import joined_counts
 
 Links = tuple[Pointer, Pointer, Pointer]  # each state's start, and their neighbours and amounts
 
+_FRACTIONS = 16  # symmetrizing makes halves of whole counts, and those add exactly too
 RIVALS = 3  # the most macrostates that a unit remembers as close calls
 UNIT = np.dtype(
     [
@@ -36,6 +39,9 @@ class Microstates(NamedTuple):
     n: int
     links: tuple[Links, Links]  # out of each state, then into it
     weights: Pointer
+    is_exact: bool  # no sum of counts rounds, so the order in which they are added does not matter
+    diagonal: Pointer
+    joined: Pointer  # for each merge, the counts between its two states; only if `is_exact`
     labels: Pointer
     width: int  # of `table`'s halves; 0 if there is none
     table: Pointer  # (n, 2, width): the counts to each macrostate, then from each
@@ -46,6 +52,7 @@ class Units(NamedTuple):
     unit_of: Pointer  # for each microstate
     next_member: Pointer  # for each microstate, or -1
     first_part: Pointer  # for each subtree
+    subtree_stays: Pointer  # for each subtree, the counts within it
     rivals: Pointer  # (units, RIVALS)
 
 
@@ -59,16 +66,27 @@ class Profile(NamedTuple):
     is_listed: Pointer  # scratch, for each macrostate; likewise
 
 
-def microstates_of(counts: sparse.csr_array, width: int) -> Microstates:
+def microstates_of(counts: sparse.csr_array, merges: NDArray[np.int32]) -> Microstates:
+    """What all levels of a tree share. There is no table yet."""
     n, links = counts.shape[0], (compressed(counts), compressed(counts.tocsc()))
-    # A table is used while summing its rows is quicker than walking the links.
-    width = width if width * n <= 2 * counts.nnz else 0
-    weights = np.ascontiguousarray(row_sums(counts), np.float64)
-    return Microstates(n, links, weights, np.empty(n, np.int32), width, np.empty(2 * n * width))
+    weights = row_sums(counts)
+    is_exact = bool(weights.sum() < 2**52 / _FRACTIONS) and is_whole(counts.data * _FRACTIONS)
+    joined = joined_counts(counts, merges) if is_exact else np.empty(0)
+    sums = weights, is_exact, counts.diagonal(), joined
+    return Microstates(n, links, *sums, np.empty(n, np.int32), 0, np.empty(0))
+
+
+def with_table(micro: Microstates, width: int) -> Microstates:
+    """A table is used while summing its rows is quicker than walking the links."""
+    _, targets, _ = micro.links[0]
+    width = width if width * micro.n <= 2 * len(targets) else 0
+    return micro._replace(width=width, table=np.zeros(2 * micro.n * width + PADDING))
 
 
 def empty_units(n: int) -> Units:
-    return Units(np.empty(n, UNIT), *(np.empty(size, np.int32) for size in (n, n, n, RIVALS * n)))
+    unit_of, next_member, first_part = np.empty((3, n), np.int32)
+    rivals = np.empty(RIVALS * n, np.int32)
+    return Units(np.empty(n, UNIT), unit_of, next_member, first_part, np.empty(n), rivals)
 
 
 def empty_profile(width: int) -> Profile:
@@ -88,12 +106,15 @@ def form_units(
     micro: Microstates, units: Units, merges: Pointer, level: int, lumping: Pointer
 ) -> int:
     """Split the subtrees of a level by `lumping`. Returns the number of parts."""
-    (starts, targets, amounts), unit_of, count = micro.links[0], units.unit_of, 0
+    unit_of, count = units.unit_of, 0
     cut(merges, micro.n, level, unit_of)
     for subtree in range(level):
-        units.first_part[subtree] = -1
+        units.first_part[subtree], units.subtree_stays[subtree] = -1, 0.0
+    for merge in range(micro.n - level if micro.is_exact else 0):
+        units.subtree_stays[unit_of[merges[2 * merge]]] += micro.joined[merge]
     for state in range(micro.n):
         subtree = unit_of[state]
+        units.subtree_stays[subtree] += micro.diagonal[state]
         index = units.first_part[subtree]
         while index >= 0 and lumping[units.all[index].first] != lumping[state]:
             index = units.all[index].sibling
@@ -106,12 +127,37 @@ def form_units(
         unit_of[state], units.next_member[state], unit.first = index, unit.first, state
         unit.weight += micro.weights[state]
         unit.size += 1
-    for state in range(micro.n):
-        index, stay = unit_of[state], 0.0
-        for link in range(starts[state], starts[state + 1]):
-            stay += amounts[link] * (unit_of[targets[link]] == index)
-        units.all[index].stay += stay
+    if micro.is_exact:
+        for subtree in range(level):
+            _share_stays(micro, units, units.first_part[subtree], units.subtree_stays[subtree])
+    else:
+        for state in range(micro.n):
+            units.all[unit_of[state]].stay += _counts_to(micro, units, state, unit_of[state])
     return count
+
+
+@inner
+def _counts_to(micro: Microstates, units: Units, state: int, index: int) -> float:
+    """From a microstate to the members of a unit."""
+    (starts, targets, amounts), total = micro.links[0], 0.0
+    for link in range(starts[state], starts[state + 1]):
+        total += amounts[link] * (units.unit_of[targets[link]] == index)
+    return total
+
+
+@inner
+def _share_stays(micro: Microstates, units: Units, index: int, subtree_stay: float) -> None:
+    """Only the parts of a subtree that is split need their links."""
+    if units.all[index].sibling < 0:
+        units.all[index].stay = subtree_stay
+        return
+    while index >= 0:
+        unit = units.all[index]
+        state = unit.first
+        while state >= 0:
+            unit.stay += _counts_to(micro, units, state, index)
+            state = units.next_member[state]
+        index = unit.sibling
 
 
 @inner
