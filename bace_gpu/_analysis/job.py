@@ -68,6 +68,8 @@ def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
     if models is not None:
         if store is not None and data.inputs.trajectories is not None:
             store.settings["lag"] = data.lag
+        if store is not None and isinstance(models, Replicates):
+            models = store.as_begun(models, request.rules)
         members = _grow_batch(models, request, store, ks if request.refine else [])
         batch = _batch(data, models, members)
     if folder is not None:

@@ -18,7 +18,7 @@ from .._kinetics.intervals import Intervals, intervals
 from .._kinetics.lagged import LaggedCounts
 from .._kinetics.level import Kinetics, leading_level, level_kinetics, solve_ahead
 from .._kinetics.microstates import Microstates
-from .._kinetics.timescales import ImpliedTimescales, scan_lags
+from .._kinetics.timescales import ImpliedTimescales, block_advice, scan_lags
 from .._lumpings.consensus import Consensus
 from .._lumpings.voters import consensus_of, consensuses_of
 from .._report.findings import SURE, Findings, Level, Spectrum
@@ -70,6 +70,10 @@ class Study:
                 if doubt != obstacle:
                     warn(f"at {plural(level.k, 'macrostate')}, {doubt}")
         scan, test = self._tests(kinetics.get(levels[0].k) if levels else None)
+        advice = scan and self.lagged and block_advice(scan, self.lagged, self.data.unit)
+        if advice and levels and levels[0].intervals:
+            warn(advice)
+            levels[0] = dataclasses.replace(levels[0], doubts=[*levels[0].doubts, advice])
         return dataclasses.replace(
             found,
             requested=bool(self.request.wanted),

@@ -1,12 +1,14 @@
 """The two errors, warnings, and the checks of plain arguments."""
 
 import inspect
+import math
 import numbers
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 MAX_STATES = 10_000_000
 
@@ -63,9 +65,12 @@ def naming(source: object) -> Iterator[None]:
 
 
 def whole_number(name: str, value: object, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+    """A float such as 5.0 is whole too."""
+    number: Any = value
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and minimum <= number < math.inf and number == int(number)):
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value)
+    return int(number)
 
 
 def one_of(name: str, value: object, choices: Sequence[str]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from .._base.errors import InputError, plural, warn
 from .._base.files import as_path, digest
 from .._base.settings import Rules
-from .._data.bootstrap import Draws
+from .._data.bootstrap import Draws, Replicates, draws_of, of_whole_runs
 from .._trees.origin import grew_from
 from .._trees.storage import NewerFormat
 from .._trees.tree import Grown
@@ -61,6 +61,24 @@ class Checkpoint:
                 return seed if isinstance(seed, int) else None
         return None
 
+    def as_begun(self, replicates: Replicates, rules: Rules) -> Replicates:
+        """These replicates, or those of whole runs if an earlier version began the batch so."""
+        if (parts := self.parts()) and (earlier := of_whole_runs(replicates)) is not None:
+            draws = draws_of(earlier)
+            settings = self.settings | dataclasses.asdict(rules) | _settings_of(draws)
+            for path in parts:
+                with suppress(InputError):
+                    if read_part(path).settings != settings:
+                        break
+                    warn(
+                        f"the checkpoint was begun with {draws.sampler.description} as the "
+                        "bootstrap's units, and is finished with those; one of them holds over a "
+                        "tenth of the frames, so the intervals are too narrow. A new run in "
+                        "another folder cuts the trajectories into blocks"
+                    )
+                    return earlier
+        return replicates
+
     def resume(
         self, jobs: Iterator[Job], total: int | None, draws: Draws | None, rules: Rules
     ) -> tuple[dict[int, Grown], Iterator[Job]]:
@@ -70,14 +88,7 @@ class Checkpoint:
         if draws is None:
             self.settings["number of models"] = total
         else:
-            numbers = draws.numbers
-            self.settings |= {
-                "seed": draws.seed,
-                "n_replicates": len(draws),
-                "first replicate and step": [numbers.start, numbers.step],
-                "resampling": draws.sampler.description,
-                "input data": digest(*draws.sampler.source),
-            }
+            self.settings |= _settings_of(draws)
         parts = list(self._stored())
         if draws is not None:
             finished = _still_drawn(parts, draws)
@@ -178,6 +189,16 @@ class Checkpoint:
 
 class OtherRun(InputError):
     """The folder's parts belong to other inputs or settings."""
+
+
+def _settings_of(draws: Draws) -> dict[str, object]:
+    return {
+        "seed": draws.seed,
+        "n_replicates": len(draws),
+        "first replicate and step": [draws.numbers.start, draws.numbers.step],
+        "resampling": draws.sampler.description,
+        "input data": digest(*draws.sampler.source),
+    }
 
 
 def _still_drawn(parts: list[Part], draws: Draws) -> dict[int, Grown]:

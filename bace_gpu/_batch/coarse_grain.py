@@ -85,6 +85,8 @@ def coarse_grain_batch(
     hardware = Hardware(backend, threads, devices)  # type: ignore[arg-type]
     with ExitStack() as stack:
         store = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
+        if store is not None and isinstance(models, Replicates):
+            models = store.as_begun(models, rules)
         members = run_batch(models, rules, hardware, client, store, progress)
         if store is not None:
             store.clear()

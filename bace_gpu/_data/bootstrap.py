@@ -21,7 +21,8 @@ from .trajectories import Trajectory, countable, tally, tally_matrix
 _ENOUGH_TRAJECTORIES = 20
 _BLOCKS_WANTED = 100
 _LAGS_PER_BLOCK = 10
-_FEW_UNITS = 10
+_DOMINANT = 10  # a run dominates if it holds more than one in this many frames
+FEW_UNITS = 10
 
 
 class Sampler(Protocol):
@@ -126,8 +127,9 @@ def bootstrap_trajectories(
 ) -> Replicates:
     """Replicates of the count matrix, from trajectories or blocks drawn with replacement.
 
-    With 20 trajectories or more, whole ones are drawn. Otherwise they are cut into about 100
-    blocks in all, none shorter than 10 lags. A transition belongs to the block of its first frame.
+    With 20 trajectories or more, whole ones are drawn, unless one holds over a tenth of the frames.
+    Otherwise they are cut into about 100 blocks in all, none shorter than 10 lags. A transition
+    belongs to the block of its first frame.
 
     Parameters
     ----------
@@ -179,47 +181,83 @@ def _seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, minimum=0)
 
 
-def default_block_length(n_trajectories: int, n_frames: int, lag: int) -> int | None:
-    """None if there are enough trajectories to draw whole ones."""
-    if n_trajectories >= _ENOUGH_TRAJECTORIES:
+def default_block_length(lengths: NDArray[np.int64], lag: int) -> int | None:
+    """None if trajectories of these lengths are many and even enough to draw whole ones."""
+    many = np.count_nonzero(lengths > lag) >= _ENOUGH_TRAJECTORIES
+    if many and not has_dominant_run(lengths, lag):
         return None
-    return max(n_frames // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
+    return max(int(lengths.sum()) // _BLOCKS_WANTED, _LAGS_PER_BLOCK * lag)
+
+
+def has_dominant_run(lengths: NDArray[np.int64], lag: int) -> bool:
+    """Whether there are many trajectories, and yet one of them holds much of the data."""
+    counted = lengths[lengths > lag]
+    return len(counted) >= _ENOUGH_TRAJECTORIES and _DOMINANT * counted.max() > counted.sum()
+
+
+def of_whole_runs(replicates: Replicates) -> Replicates | None:
+    """The replicates that versions up to 0.2 drew instead, if a dominant run makes them differ."""
+    draws = draws_of(replicates)
+    if not isinstance(draws.sampler, UnitSampler) or draws.sampler.run_of_unit is None:
+        return None
+    return Replicates(draws.sampler.whole_runs(), draws.numbers, draws.seed)
 
 
 class UnitSampler:
     """Counts each unit once, so that a replicate is a weighted sum.
 
-    `by_unit` has a row for each entry of `counts` and a column for each unit.
+    `by_unit` has a row for each entry of `counts` and a column for each unit. `run_of_unit` is kept
+    only where the runs were cut because one of them dominates.
     """
 
     def __init__(
         self, trajectories: Sequence[Trajectory], lag: int, n_states: int, block_length: int | None
     ) -> None:
-        if block_length is None:
-            block_length = default_block_length(len(trajectories), sum(map(len, trajectories)), lag)
+        lengths = np.array([len(frames) for frames in trajectories])
+        dominated = block_length is None and has_dominant_run(lengths, lag)
+        block_length = block_length or default_block_length(lengths, lag)
         whole = tally(trajectories, lag, n_states)
-        entries, amounts = [], []
-        for unit in _units(trajectories, lag, block_length):
-            keys, counts = tally([unit], lag, n_states)
-            if len(keys):
-                entries.append(np.searchsorted(whole[0], keys).astype(np.int32))
-                amounts.append(counts.astype(np.float64))
+        entries, amounts, runs = [], [], []
+        for run, frames in enumerate(trajectories):
+            for unit in _blocks(frames, lag, block_length):
+                keys, counts = tally([unit], lag, n_states)
+                if len(keys):
+                    entries.append(np.searchsorted(whole[0], keys).astype(np.int32))
+                    amounts.append(counts.astype(np.float64))
+                    runs.append(run)
+        self.run_of_unit = np.unique(runs, return_inverse=True)[1] if dominated else None
         n_units = len(entries)
-        self.description = (
-            f"{n_units:,} whole trajectories"
-            if block_length is None
-            else f"{plural(n_units, 'block')} of at least {block_length:,} frames"
-        )
+        self.description = _described(n_units, block_length)
         if n_units < 2:
             raise InputError(
                 f"a bootstrap needs at least two units with transitions at lag {lag}, and the "
                 f"data give {self.description}; choose a shorter block_length (--block-length)"
             )
-        if n_units < _FEW_UNITS:
+        if n_units < FEW_UNITS:
             warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
         ends = np.cumsum([0, *map(len, entries)])
-        ends = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
-        self._adopt((whole[0], np.concatenate(amounts), np.concatenate(entries), ends), n_states)
+        self._adopt(
+            (whole[0], np.concatenate(amounts), np.concatenate(entries), _narrow(ends)), n_states
+        )
+
+    def whole_runs(self) -> "UnitSampler":
+        """The sampler whose units are this one's, joined run by run."""
+        assert self.run_of_unit is not None
+        joining = sparse.csr_array(
+            (np.ones(self.n_units), self.run_of_unit, np.arange(self.n_units + 1))
+        )
+        by_run = sparse.csc_array(self.by_unit @ joining)
+        by_run.sort_indices()
+        source = (
+            self.source[0],
+            by_run.data,
+            by_run.indices.astype(np.int32),
+            _narrow(by_run.indptr),
+        )
+        state = {"description": _described(by_run.shape[1], None), "source": source}
+        sampler = UnitSampler.__new__(UnitSampler)
+        sampler.__setstate__(state | {"n_states": self.pattern.n_input_states})
+        return sampler
 
     def _adopt(self, source: tuple[NDArray[np.number], ...], n_states: int) -> None:
         keys, amounts, entries, ends = self.source = source
@@ -230,11 +268,11 @@ class UnitSampler:
         self.pattern = pattern_of(self.counts)
 
     def __getstate__(self) -> dict[str, object]:
-        size = self.pattern.n_input_states
-        return {"description": self.description, "source": self.source, "n_states": size}
+        kept = {name: getattr(self, name) for name in ("description", "source", "run_of_unit")}
+        return kept | {"n_states": self.pattern.n_input_states}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.description = state["description"]
+        self.description, self.run_of_unit = state["description"], state.get("run_of_unit")
         # The first release stored the matrix and not its size.
         self._adopt(state["source"], state.get("n_states") or state["counts"].shape[0])
 
@@ -246,11 +284,18 @@ class UnitSampler:
         return self.by_unit @ self.times_drawn(generator).astype(np.float64)
 
 
-def _units(
-    trajectories: Sequence[Trajectory], lag: int, block_length: int | None
-) -> Iterator[Trajectory]:
-    for frames in trajectories:
-        n_blocks = 1 if block_length is None else max(1, len(frames) // block_length)
-        edges = (len(frames) * block // n_blocks for block in range(n_blocks + 1))
-        # A block reaches one lag into the next, where its last transitions end.
-        yield from (frames[start : stop + lag] for start, stop in itertools.pairwise(edges))
+def _described(n_units: int, block_length: int | None) -> str:
+    if block_length is None:
+        return f"{n_units:,} whole trajectories"
+    return f"{plural(n_units, 'block')} of at least {block_length:,} frames"
+
+
+def _narrow(ends: NDArray[np.integer]) -> NDArray[np.integer]:
+    return ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
+
+
+def _blocks(frames: Trajectory, lag: int, block_length: int | None) -> Iterator[Trajectory]:
+    n_blocks = 1 if block_length is None else max(1, len(frames) // block_length)
+    edges = (len(frames) * block // n_blocks for block in range(n_blocks + 1))
+    # A block reaches one lag into the next, where its last transitions end.
+    return (frames[start : stop + lag] for start, stop in itertools.pairwise(edges))

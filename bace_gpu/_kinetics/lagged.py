@@ -1,20 +1,22 @@
 """The trajectories' counts at several lags, cut into the same units at each."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, whole_number
-from .._data.bootstrap import default_block_length
+from .._data.bootstrap import FEW_UNITS, default_block_length, has_dominant_run
 from .._data.projection import Floats, UnitCounts, stack_units
 from .._data.trajectories import Trajectory
 
 REPLICATES = 200  # for a band
 _MOST_UNITS, _FEWEST_UNITS = 100, 8
 _LAGS_PER_BLOCK = 5  # at the longest lag, so that neighbouring blocks share few transitions
+_LONGER = 1.25  # a factor in the length of blocks that is worth another run
 _MOST_MULTIPLES = 7
 _REMEMBERED = 1 << 24  # entries, over all lags
 
@@ -29,6 +31,8 @@ class LaggedCounts:
     ----------
     window : float
         How often one crossing is counted at `lag`: that many times, or fewer in short runs.
+    block_length : int or None
+        None if whole trajectories are drawn.
     longest_lag : int
         The longest that leaves most of the data, and units that are nearly independent.
     multiplicities : array, shape (replicates, units), or None
@@ -55,12 +59,13 @@ class LaggedCounts:
         by_length = np.sort(lengths)
         typical = by_length[np.searchsorted(np.cumsum(by_length), lengths.sum() / 2)]
         self.longest_lag = int(typical) // 2
-        default = default_block_length(int((transitions > 0).sum()), int(lengths.sum()), lag)
+        default = default_block_length(lengths, lag)
         if block_length is None and default is not None:
             block_length = max(default, _LAGS_PER_BLOCK * reach)
+        self.block_length, self._lengths = block_length, lengths
         edges = _unit_edges(lengths, block_length)
-        n_units = min(len(edges) - 1, _MOST_UNITS)
-        self._edges = edges[np.arange(n_units + 1) * (len(edges) - 1) // n_units]
+        self._edges = _joined(edges, by_frames=has_dominant_run(lengths, lag))
+        n_units = len(self._edges) - 1
         if len(edges) - 1 > len(runs):
             block = int(np.median(np.diff(self._edges)))
             self.longest_lag = min(self.longest_lag, block // _LAGS_PER_BLOCK)
@@ -75,10 +80,26 @@ class LaggedCounts:
     def multiples(self, slowest: float) -> list[int]:
         """Of the lag, from 1 until a process that takes `slowest` lags has mostly decayed."""
         end = min(self.longest_lag / self.lag, max(5.0, 2 * np.nan_to_num(slowest, posinf=1e9)))
-        series = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
-        steps = list(itertools.takewhile(lambda step: step <= max(end, 1), series))
+        steps = round_numbers(max(end, 1))
         picks = np.linspace(0, len(steps) - 1, min(len(steps), _MOST_MULTIPLES))
         return [steps[round(pick)] for pick in picks]
+
+    def longer_blocks(self, wanted: float) -> int | None:
+        """A round block length near the `wanted` one that leaves enough blocks for a bootstrap.
+
+        None if the present units are nearly as long, or if they are whole trajectories.
+        """
+        if self.block_length is None:
+            return None
+
+        def n_blocks(length: int) -> int:
+            return int(np.maximum(1, self._lengths[self._lengths > self.lag] // length).sum())
+
+        length = _two_digits(min(wanted, self._lengths.max()))
+        while length > self.block_length and n_blocks(length) < FEW_UNITS:
+            length = _two_digits(length - 1)
+        longer = length >= _LONGER * self.block_length
+        return length if longer and n_blocks(length) < n_blocks(self.block_length) else None
 
     def units(self, lag: int) -> UnitCounts:
         if lag in self._counted:
@@ -129,12 +150,37 @@ def checked_options(
     return block_length, whole_number("seed", seed, 0), whole_number("bootstrap", bootstrap, 0)
 
 
-def rising_numbers(name: str, values: Iterable[int] | int) -> list[int]:
-    given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+def round_numbers(end: float) -> list[int]:
+    """1, 2, 5, 10, 20 and so on, up to `end`."""
+    series = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
+    return list(itertools.takewhile(lambda number: number <= end, series))
+
+
+def _two_digits(number: float) -> int:
+    """Rounded down to two leading digits."""
+    step = 10 ** max(0, len(str(int(number))) - 2)
+    return int(number // step * step)
+
+
+def rising_numbers(name: str, values: Any) -> list[int]:
+    given = values if np.iterable(values) and not isinstance(values, str) else [values]
     numbers = sorted({whole_number(f"each of {name}", value) for value in given})
     if not numbers:
         raise InputError(f"{name} is empty")
     return numbers
+
+
+def _joined(edges: NDArray[np.int64], by_frames: bool) -> NDArray[np.int64]:
+    """Neighbours are joined into units of equally many, or of about equally many frames.
+
+    The second keeps the blocks of a long run apart where thousands of short runs lie beside it.
+    """
+    if (n_units := len(edges) - 1) <= _MOST_UNITS:
+        return edges
+    steps = np.arange(_MOST_UNITS + 1)
+    if by_frames:
+        return np.unique(edges[np.searchsorted(edges, steps * edges[-1] // _MOST_UNITS)])
+    return edges[steps * n_units // _MOST_UNITS]
 
 
 def _unit_edges(lengths: NDArray[np.int64], block_length: int | None) -> NDArray[np.int64]:

@@ -43,20 +43,26 @@ def replicate_models(level: Kinetics, sums: Sums) -> tuple[Chains, NDArray[np.in
     return models, used
 
 
-def central(samples: Floats) -> Floats:
-    """The two percentiles along the first axis, each the nearest sample. NaN is passed over."""
+def central(samples: Floats, percentiles: tuple[float, ...] = PERCENTILES) -> Floats:
+    """Percentiles along the first axis, each the nearest sample. NaN is passed over."""
     if not len(samples):
-        return np.full((2, *samples.shape[1:]), np.nan)
+        return np.full((len(percentiles), *samples.shape[1:]), np.nan)
     ordered = samples.reshape(len(samples), -1).T.copy()
     ordered.sort()  # NaN comes last
     last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1) - 1, 0)
-    ranks = np.around(np.outer(last, np.divide(PERCENTILES, 100))).astype(np.intp)
-    return np.take_along_axis(ordered, ranks, axis=1).T.reshape(2, *samples.shape[1:])
+    ranks = np.around(np.outer(last, np.divide(percentiles, 100))).astype(np.intp)
+    return np.take_along_axis(ordered, ranks, axis=1).T.reshape(
+        len(percentiles), *samples.shape[1:]
+    )
 
 
 def deviation(samples: Floats) -> Floats:
     """Half the central range, which outliers leave alone. NaN where many samples are missing."""
     low, high = central(samples)
-    enough = np.count_nonzero(~np.isnan(samples), axis=0) > _NEEDED * len(samples)
     with np.errstate(invalid="ignore"):
-        return np.where(enough, (high - low) / 2, np.nan)
+        return np.where(are_enough(samples), (high - low) / 2, np.nan)
+
+
+def are_enough(samples: Floats) -> NDArray[np.bool_]:
+    """Whether so few are NaN, along the first axis, that the rest show the spread."""
+    return np.asarray(np.count_nonzero(~np.isnan(samples), axis=0) > _NEEDED * len(samples))

@@ -12,16 +12,22 @@ from .._base.units import TimeUnit, parse_frame_time
 from .._data.projection import Floats, UnitCounts, product, weighted_sums
 from .._data.trajectories import as_trajectories, countable
 from . import spectrum, stacks
-from .doubts import in_words
-from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers, total_counts
+from .convergence import SECOND_LAG, Estimate, Verdict, can_extrapolate, judge_lag
+from .lagged import (
+    REPLICATES,
+    LaggedCounts,
+    checked_options,
+    rising_numbers,
+    round_numbers,
+    total_counts,
+)
 from .microstates import Microstates
-from .replicated import central, deviation
+from .replicated import central
 from .spectrum import Complexes
 
-_CHANGE = 1.2  # a factor in the slowest timescale that matters
-_DEVIATIONS = 3  # by which a change must stand out
-_VAGUE = 0.25  # a deviation of the log timescale at which a comparison shows nothing
 _ABSENT = 0.02  # a replicate with under this share of a process's weight lacks that process
+_TIMESCALES_PER_BLOCK = 3  # after which hidden dynamics have forgotten the last block
+_ROUNDING = 1e-12  # an eigenvalue this close to 1 is that of a replicate without any crossing
 _SPARE = 3  # faster processes, which in a replicate may overtake those that are shown
 
 
@@ -43,6 +49,11 @@ class ImpliedTimescales:
         Whether the slowest timescale stays the same at longer lags; None if the data cannot tell.
     verdict : str
         The same in words, with the figures.
+    extrapolated : float
+        The two-lag timescale, in `unit`: the slowest one without the bias of a short lag, from
+        `lag` and four times that. NaN if the data cannot give it.
+    extrapolated_interval : pair of floats
+        Its 16th and 84th percentiles; NaN without a bootstrap.
     """
 
     __module__ = "bace_gpu"
@@ -55,16 +66,23 @@ class ImpliedTimescales:
     lag: int
     converged: bool | None
     verdict: str
+    # Older pickles lack these two, and find the defaults on the class.
+    extrapolated: float = np.nan
+    extrapolated_interval: tuple[float, float] = (np.nan, np.nan)
 
 
 class _AtLag(NamedTuple):
     timescales: Floats  # (p,), in frames
     replicates: Floats  # (r, p), NaN for a replicate that lacks a process
 
+    @property
+    def slowest(self) -> Estimate:
+        return Estimate(float(self.timescales[0]), self.replicates[:, 0])
+
 
 def implied_timescales(
     dtrajs: Any,
-    lags: Iterable[int] | None = None,
+    lags: Iterable[int] | int | None = None,
     *,
     lag: int | None = None,
     n_timescales: int = 5,
@@ -81,6 +99,7 @@ def implied_timescales(
         As for `count_transitions`.
     lags : whole numbers, optional
         In frames. By default `lag` (or 1) times 1, 2, 5, 10 and so on, and two shorter ones.
+        A single number stands for 1, 2, 5, 10 and so on, up to that number.
     lag : int, optional
         The lag to judge, which is added to `lags`. By default the shortest that has converged,
         or else the shortest that has not.
@@ -93,7 +112,10 @@ def implied_timescales(
     unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
     count = whole_number("n_timescales", n_timescales)
     judged = [] if lag is None else [whole_number("lag", lag)]
-    wanted = None if lags is None else sorted({*rising_numbers("lags", lags), *judged})
+    wanted = None if lags is None else rising_numbers("lags", lags)
+    if wanted is not None:
+        shorter = [] if np.iterable(lags) else round_numbers(wanted[0])
+        wanted = sorted({*shorter, *wanted, *judged})
     known = wanted or judged or [1]
     trajectories = as_trajectories(dtrajs)
     countable(trajectories, known[-1], None)
@@ -114,20 +136,52 @@ def scan_lags(
     if lags is None:
         longer = (base * step for step in lagged.multiples(found[base].timescales[0] / base))
         lags = sorted({max(1, base // 5), max(1, base // 2), *longer})
-    found = {lag: found.get(lag) or _at_lag(lagged, lag, count) for lag in lags}
+    shown = {lag: found.get(lag) or _at_lag(lagged, lag, count) for lag in lags}
 
-    verdicts = {lag: _verdict(found, lag, unit) for lag in (lags if choose else [base])}
+    verdicts: dict[int, Verdict] = {}
+    for lag in lags if choose else [base]:
+        slowest = {other: at.slowest for other, at in shown.items()}
+        if can_extrapolate(lag, slowest[lag].value) and (second := SECOND_LAG * lag) not in shown:
+            slowest[second] = _at_lag(lagged, second, count).slowest
+        verdicts[lag] = judge_lag(slowest, lag, unit)
+        if verdicts[lag].converged:
+            break
     preference = [True, False, None]
-    judged = min(verdicts, key=lambda lag: preference.index(verdicts[lag][0]))
+    judged = min(verdicts, key=lambda lag: preference.index(verdicts[lag].converged))
+    converged, words, two_lag = verdicts[judged]
+
     count = max(1, min(count, len(lagged.states) - 1))
-    timescales = np.array([at.timescales[:count] for at in found.values()]) * unit.per_frame
+    timescales = np.array([at.timescales[:count] for at in shown.values()]) * unit.per_frame
     interval = None
     if lagged.multiplicities is not None:
-        samples = np.stack([at.replicates[:, :count] for at in found.values()], axis=1)
+        samples = np.stack([at.replicates[:, :count] for at in shown.values()], axis=1)
         interval = central(samples) * unit.per_frame
-    frames = np.array(lags)
+    low, high = (central(two_lag.replicates) * unit.per_frame).tolist()
     return ImpliedTimescales(
-        frames, frames * unit.per_frame, timescales, interval, unit.name, judged, *verdicts[judged]
+        lags=np.array(lags),
+        lag_times=np.array(lags) * unit.per_frame,
+        timescales=timescales,
+        interval=interval,
+        unit=unit.name,
+        lag=judged,
+        converged=converged,
+        verdict=words,
+        extrapolated=two_lag.value * unit.per_frame,
+        extrapolated_interval=(low, high),
+    )
+
+
+def block_advice(scan: ImpliedTimescales, lagged: LaggedCounts, unit: TimeUnit) -> str | None:
+    """A sentence with the block length to use, if hidden dynamics outlast the present blocks."""
+    if scan.converged is not False or np.isnan(scan.extrapolated):
+        return None
+    length = lagged.longer_blocks(_TIMESCALES_PER_BLOCK * scan.extrapolated / unit.per_frame)
+    if length is None:
+        return None
+    return (
+        f"the intervals are probably too narrow, because the bootstrap's blocks of "
+        f"{lagged.block_length:,} frames are short beside dynamics that the microstates hide; "
+        f"use --block-length {length}"
     )
 
 
@@ -147,6 +201,7 @@ def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
     found.timescales[:count] = spectrum.timescales_of(values[1 : count + 1], lag)
     if times is not None:
         replicated = _replicate_eigenvalues(microstates, units, _real_span(values, vectors), times)
+        replicated[np.abs(replicated - 1) < _ROUNDING] = 1
         found.replicates[:, :count] = spectrum.timescales_of(replicated[:, :count], lag)
     return found
 
@@ -189,44 +244,3 @@ def _replicate_eigenvalues(
 def _real_span(values: Complexes, vectors: Complexes) -> Floats:
     """A complex pair of vectors spans the same as its real and imaginary part."""
     return np.where(values.imag < 0, vectors.imag, vectors.real)
-
-
-def _verdict(found: dict[int, _AtLag], lag: int, unit: TimeUnit) -> tuple[bool | None, str]:
-    slowest = found[lag].timescales[0]
-    # Past the timescale itself little of the process is left, and noise would pass for a rise.
-    longer = [other for other in found if lag < other <= slowest < np.inf]
-    changes = {}
-    for other in longer:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            change = np.log(found[other].timescales[0] / slowest)
-            spread = deviation(np.log(found[other].replicates[:, 0] / found[lag].replicates[:, 0]))
-        if np.isfinite(change) and np.isfinite(spread):
-            changes[other] = abs(change), spread
-
-    def comparison(other: int) -> str:
-        then, now = (in_words(found[at].timescales[0], unit) for at in (lag, other))
-        return f"the slowest timescale is {then} there and {now} at lag {other:,}"
-
-    clear = [
-        other
-        for other, (change, spread) in changes.items()
-        if change > max(np.log(_CHANGE), _DEVIATIONS * spread)
-    ]
-    if clear:
-        return False, (
-            f"lag {lag:,} has not converged: {comparison(max(clear, key=changes.__getitem__))}, "
-            "so timescales and rates depend on the lag; use a longer one, or finer microstates"
-        )
-    telling = [other for other, (_, spread) in changes.items() if spread < _VAGUE]
-    if telling and telling[-1] >= 2 * lag:
-        found_there = comparison(telling[-1])
-        if changes[telling[-1]][0] > np.log(_CHANGE):
-            found_there += ", a difference within the noise"
-        return True, f"lag {lag:,} has converged as far as the data show: {found_there}"
-    if np.isnan(slowest):
-        why = "the counts give no timescale there"
-    elif not 2 * lag <= slowest < np.inf:
-        why = f"the slowest timescale there, {in_words(slowest, unit)}, leaves no longer lag to try"
-    else:
-        why = "there is no well-sampled longer lag, with a bootstrap, to compare it with"
-    return None, f"whether lag {lag:,} has converged is unknown: {why}"

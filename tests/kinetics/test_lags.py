@@ -126,7 +126,7 @@ def test_a_lag_that_has_not_converged(blurred):
     assert found.converged is False
     assert found.verdict.startswith("lag 1 has not converged: the slowest timescale is")
     chosen = bg.implied_timescales(blurred, [1, 2, 5, 15, 30])
-    assert (chosen.lag, chosen.converged) == (15, True)
+    assert (chosen.lag, chosen.converged) == (1, False)  # the last two are too long to judge
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -202,27 +202,6 @@ def test_which_mismatches_fail(observed, scatter, passed):
     samples = observed + scatter * np.array([0, *[-1, 1] * 10])[:, None, None]
     verdict = chapman._verdict(np.full(samples.shape, 0.5), samples, np.array([2]), 1, FRAMES)
     assert verdict[0] is passed
-
-
-@pytest.mark.parametrize(
-    ("factor", "scatter", "converged"),
-    [
-        (1.15, 0.01, True),
-        (1.25, 0.01, False),
-        (0.8, 0.01, False),
-        (1.5, 0.13, False),
-        (1.5, 0.14, True),
-        (1.5, 0.3, None),
-    ],
-)
-def test_which_changes_count(factor, scatter, converged):
-    shared, apart = np.linspace(50, 200, 20)[:, None], np.exp(scatter * np.array([[-1], [1]] * 10))
-    found = {
-        1: timescales._AtLag(np.array([100.0]), shared),
-        100: timescales._AtLag(np.array([100 * factor]), factor * shared * apart),
-        101: timescales._AtLag(np.array([1000.0]), 10 * shared),  # past the process itself
-    }
-    assert timescales._verdict(found, 1, FRAMES)[0] is converged
 
 
 def test_labels_from_a_trimmed_model_may_stop_short(runs):

@@ -130,3 +130,18 @@ def test_the_user_s_style_and_the_report_s_do_not_mix():
         assert svg.draw("a", paint) == plain
         assert matplotlib.rcParams["font.size"] == 30
     assert "$<b>&$" in list(ElementTree.fromstring(plain).itertext())
+
+
+def test_an_unbounded_band_reaches_the_edge_and_leaves_the_curves_in_view():
+    generator = np.random.default_rng(0)
+    runs = generator.integers(2, size=(31, 300)) + 2 * (np.arange(31)[:, None] % 2)
+    runs[30, 100:200] += 2  # the only run that crosses, and it returns
+    scan = bg.implied_timescales(runs, lag=1)
+    assert np.isinf(scan.interval[1, :, 0]).all()
+    ax = bg.plot.implied_timescales(scan)
+    low, high = ax.get_ylim()
+    assert low < scan.timescales[-1, 1] < scan.timescales[0, 0] < high < 20 * scan.timescales.max()
+    (band,) = ax.collections[0].get_paths()
+    assert band.vertices[:, 1].max() == high
+    (dashed,) = [line for line in ax.lines if line.get_label() == "two-lag timescale"]
+    assert dashed.get_ydata()[0] == scan.extrapolated

@@ -9,19 +9,32 @@ from ..._kinetics.timescales import ImpliedTimescales
 from .style import GREY, log_x, log_y, macrostate_colour
 
 MOST_CURVES = 6
+_HEADROOM = 10  # a band may widen the axes to this many times the highest curve
 
 
 def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
     lags, timescales = scan.lag_times, scan.timescales
+    values = np.append(np.maximum(timescales, lags[0] / 3), scan.extrapolated)
+    bounds = np.append(
+        [] if scan.interval is None else scan.interval[..., 0], scan.extrapolated_interval
+    )
+    highest = values[np.isfinite(values)].max(initial=0)
+    floor = log_y(ax, np.append(values, bounds[bounds <= _HEADROOM * highest]))
+    edges = floor, ax.get_ylim()[1]  # Matplotlib would leave out a band that is infinite
     for process, curve in enumerate(timescales.T):
         colour = macrostate_colour(process)
         ax.plot(lags, curve, color=colour, marker="o", markersize=3)
         if scan.interval is not None:
-            ax.fill_between(lags, *scan.interval[..., process], color=colour, alpha=0.2, lw=0)
-    bounds = timescales if scan.interval is None else scan.interval
-    floor = log_y(ax, np.append(np.maximum(timescales, lags[0] / 3), bounds[..., :1]))
+            band = np.clip(scan.interval[..., process], *edges)
+            ax.fill_between(lags, *band, color=colour, alpha=0.2, lw=0)
     ends = lags[0] / 1.15, lags[-1] * 1.15
     log_x(ax, *ends)
+    if np.isfinite(scan.extrapolated):
+        colour = macrostate_colour(0)
+        ax.axhline(scan.extrapolated, color=colour, ls="--", lw=1, label="two-lag timescale")
+        at = lags[scan.lags == scan.lag]
+        ax.vlines(at, *np.clip(scan.extrapolated_interval, *edges), colour, linewidth=2.5)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False)
     diagonal = np.maximum(ends, floor)  # where a timescale equals the lag
     ax.fill_between(diagonal, floor, diagonal, color=GREY, alpha=0.15, linewidth=0)
     for chosen in lags[scan.lags == scan.lag]:
