@@ -55,7 +55,24 @@ def coarse_cells(name, depths, width, lag):
     return Hidden(name, system, row // 3 * 12 + np.where(across, 5, column), column // 6, lag)
 
 
+class Mislabelled(Hidden):
+    """Planted basins, where a few frames show a state that is drawn from equilibrium."""
+
+    def __init__(self, name, populations, share):
+        system, states = planted(name, populations, leak=7e-4), np.arange(12 * len(populations))
+        super().__init__(name, system, states, states // 12, system.lag)
+        self.share = share
+
+    def sample(self, how, amount, generator):
+        runs = super().sample(how, amount, generator)
+        for run in runs:
+            wrong = generator.random(len(run)) < self.share
+            run[wrong] = generator.choice(self.microstate, wrong.sum(), p=self.system.stationary)
+        return runs
+
+
 HIDDEN = [
+    Mislabelled("planted, 0.2% of the frames mislabelled", [0.6, 0.4], 0.002),
     coarse_cells("two wells, narrow cells across the barrier", [6, 5.5], 2, lag=2),
     coarse_cells("deeper wells, narrow cells", [7, 6.5], 2, lag=2),
     coarse_cells("deeper wells, wide cells", [7, 6.5], 4, lag=20),

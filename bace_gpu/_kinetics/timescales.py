@@ -230,15 +230,33 @@ def _replicate_eigenvalues(
         sums = sums[:, 1:] - sums[:, 1:, :1] / sums[:, :1, :1] * sums[:, :1]
     masses, flows = (half[..., 1:] for half in np.split(sums, 2, axis=2))
 
-    present = np.einsum("rpp->rp", masses) > _ABSENT  # the mass is 1 for the data
+    present, inverses = _present_processes(masses)
     among, identity = present[:, :, None] & present[:, None], np.eye(present.shape[1])
-    rates = stacks.inverses(np.where(among, masses, identity)) @ np.where(among, flows, identity)
+    rates = inverses @ np.where(among, flows, identity)
     sound = np.isfinite(np.einsum("rpq->r", rates))
     values = 1 - stacks.eigenvalues(np.where(sound[:, None, None], rates, identity))
     # The absent ones have come out as 0, and so sort last. The others keep their places.
     values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=1)
     values = np.take_along_axis(values, np.cumsum(present, axis=1) - 1, axis=1)
     return np.where(present & sound[:, None], values, np.nan)
+
+
+def _present_processes(masses: Floats) -> tuple[NDArray[np.bool_], Floats]:
+    """Which processes each replicate has, and the inverse of its masses among those.
+
+    A replicate may also lack a mixture of processes. Its masses are then nearly singular, which
+    would give eigenvalues far above 1, so the process most involved counts as absent.
+    """
+    present = np.einsum("rpp->rp", masses) > _ABSENT  # the mass is 1 for the data
+    inverses, todo = np.empty(masses.shape), np.arange(len(masses))
+    while len(todo):
+        among = present[todo, :, None] & present[todo, None]
+        inverses[todo] = stacks.inverses(np.where(among, masses[todo], np.eye(masses.shape[1])))
+        sizes = np.abs(np.einsum("rpp->rp", inverses[todo]))
+        lacking = sizes.max(axis=1) > 1 / _ABSENT
+        todo = todo[lacking]
+        present[todo, sizes[lacking].argmax(axis=1)] = False
+    return present, inverses
 
 
 def _real_span(values: Complexes, vectors: Complexes) -> Floats:

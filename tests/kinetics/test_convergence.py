@@ -195,6 +195,7 @@ def test_real_molecules(data, name, lag, expected, converged):
     assert_allclose([*found.timescales[:, 0], found.extrapolated], expected, atol=0.051)
     assert found.extrapolated_interval[0] < found.extrapolated < found.extrapolated_interval[1]
     assert found.converged is converged
+    assert "two lags extrapolate" in found.verdict
 
 
 def test_the_shortest_lag_that_has_converged_is_chosen():
