@@ -17,8 +17,7 @@ from .replicated import PERCENTILES, are_enough, central, deviation
 
 SECOND_LAG = 4  # times the first
 _CHANGE = 1.2  # a factor in the slowest timescale that matters
-_DEVIATIONS = 3  # by which a change must stand out
-_VAGUE = 0.25  # a deviation of the log timescale at which a comparison shows nothing
+_CLEAR, _SUSPECT = 3, 2  # deviations by which a change stands out, or leaves a doubt
 _LEAST = 2.5  # the percentile of the two-lag ratio that must exceed 1
 
 
@@ -60,8 +59,8 @@ def judge_lag(slowest: Mapping[int, Estimate], lag: int, unit: TimeUnit) -> Verd
     least, low, high = _ratios(two_lag, here, (_LEAST, *PERCENTILES))
     changes = _changes(slowest, lag)
     large = [other for other, (change, _) in changes.items() if change > np.log(_CHANGE)]
-    clear = [other for other in large if changes[other][0] > _DEVIATIONS * changes[other][1]]
-    unclear = [other for other in large if changes[other][1] < _VAGUE]
+    clear = [other for other in large if changes[other][0] > _CLEAR * changes[other][1]]
+    unclear = [other for other in large if changes[other][0] > _SUSPECT * changes[other][1]]
 
     there = f"the slowest timescale is {in_words(here.value, unit)} there"
     extrapolation = f"{there}, and two lags extrapolate to {in_words(two_lag.value, unit)}"

@@ -104,7 +104,8 @@ def estimates(ratio, scatter, far=1.0, far_scatter=0.01):
         ((1, 0.01, 0.8), False),
         ((1, 0.01, 1.5, 0.13), False),
         ((1, 0.01, 1.5, 0.14), None),
-        ((1, 0.01, 1.5, 0.3), True),
+        ((1, 0.01, 1.5, 0.2), None),
+        ((1, 0.01, 1.5, 0.21), True),
     ],
 )
 def test_which_changes_count(figures, converged):

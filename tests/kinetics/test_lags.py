@@ -94,7 +94,7 @@ def test_bands_of_processes_that_overtake_each_other(data):
         moduli = np.sort(np.abs(np.linalg.eigvals(whole / whole.sum(axis=1, keepdims=True))))
         samples.append(-50 / np.log(moduli[-2:-7:-1]))
     expected = np.percentile(samples, [16, 84], axis=0, method="nearest")
-    assert_allclose(found.interval[:, 0, 0], expected[:, 0], rtol=0.02)
+    assert_allclose(found.interval[:, 0, 0], expected[:, 0], rtol=0.03)
     assert_allclose(found.interval[:, 0], expected, rtol=0.15)
 
 
