@@ -33,7 +33,8 @@ def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
         colour = macrostate_colour(0)
         ax.axhline(scan.extrapolated, color=colour, ls="--", lw=1, label="two-lag timescale")
         at = lags[scan.lags == scan.lag]
-        ax.vlines(at, *np.clip(scan.extrapolated_interval, *edges), colour, linewidth=2.5)
+        low, high = np.clip(scan.extrapolated_interval, *edges)
+        ax.vlines(at, low, high, colour, linewidth=2.5)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False)
     diagonal = np.maximum(ends, floor)  # where a timescale equals the lag
     ax.fill_between(diagonal, floor, diagonal, color=GREY, alpha=0.15, linewidth=0)
