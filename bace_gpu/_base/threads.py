@@ -4,35 +4,63 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import LibController, ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Limits = list[tuple[LibController, int]]
 
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock, _blas_users = threading.Lock(), 0
+_shared_limits: Limits = []  # as they were before the first of the running jobs
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS's own threads would spin beside ours, and the last digits depend on their number.
 
-    The limit is the process's, so it is lifted when the last of several jobs ends.
+    Some libraries have one limit for the process, which is restored when the last of several jobs
+    ends. Others have one for each thread. A new thread can only change the former kind, so the
+    limits that it leaves above 1 are the caller's own.
     """
-    global _blas_users
+    global _blas_users, _shared_limits
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
     with _blas_lock:
         if not _blas_users:
-            _blas_limit.enter_context(threadpool_limits(1, "blas"))
+            _shared_limits = _on_new_thread(lambda: _limit_to_one(libraries))
+        own_limits = _limit_to_one(libraries)
         _blas_users += 1
     try:
         yield
     finally:
         with _blas_lock:
             _blas_users -= 1
+            _set_limits(own_limits)
             if not _blas_users:
-                _blas_limit.close()
+                _on_new_thread(lambda: _set_limits(_shared_limits))
+
+
+def _limit_to_one(libraries: list[LibController]) -> Limits:
+    """Returns the limits that were higher."""
+    higher = [(one, one.num_threads) for one in libraries if (one.num_threads or 1) > 1]
+    _set_limits([(library, 1) for library, _ in higher])
+    return higher
+
+
+def _set_limits(limits: Limits) -> None:
+    for library, limit in limits:
+        # From version 3.8, threadpoolctl obeys only the thread that set OpenBLAS's limit first.
+        let_any_thread = getattr(library, "clear_controlling_thread", lambda force: None)
+        let_any_thread(force=True)
+        library.set_num_threads(limit)
+        let_any_thread(force=True)
+
+
+def _on_new_thread(function: Callable[[], Result]) -> Result:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
 
 
 def map_ahead(
