@@ -79,7 +79,7 @@ def coarse_grain_batch(
     checkpoint : path, optional
         A folder for finished parts. The same call goes on from them, and removes them at the end.
     progress : bool, optional
-        Show a bar on standard error; by default, if that is a terminal.
+        Show a bar on standard error; by default, in a terminal or a notebook.
     """
     rules = Rules(variant, trim, min_states, max_bayes_factor)
     hardware = Hardware(backend, threads, devices)  # type: ignore[arg-type]
