@@ -3,7 +3,10 @@
 x-common: &common
   user: ${BACE_USER:-1000:1000}
   volumes:
-    - ${PWD}:/data
+    # A relative path would start from this file's folder, not from the user's.
+    - type: bind
+      source: ${PWD:?set the variable PWD to the folder that holds your data}
+      target: /data
     - cache:/cache
 
 services:
