@@ -101,3 +101,21 @@ def stars(n, n_hubs, seed):
     counts[:, hubs] += rng.integers(2, 30, (n, n_hubs))
     counts[hubs, hubs] += 200 * n  # the classic rules would take an even row for a weak one
     return counts
+
+
+RARE_BASINS = [0] * 3 + [1] * 3 + [2] * 3
+
+
+def rare_basin():
+    """A rare basin behind a high barrier, beside two common ones with a low barrier between them.
+
+    BACE merges the rare one first, so its two macrostates lose the slow process.
+    """
+    basins = np.kron([[6e4, 4e4, 6], [4e4, 6e4, 0], [6, 0, 300]], np.ones((3, 3)))
+    return basins + np.diag([3e4] * 6 + [0] * 3)
+
+
+def wells_in_a_row(size):
+    """Four wells whose own mixing is so slow that the timescales have no gap."""
+    wells = np.diag([6, 5, 5, 6.0]) + np.eye(4, k=1) + np.eye(4, k=-1)
+    return 100 * (np.kron(wells, np.ones((size, size))) + 70 * size * np.eye(4 * size))

@@ -23,6 +23,13 @@ def record_use(gpu: Gpu, job: Job) -> None:
         _used.setdefault(job.draws.sampler, {})[gpu.index] = gpu
 
 
+def devices_of(draws: Draws, hardware: Hardware) -> list[Gpu]:
+    """Those of this process that grew the bootstrap's trees, and can draw its replicates again."""
+    used = _used.get(draws.sampler, {}) if hardware.backend in ("auto", "cuda") else {}
+    gpus = [gpu for index, gpu in used.items() if index in (hardware.devices or used)]
+    return gpus if gpus and can_draw(draws.sampler) else []
+
+
 def device_projector(draws: Draws, hardware: Hardware) -> Project | None:
     """A function for `left.T @ counts @ right` of every replicate, shape (replicates, a, b).
 
@@ -31,11 +38,7 @@ def device_projector(draws: Draws, hardware: Hardware) -> Project | None:
     projections are sums of its units'. The function raises `BackendError` if a device fails.
     """
     sampler = draws.sampler
-    if hardware.backend not in ("auto", "cuda") or not isinstance(sampler, RowSampler):
-        return None
-    used = _used.get(sampler, {})
-    gpus = [gpu for index, gpu in used.items() if index in (hardware.devices or used)]
-    if not gpus or not can_draw(sampler):
+    if not isinstance(sampler, RowSampler) or not (gpus := devices_of(draws, hardware)):
         return None
     pattern, step = sampler.pattern, len(gpus)
     shares = [gpu.projecting(draws, range(i, len(draws), step)) for i, gpu in enumerate(gpus)]

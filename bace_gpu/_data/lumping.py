@@ -11,6 +11,7 @@ from .._base.machine import require_memory
 from .trajectories import as_label_array, as_trajectories
 
 Labels = NDArray[np.int64]
+NO_GROUP = 255  # the label -1, where labels are single bytes
 
 
 class OpenLabels(np.ndarray[Any, np.dtype[np.int64]]):

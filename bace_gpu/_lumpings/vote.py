@@ -34,10 +34,12 @@ def vote(
     k: int,
     keep: NDArray[np.bool_],
     threads: int = 1,
+    fixed: Labels | None = None,
 ) -> Outcome | None:
     """`lumpings` has a row of labels for each replicate, each with exactly k macrostates.
 
-    Only the states in `keep` get a label. None, if no lumping has k macrostates among them.
+    Only the states in `keep` get a label. None, if no lumping has k macrostates among them. With
+    `fixed` labels the vote changes none, and only tells how sure they are.
     """
     count, n = lumpings.shape
     n_bytes = 12 * count * min(n, k * k) + 12 * n * min(count, k) + 48 * count * k
@@ -45,13 +47,15 @@ def vote(
     # A state that is never left has no population, but should still settle a tie.
     shares = totals.populations / max(totals.populations.sum(), 1e-300) + 1e-15
     weights = np.rint(shares * _WHOLE_POPULATION).astype(np.int64)
-    labels = _start(lumpings, weights, k, keep)
+    labels = _start(lumpings, weights, k, keep) if fixed is None else fixed
     if labels is None:
         return None
     overlaps, votes = Overlaps(lumpings, weights, k, threads), Votes(lumpings, k, threads)
     for _ in range(_MAX_ROUNDS):
         overlaps.follow(labels)
         winners = votes.recount(overlaps.matches)
+        if fixed is not None:
+            break
         labels = np.where(keep & (winners >= 0), winners, labels)
         if len(empty := np.flatnonzero(sizes(labels, k) == 0)):
             membership = _membership(votes, _holders(lumpings, totals, overlaps), keep)
@@ -67,7 +71,7 @@ def vote(
     membership, placed = _membership(votes, holders, keep), np.flatnonzero(labels >= 0)
     confidence = np.zeros(len(labels))
     confidence[placed] = membership[placed, labels[placed]]
-    final, order = renumber(labels), np.empty(k, np.int64)
+    final, order = renumber(labels) if fixed is None else fixed, np.arange(k)
     order[final[placed]] = labels[placed]
     n_unplaced = int(np.count_nonzero(keep & (labels < 0) & (holders > 0)))
     return Outcome(final, membership[:, order], confidence, stability[order], voted, n_unplaced)

@@ -1,6 +1,7 @@
 """From the trees of a batch to the lumpings that vote, and on to their consensus."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from .._base.errors import InputError, naming, plural, warn, whole_number
 from .._base.machine import require_memory, usable_cores
-from .._data.lumping import OpenLabels
+from .._data.lumping import Labels, OpenLabels
 from .._trees.tree import Grown, Tree
 from .consensus import Consensus
 from .cuts import Forest
@@ -26,11 +27,15 @@ def consensuses_of(
     refine_on: Sequence[object] | None = None,
     refine_at: Collection[int] = (),
     threads: int | None = None,
+    regrouped: Mapping[int, Mapping[int, NDArray[np.uint8]]] = MappingProxyType({}),
+    fixed: Mapping[int, Labels] = MappingProxyType({}),
 ) -> dict[int, Consensus]:
     """The consensus at each of the levels `ks` at which some replicate can vote.
 
     Only the states listed in `keep`, if it is given, get a label. At the levels in `refine_at`,
-    refined lumpings vote; those that a member lacks are made from its counts in `refine_on`.
+    refined lumpings vote; those that a member lacks are made from its counts in `refine_on`. At
+    those in `regrouped`, each member votes with its lumping there. At those in `fixed`, the result
+    has these labels, and the vote only tells how sure they are.
     """
     threads = usable_cores() if threads is None else whole_number("threads", threads)
     levels = list(dict.fromkeys(map(_checked, ks)))
@@ -41,14 +46,20 @@ def consensuses_of(
         if not len(voters := _voters(forest, k, len(members))):
             continue
         lumpings, gains = forest.cut(voters, k), None
-        if k in refine_at:
+        if k in regrouped:
+            for labels, member in zip(lumpings, voters.tolist(), strict=True):
+                labels[labels >= 0] = regrouped[k][member]
+        elif k in refine_at:
             refined = refined_levels(members, voters.tolist(), k, refine_on, threads)
             for labels, level in zip(lumpings, refined, strict=True):
                 labels[labels >= 0] = level.labels
             gains = np.array([level.gain for level in refined])
-        if (outcome := vote(lumpings, forest.totals(voters), k, kept, threads)) is not None:
+        given = fixed[k][forest.states] if k in fixed else None
+        if (outcome := vote(lumpings, forest.totals(voters), k, kept, threads, given)) is not None:
             _warn_about(outcome, k)
             consensuses[k] = _spread(outcome, forest, gains)
+            if k in fixed:  # also for states that no replicate holds
+                consensuses[k].labels[:] = fixed[k]
     return consensuses
 
 

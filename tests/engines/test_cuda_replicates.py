@@ -397,6 +397,7 @@ def test_the_self_test_runs_every_kernel(emulate):
         ("(u64)rint(before * stretch)", "(u64)(before * stretch)"),
         ("keep_all || pieces[state] == heaviest", "keep_all || pieces[state] >= heaviest"),
         ("amounts[place] = (Count)count", "amounts[place] = (Count)count + (sizeof(Count) == 8)"),
+        ("[from * n_groups + to]", "[to * n_groups + from]"),
         ("products[element] = sum", "products[element] = (float)sum"),
     ],
 )
@@ -439,6 +440,7 @@ def test_sanitizers_are_clean(sanitised, sanitizer, whole):
     for replicates in units, rows:
         assert all(counts.sum() < 2**32 for counts in replicates) == whole
         check_born(kernels, replicates)
+        assert self_test._lumps_right(kernels, draws_of(replicates), 2**32)
     check_projected(kernels, rows, 2, 3)
 
 

@@ -1,7 +1,7 @@
 """Chains whose truth is known, and the formulas as printed, with dense matrices."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bace_gpu._data.counts import as_counts
 from bace_gpu._kinetics.microstates import Microstates
@@ -77,3 +77,23 @@ def passage_times(matrix, lag=1):
         steps = np.eye(rest.sum()) - matrix[np.ix_(rest, rest)]
         times[rest, target] = np.linalg.solve(steps, np.full(rest.sum(), lag))
     return times
+
+
+def regroup(counts, k):
+    """The corners of the inner simplex of the slow eigenvectors, and then Lloyd's steps."""
+    matrix = rows_of(counts)
+    pi = stationary(matrix)
+    flux = (pi[:, None] * matrix + matrix.T * pi) / 2
+    points = linalg.eigh(flux, np.diag(pi))[1][:, -k:-1]
+    corners = [np.argmax(linalg.norm(points, axis=1))]
+    while len(corners) < k:
+        offsets = points - points[corners[0]]
+        rest = offsets - offsets @ linalg.pinv(offsets[corners]) @ offsets[corners]
+        corners.append(np.argmax(linalg.norm(rest, axis=1)))
+    centres, groups = points[corners], None
+    while True:
+        nearest = linalg.norm(points[:, None] - centres, axis=2).argmin(axis=1)
+        if np.array_equal(nearest, groups) or len(set(nearest)) < k:
+            return groups
+        groups = nearest
+        centres = [np.average(points[groups == g], 0, pi[groups == g]) for g in range(k)]

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..._base.machine import free_memory
 from ..._data.bootstrap import Draws, Sampler
 from ..._data.projection import Floats
@@ -14,7 +17,7 @@ from .devices import open_devices
 from .drawing import Chance, chance_of, chance_words
 from .plan import Upload, choose_instance
 from .program import Instance
-from .resampling import Projector, Resampler
+from .resampling import Lumper, Projector, Resampler
 
 _MULTIPLICATIONS_PER_LAUNCH = 1 << 33  # a tenth of a second in a small card's double precision
 
@@ -79,6 +82,20 @@ class Gpu:
 
         return project
 
+    def lumping(self, draws: Draws) -> Callable[[Sequence[int], NDArray[np.uint8], int], Floats]:
+        """The function from replicates, their groups and the number of groups to lumped counts."""
+        lumper = cache(lambda: Lumper(self._device.launcher, draws.sampler))
+
+        def lump(indices: Sequence[int], groups: NDArray[np.uint8], n_groups: int) -> Floats:
+            results: list[Floats] = []
+            for chance in self._chances(draws, indices):
+                with self._device.turn(more_to_come=True):
+                    plan = partial(_lumped, lumper(), chance, groups[len(results) :], n_groups)
+                    results += self._device.in_portions(len(chance), plan, never)
+            return np.array(results)
+
+        return lump
+
     def release(self) -> None:
         """Take the data off the device."""
         with self._device.turn():
@@ -129,6 +146,22 @@ def _projections(
     most = min(usable // size, _MULTIPLICATIONS_PER_LAUNCH // projector.multiplications)
     chance = all_chance[offered][: max(1, int(most))]
     return Portion(len(chance), lambda: list(projector.project(chance)), n_states, size)
+
+
+def _lumped(
+    lumper: Lumper,
+    all_chance: Chance,
+    all_groups: NDArray[np.uint8],
+    n_groups: int,
+    offered: slice,
+    usable: float,
+) -> Portion[Floats]:
+    size = lumper.replicate_bytes(n_groups)
+    chance = all_chance[offered][: max(1, int(usable // size))]
+    groups = all_groups[offered][: len(chance)]
+    return Portion(
+        len(chance), lambda: list(lumper.lump(chance, groups, n_groups)), groups.shape[1], size
+    )
 
 
 def open_engine(

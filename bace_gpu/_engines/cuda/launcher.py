@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from .program import OPTIONS, WARP, source_text
 from .rows import Cupy, DeviceArray
 
-SOURCES = ("warp.cuh", "replicates.cuh", "draw_units.cu", "draw_rows.cu", "pieces.cu", "project.cu")
+SOURCES = (
+    *("warp.cuh", "replicates.cuh", "draw_units.cu", "draw_rows.cu", "pieces.cu"),
+    *("project.cu", "lump.cu"),
+)
 _PLAIN = ("draw_units", "weigh_pieces", "keep_states", "multiply_left")
 _BY_TALLY = (
     *("add_units", "share_out", "deal_rows", "stretch_rows"),
-    *("survey_rows", "join_pieces", "multiply_right"),
+    *("survey_rows", "join_pieces", "multiply_right", "lump_rows"),
 )
 _THREADS = 128
 _BLOCKS_PER_PROCESSOR = 16  # as many as fit; these kernels wait for memory and nothing else

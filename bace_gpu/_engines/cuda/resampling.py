@@ -145,3 +145,24 @@ class Projector:
             "multiply_left", a * b, np.int32(n), *self._left, np.int32(b), products, results
         )
         return results.get().reshape(len(chance), a, b)
+
+
+class Lumper:
+    """Sums replicates' counts over groups of the states that occur in the data."""
+
+    def __init__(self, launcher: Launcher, sampler: Sampler, whole_below: int = WHOLE_BELOW):
+        self._source = _Source(launcher, sampler, whole_below)
+        self._atomics = sampler.pattern.starts
+
+    def replicate_bytes(self, n_groups: int) -> int:
+        return self._source.replicate_bytes + self._source.n + 8 * n_groups**2
+
+    def lump(self, chance: Chance, groups: NDArray[np.uint8], n_groups: int) -> NDArray[np.float64]:
+        """`groups` has a row for each replicate, with NO_GROUP for states that are left out."""
+        launcher, values = self._source.draw(chance)
+        lumped = launcher.zeros(n_groups**2, launcher.tally_type)
+        by_group = send(launcher.cupy, groups), np.int32(n_groups), lumped
+        arguments = *self._source.pattern, *values, *by_group
+        for first, end in launcher.spans(self._atomics):
+            launcher.warps("lump_rows", end - first, *arguments, np.int32(first), np.int32(end))
+        return lumped.get().reshape(-1, n_groups, n_groups).astype(np.float64)

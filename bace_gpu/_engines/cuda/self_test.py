@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._base.errors import BackendError
 from ..._data.bootstrap import Draws, Sampler, UnitSampler
+from ..._data.lumping import lump_dense
 from ..._data.multinomial import RowSampler
 from ..._data.trim import trim_replicate
 from .. import Merges, Model, Stop, reference
@@ -18,7 +19,7 @@ from .drawing import can_draw, chance_of
 from .launcher import Launcher
 from .plan import WHOLE_BELOW, prepare
 from .program import INSTANCES, Instance
-from .resampling import Born, Projector, Resampler
+from .resampling import Born, Lumper, Projector, Resampler
 
 
 def fault_of(device: Device, cancelled: Cancelled) -> str | None:
@@ -91,7 +92,17 @@ def _resamples_right(launcher: Launcher, draws: Draws, whole_below: int) -> bool
     )
     found = Projector(launcher, sampler, left, right, whole_below).project(chance)
     expected = [left.T @ (sampler.pattern.matrix(draws.values(r)) @ right) for r in members]
-    return bool(np.allclose(found, expected, rtol=1e-12, atol=0)) and _same_rows(born, draws)
+    projects = bool(np.allclose(found, expected, rtol=1e-12, atol=0))
+    return projects and _same_rows(born, draws) and _lumps_right(launcher, draws, whole_below)
+
+
+def _lumps_right(launcher: Launcher, draws: Draws, whole_below: int) -> bool:
+    pattern, members = draws.sampler.pattern, range(len(draws))
+    labels = np.random.default_rng(0).integers(-1, 3, (len(draws), len(pattern.states)))
+    lumper = Lumper(launcher, draws.sampler, whole_below)
+    found = lumper.lump(chance_of(draws, members), labels.astype(np.uint8), 3)
+    expected = [lump_dense(pattern.matrix(draws.values(r)), labels[r]) for r in members]
+    return np.array_equal(found, expected)
 
 
 def _same_rows(born: Born, draws: Draws) -> bool:
