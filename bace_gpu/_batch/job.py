@@ -67,11 +67,11 @@ class Job:
 
     def held(self) -> "Job":
         """The same member of a batch, with its counts fetched and checked now."""
-        with self._named():
+        with self.named():
             return held_job(self.counts(), self.index)
 
     def load(self, rules: Rules) -> tuple[Outline, Model]:
-        with self._named():
+        with self.named():
             counts = self.counts()
             smaller, kept = trim_matrix(counts, rules.trim)
         scale_matters = rules.max_bayes_factor is not None and not is_whole(counts.data)
@@ -82,7 +82,7 @@ class Job:
         """Among the tree's states."""
         return restrict(self.counts(), tree.kept_mask())
 
-    def _named(self) -> AbstractContextManager[None]:
+    def named(self) -> AbstractContextManager[None]:
         return nullcontext() if self.index is None else naming(self.name)
 
 
@@ -101,7 +101,7 @@ class ReplicateJob(Job):
 
     def load(self, rules: Rules) -> tuple[Outline, Model]:
         pattern, values = self.draws.sampler.pattern, self.draws.values(self.index)
-        with self._named():
+        with self.named():
             counts, kept = trim_replicate(pattern, values, rules.trim)
         return self.outline(kept), Model(counts, pattern.n_input_states)
 

@@ -42,7 +42,10 @@ class Work:
     def grow(self, jobs: list[Job]) -> list[Grown]:
         """Stage by stage: after a tree, the Python around it would run from cold caches."""
         start, loaded = time.perf_counter(), [job.load(self.rules) for job in jobs]
-        all_merges = [self._solve(model, self._stop, self._flag) for _, model in loaded]
+        all_merges = []
+        for job, (_, model) in zip(jobs, loaded, strict=True):
+            with job.named():
+                all_merges.append(self._solve(model, self._stop, self._flag))
         levels, grown = () if self.cancelled() else self.refine_at, []
         for (outline, model), merges in zip(loaded, all_merges, strict=True):
             tree = outline.tree(merges, self.rules, self._backend)
