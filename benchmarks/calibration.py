@@ -4,7 +4,7 @@
     python benchmarks/calibration.py --full     # the tables of docs/kinetics.md
 
 Each data set goes through the functions that `analyze` calls, for the leading level alone. That
-spares the replicates' trees, which only two of the tables need.
+spares the replicates' trees, which only some of the tables need.
 """
 
 import argparse
@@ -14,20 +14,24 @@ import zlib
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from systems import FEATURELESS, METASTABLE, SAMPLINGS, SHALLOW
+from systems import FEATURELESS, METASTABLE, SAMPLINGS, SHALLOW, UNEVEN
 
 import bace_gpu as bg
+from bace_gpu._analysis.data import count as count_inputs
+from bace_gpu._analysis.request import Request
+from bace_gpu._analysis.study import study_model
 from bace_gpu._base.units import FRAMES
 from bace_gpu._data.bootstrap import draws_of
-from bace_gpu._data.counts import as_counts
 from bace_gpu._kinetics.chapman import chapman_kolmogorov
+from bace_gpu._kinetics.doubts import is_minor
 from bace_gpu._kinetics.intervals import intervals
-from bace_gpu._kinetics.lagged import LaggedCounts
-from bace_gpu._kinetics.level import leading_level, level_kinetics
-from bace_gpu._kinetics.microstates import Microstates
+from bace_gpu._kinetics.level import level_kinetics
 from bace_gpu._kinetics.timescales import scan_lags
+from bace_gpu._read.inputs import read_inputs
+from bace_gpu._report.answer import slowest_timescale
+from bace_gpu._trees.hierarchy import as_tree
 
-AMPLE = 300  # slowest timescales of data
+AMPLE, SCANT = 300, 30  # slowest timescales of data
 REPLICATES = 200
 COVERAGE, RIGHT, RARE = (0.55, 0.80), (0.9, 1), (0, 0.05)
 
@@ -44,17 +48,20 @@ class Job:
     """One data set, as `analyze` treats it."""
 
     def __init__(self, system, runs):
-        self.system, self.lagged = system, LaggedCounts(runs, system.lag)
-        self.counts = as_counts(bg.count_transitions(runs, system.lag, n_states=len(system.matrix)))
-        self.tree = bg.coarse_grain(self.counts, backend="cpu")
-        self.microstates = Microstates(self.counts, self.tree.kept, system.lag, self.lagged.window)
-        ks = range(self.tree.n_macrostates[-1], self.tree.n_macrostates[0] + 1)
-        self.k = leading_level(self.microstates, self.tree.labels, ks)
+        self.system, request = system, Request(lag=system.lag)
+        data = count_inputs(read_inputs(list(runs), request.reading, True), request)
+        self.counts = data.counts
+        self.study = study_model(
+            data, request, as_tree(bg.coarse_grain(self.counts, backend="cpu"))
+        )
+        self.microstates, self.lagged = self.study.microstates, self.study.lagged
+        self.k = next(iter(self.study.chosen), None)
 
     def level(self, estimator="hummer-szabo"):
         """The leading one; without one, that of the true number of basins."""
-        labels = self.tree.labels(self.k or self.system.basins)
-        return level_kinetics(self.microstates, labels, estimator)
+        lumpings = self.study.lumpings
+        labels = lumpings.regrouped if self.k in self.study.regrouped else lumpings.cut
+        return level_kinetics(self.microstates, labels(self.k or self.system.basins), estimator)
 
     def judge(self, level, replicates):
         """The share of the populations in their intervals, whether the slowest timescale is in
@@ -62,9 +69,7 @@ class Job:
         (bounds,) = intervals(self.microstates, [level], draws_of(replicates), threads=1)
         if bounds is None:
             return np.nan, np.nan, True
-        doubts = [
-            d for d in level.doubts + bounds.doubts if not re.search("negative|keeps only", d)
-        ]
+        doubts = [doubt for doubt in level.doubts + bounds.doubts if not is_minor(doubt)]
         return (
             within(true_populations(self.system, level), bounds.populations).mean(),
             within(self.system.timescales[0], bounds.timescales[:, 0]),
@@ -144,30 +149,51 @@ def whole_job(count):
         table.add([system.name, how], outcomes)
 
 
-def narrow_gaps(count):
-    goals = {"populations": COVERAGE, "timescale": COVERAGE, "level": RIGHT}
-    table = Table("Narrow gaps, one long run", ["system", "ratio at the gap"], goals)
-    for system in SHALLOW:
-        outcomes = []
+def through_analyze(title, systems, count):
+    goals = {"populations": COVERAGE, "timescale": None, "headline's timescale": COVERAGE}
+    goals |= {"level": RIGHT, "regrouped": None, "90% kept": None}
+    table = Table(title, ["system", "basins"], goals)
+    for system in systems:
+        outcomes, truth = [], system.timescales[0]
         for number, runs in data_sets(system, "one long", AMPLE, count):
-            job = Job(system, runs)
-            replicates = bg.bootstrap_trajectories(runs, system.lag, REPLICATES, number)
-            outcomes.append([*job.judge(job.level(), replicates)[:2], job.k == system.basins])
-        above, below = system.timescales[system.basins - 2 : system.basins]
-        table.add([system.name, f"{above / below:.1f}"], outcomes)
+            options = {"bootstrap": REPLICATES // 4, "seed": number, "threads": 1}
+            result = bg.analyze(list(runs), lag=system.lag, backend="cpu", **options)
+            level = result.levels[0]
+            outcomes.append(
+                [
+                    within(true_populations(system, level), level.intervals.populations).mean(),
+                    within(truth, level.intervals.timescales[:, 0]),
+                    within(truth, slowest_timescale(result._findings).interval),
+                    level.k == system.basins,
+                    level.regrouped,
+                    level.timescales_kept[: system.basins - 1].min() >= 0.9,
+                ]
+            )
+        table.add([system.name, str(system.basins)], outcomes)
+
+
+def narrow_gaps(count):
+    through_analyze("Shallow wells, one long run", SHALLOW, count)
+
+
+def uneven_barriers(count):
+    through_analyze("Rare basins and ladders, one long run", UNEVEN, count)
 
 
 def featureless(count):
-    table = Table("Called metastable", ["system"], dict.fromkeys(SAMPLINGS, RARE))
+    goals = dict.fromkeys(SAMPLINGS, RARE) | {"scant": None, "scant and not warned": (0, 0)}
+    table = Table("Called metastable", ["system"], goals)
     for system in FEATURELESS:
         outcomes = [
-            [
-                Microstates(as_counts(bg.count_transitions(runs, system.lag)), None, 1).n_slow > 0
-                for _, runs in data_sets(system, how, AMPLE, count)
-            ]
-            for how in SAMPLINGS
+            [Job(system, runs).study.ladder.n_slow > 0 for _, runs in data_sets(*case, count)]
+            for case in ((system, how, AMPLE) for how in SAMPLINGS)
         ]
-        table.add([system.name], np.transpose(outcomes))
+        scant = []
+        for _, runs in data_sets(system, "one long", SCANT, count):
+            result = bg.analyze(runs, lag=system.lag, backend="cpu", threads=1)
+            warned = any(re.search("few transitions|once or twice", w) for w in result.warnings)
+            scant.append([bool(result.metastable), bool(result.metastable) and not warned])
+        table.add([system.name], np.column_stack([*outcomes, scant]))
 
 
 def poorly_sampled(count):
@@ -230,6 +256,7 @@ PARTS = {
     well_sampled: 120,
     whole_job: 60,
     narrow_gaps: 60,
+    uneven_barriers: 60,
     featureless: 60,
     poorly_sampled: 60,
     count_matrices: 60,

@@ -103,6 +103,30 @@ SHALLOW = [
     wells("three shallow wells", [*CORNERS[:2], (0.62, 0)], [4.5, 4, 3.5]),
     wells("two shallow wells", [(-0.62, 0), (0.62, 0)], [4.2, 3.7]),
 ]
+
+
+def along_a_path(name, wells, barriers, basins):
+    """A strip of 4 by 40 cells, with wells of these energies and these barriers between them."""
+    heights = np.ravel(list(zip(wells, [*barriers, 0], strict=True)))[:-1]
+    place = np.linspace(-0.5, len(heights) - 0.5, 40)
+    profile = np.interp(place, range(len(heights)), heights)
+    return on_grid(name, profile + 0.3 * np.array([[1], [0], [0], [1]]), basins)
+
+
+def rare_basin():
+    """A flat square, whose halves BACE tells apart first, and a basin of 1% behind a barrier."""
+    square = on_grid("", np.zeros((6, 6)), 1)
+    flows = np.pad(square.stationary[:, None] * square.matrix, (0, 3))
+    flows[-3:, -3:] = 0.01 / 9
+    flows[0, -1] = flows[-1, 0] = 4e-5
+    return System("a basin of 1%", flows, 2, lag=5)
+
+
+UNEVEN = [
+    rare_basin(),
+    along_a_path("a ladder of barriers", [0, 0, 0, 0], [4, 5.5, 4.8], 4),
+    along_a_path("a ladder with a rare end", [0, 0, 3], [4, 7.5], 3),
+]
 _RING = sum(np.roll(np.eye(40), shift, axis=1) for shift in (-1, 0, 1))
 _RADII = np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 12)] * 2))
 FEATURELESS = [

@@ -20,6 +20,7 @@ def analyze(
     window: int | None = None,
     states: int | Iterable[int] | None = None,
     refine: bool = False,
+    regroup: bool | None = None,
     estimator: str = "hummer-szabo",
     frame_time: str | None = None,
     assignments: bool = False,
@@ -63,6 +64,9 @@ def analyze(
         The numbers of macrostates, the leading one first; by default the suggested ones.
     refine : bool
         Refine the data's lumping, and each replicate's before the vote.
+    regroup : bool, optional
+        Whether to lump the top of each tree again, by its slow processes. By default that is done
+        where BACE's own lumping loses one, but never for the levels in `states`.
     estimator : "hummer-szabo", "mle" or "symmetrized"
         As for `macro_model`.
     frame_time : str, optional
@@ -95,6 +99,7 @@ def analyze(
         window=window,
         states=states,  # type: ignore[arg-type]  # Request makes a list of it
         refine=refine,
+        regroup=regroup,
         estimator=estimator,
         frame_time=frame_time,
         assignments=assignments,

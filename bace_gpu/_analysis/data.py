@@ -32,8 +32,8 @@ class Data:
         return (self.lag or 1) * self.unit.per_frame
 
     def source(self) -> Source:
-        inputs = self.inputs
-        return Source(inputs.names, inputs.read_as, inputs.overview, self.lag, self.unit.name)
+        inputs, times = self.inputs, (self.lag, self.lag_time, self.unit.name)
+        return Source(inputs.names, inputs.read_as, inputs.overview, *times)
 
 
 def count(inputs: Inputs, request: Request) -> Data:
@@ -53,7 +53,7 @@ def count(inputs: Inputs, request: Request) -> Data:
         if lag not in (None, told.lag):
             raise InputError(f"lag is {lag}, but the model was counted at lag {told.lag}")
         lag, window = told.lag, window or told.window
-    else:
+    elif window != 1 or request.frame_time is not None:  # 1 only says that nothing slides
         lag = lag or window
     if lag is not None:
         return Data(inputs, counts, lag, window, parse_frame_time(request.frame_time))
@@ -63,7 +63,7 @@ def count(inputs: Inputs, request: Request) -> Data:
             "a sliding window at lag L; without one, give --window 1 and the lag time as "
             "--frame-time"
         )
-    return Data(inputs, counts, None, None, TimeUnit(1.0, "lag times"))
+    return Data(inputs, counts, None, window, TimeUnit(1.0, "lag times"))
 
 
 def _of_trajectories(inputs: Inputs, lag: int | None) -> sparse.csr_array:

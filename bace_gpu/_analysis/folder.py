@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._base.files import as_path, whole_file
 from .._batch.checkpoint import Checkpoint
 from .._batch.ensemble import Ensemble
@@ -33,12 +33,18 @@ class Folder:
         self.checkpoint, self.path = checkpoint, checkpoint.folder
         self._written: set[str] = set()
         names = {path.name for path in self.path.iterdir()}
-        self._stale = set(filter(is_result_name, names & self._listed()))
+        self._named_like_results = set(filter(is_result_name, names))
+        self._stale = self._named_like_results & self._listed()
         self._old = self._stale | set(filter(_RESULT.fullmatch, names))
         resuming = bool(checkpoint.parts()) or _UNFINISHED in names
         self._force, self._replaceable = force, self._old if resuming else set()
         self._inputs: dict[tuple[int, int], Path] = {}
         self.reserve(())
+
+    @property
+    def has_old_results(self) -> bool:
+        """Whether the first `write` would replace or delete what another run finished."""
+        return bool(self._old - self._replaceable)
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """These are never replaced or deleted, under whatever name they are in the folder."""
@@ -79,6 +85,13 @@ class Folder:
         self._put(SUMMARY, files[SUMMARY])
         self._remove([_UNFINISHED])
         self.checkpoint.clear()
+        inputs = {path.name for path in self._inputs.values()}
+        # Files that no run lists are not ours to delete, but they could pass for new results.
+        if leftovers := sorted(self._named_like_results - self._stale - files.keys() - inputs):
+            warn(
+                f"{self.path} also holds {', '.join(leftovers)}, which this run did not write and "
+                "has left alone; do not take that for a part of its results"
+            )
 
     def _listed(self) -> set[str]:
         """What an earlier run says that it wrote. Nothing else is deleted, whatever its name."""
@@ -123,7 +136,8 @@ def opened(path: PathName, force: bool) -> Iterator[Folder]:
 
 def names_for(ks: Sequence[int], frames: bool, assignments: bool) -> list[str]:
     """Those files of some levels whose names a user might also have chosen."""
-    kinds = {"macrostates{}.csv": True, "frames{}.csv": frames, "assignments{}.npz": assignments}
+    kinds = dict.fromkeys(["labels{}.dat", "macrostates{}.csv"], True)
+    kinds |= {"frames{}.csv": frames, "assignments{}.npz": assignments}
     return [name.format(k) for name, written in kinds.items() if written for k in ks]
 
 

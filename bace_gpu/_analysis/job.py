@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import cache, partial
 
 from .._base.errors import listening, warn
 from .._base.settings import Hardware
-from .._base.threads import one_blas_thread
+from .._base.threads import in_background, one_blas_thread
 from .._batch.checkpoint import Checkpoint, OtherRun
 from .._batch.coarse_grain import run_batch, run_one
 from .._data.bootstrap import Replicates, draws_of
@@ -16,6 +17,8 @@ from .._trees.levels import suggest
 from .._trees.tree import Grown, Tree
 from .data import Data, Models, count, facts_of, models_of
 from .folder import Folder, names_for, opened
+from .levels import add_levels
+from .pieces import describe_pieces
 from .request import Request
 from .result import Analysis, files_of, tree_files
 from .study import Study, study_batch, study_model
@@ -36,7 +39,8 @@ def run_job(
         if folder is not None:
             folder.protect(inputs.files)
         findings = _find(count(inputs, request), request, folder)
-        findings = dataclasses.replace(findings, warnings=list(heard))
+        omissions = [message for message, is_omission in heard.items() if is_omission]
+        findings = dataclasses.replace(findings, warnings=list(heard), omissions=omissions)
         to_assign = inputs.trajectories if request.assignments else None
         result = Analysis(findings, inputs.files, to_assign, extra_files(findings))
         if folder is not None:
@@ -46,6 +50,9 @@ def run_job(
 
 def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
     store = None if folder is None else folder.checkpoint
+    pieces = None if data.counts is None else describe_pieces(data, request.rules.trim)
+    if pieces is not None:
+        warn(pieces)
     tree = None if data.counts is None else _grow_one(data, request)
     seed = store.stored_seed() if store and request.seed is None else request.seed
     models = models_of(data, request, seed)
@@ -55,32 +62,44 @@ def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
         if store is not None and store.parts() and not request.force:
             raise store.refusal("it was a batch, and this is one model")
 
-    study: Study | None = None
-    ks = request.wanted
-    if tree is not None and models is not None and request.refine and not ks:
-        # The data tell the levels, so that each replicate can be refined as soon as it is grown.
-        study = study_model(data, request, tree)
-        ks = study.wanted
-    if folder is not None:
-        folder.reserve(names_for(ks, data.inputs.trajectories is not None, request.assignments))
+    def reserve(ks: list[int]) -> None:
+        if folder is not None:
+            folder.reserve(names_for(ks, data.inputs.trajectories is not None, request.assignments))
 
-    members, batch = [], None
+    # The levels must be known first if each replicate is to be refined as soon as it is grown, or
+    # if old results are at stake: those go only once nothing can be refused any more.
+    refines = request.refine and models is not None
+    is_careful = folder is not None and folder.has_old_results
+    study = None
+    if tree is not None and not request.wanted and (refines or is_careful):
+        study = study_model(data, request, tree)
+    ks = study.wanted if study else request.wanted
+    reserve(ks)
+
+    def study_the_data() -> Study | None:
+        return None if tree is None else (study or study_model(data, request, tree)).test_lag()
+
+    members, batch, studied = [], None, study_the_data
     if models is not None:
         if store is not None and data.inputs.trajectories is not None:
             store.settings["lag"] = data.lag
         if store is not None and isinstance(models, Replicates):
             models = store.as_begun(models, request.rules)
-        members = _grow_batch(models, request, store, ks if request.refine else [])
+        refine_at = study.refined if study else ks if request.refine and not request.regroup else []
+        if request.hardware.threads != 1:
+            studied = in_background(study_the_data)
+        members = _grow_batch(models, request, store, refine_at)
         batch = _batch(data, models, members)
+        if tree is None:
+            studied = cache(partial(study_batch, data, request, models, batch.trees))
+            if is_careful and (of_sum := studied()):
+                reserve(of_sum.wanted)
     if folder is not None:
         folder.write(tree_files(tree, batch, ks or ([] if tree is None else suggest([tree]))))
 
-    found = Findings(request.settings(), data.source(), tree, tree and facts_of(data, tree), batch)
-    if tree is not None:
-        study = study or study_model(data, request, tree)
-    elif models is not None:
-        study = study_batch(data, request, models, members)
-    return found if study is None else study.complete(found, models, members)
+    facts = tree and facts_of(data, tree)
+    found = Findings(request.settings(), data.source(), tree, facts, batch, pieces)
+    return found if (done := studied()) is None else add_levels(found, done, models, members)
 
 
 def _grow_one(data: Data, request: Request) -> Tree:

@@ -9,6 +9,7 @@ from pathlib import Path
 from .._base.errors import InputError, one_of, whole_number
 from .._base.settings import ESTIMATORS, Hardware, Rules
 from .._base.units import parse_frame_time
+from .._kinetics.regrouping import MOST_REGROUPED
 from .._read.options import PathName, ReadOptions
 
 
@@ -22,6 +23,7 @@ class Request:
     window: int | None = None
     states: list[int] | None = None
     refine: bool = False
+    regroup: bool | None = None
     estimator: str = "hummer-szabo"
     frame_time: str | None = None
     assignments: bool = False
@@ -42,9 +44,14 @@ class Request:
             if (value := getattr(self, name)) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {value!r}")
             setattr(self, name, bool(value))
+        if self.regroup not in (None, True, False):
+            raise InputError(f"regroup must be True, False or None, not {self.regroup!r}")
+        self.regroup = None if self.regroup is None else bool(self.regroup)
         if self.states is not None:
             given = self.states if isinstance(self.states, Iterable) else [self.states]
             self.states = [whole_number("each of states", k) for k in given] or None
+        if self.regroup and max(self.wanted, default=0) > MOST_REGROUPED:
+            raise InputError(f"--regroup takes levels of at most {MOST_REGROUPED} macrostates")
         one_of("estimator", self.estimator, ESTIMATORS)
         parse_frame_time(self.frame_time)
         if isinstance(self.scheduler, os.PathLike):

@@ -15,9 +15,9 @@ from .._data.lumping import Labels, assign
 from .._data.trajectories import Trajectory
 from .._read.options import PathName
 from .._report import tables
+from .._report.answer import short_result
 from .._report.findings import Batch, Findings
 from .._report.summary import Json, summarise
-from .._report.verdict import short_result
 from .._trees.hierarchy import as_hierarchy
 from .._trees.tree import Tree
 from .folder import SUMMARY, Content, opened
@@ -49,7 +49,10 @@ class Analysis:
         to_assign: list[Trajectory] | None,
         extra_files: Mapping[str, bytes],
     ) -> None:
-        self._findings, self._to_assign, self._extra_files = findings, to_assign, extra_files
+        self._findings, self._extra_files = findings, dict(extra_files)
+        # Now, since the caller is free to change the trajectories before the result is saved.
+        for level in findings.levels if to_assign else ():
+            self._extra_files[f"assignments{level.k}.npz"] = _assignments(to_assign, level.labels)
         self._input_files = [path.absolute() for path in input_files]
         self.levels, self.warnings = findings.levels, findings.warnings
         self.tree = None if findings.tree is None else as_hierarchy(findings.tree)
@@ -96,8 +99,6 @@ class Analysis:
     def _results(self) -> dict[str, Content]:
         findings = self._findings
         files = tree_files(findings.tree, findings.batch, (level.k for level in self.levels))
-        for level in self.levels if self._to_assign else ():
-            files[f"assignments{level.k}.npz"] = _assignments(self._to_assign, level.labels)
         return {**files, **tables.of_levels(findings), **self._page, **self._extra_files}
 
     @cached_property

@@ -1,31 +1,31 @@
-"""From the trees to the answer: the levels, their lumpings and their kinetics."""
+"""The study of the data's own model: its slow processes, the levels that keep them, and its lag.
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+None of this needs the replicates, so it can run beside the batch.
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from statistics import median_high, median_low
 
 import numpy as np
 from scipy import sparse
 
-from .._base.errors import BackendError, InputError, plural, warn
-from .._batch.projection import device_projector
-from .._data.bootstrap import Draws, Replicates, draws_of
-from .._data.counts import row_sums
-from .._data.lumping import Labels
-from .._kinetics.chapman import CKTest, chapman_kolmogorov
-from .._kinetics.intervals import Intervals, intervals
+from .._base.errors import InputError, warn
+from .._base.settings import Hardware, Rules
+from .._batch.job import held_job
+from .._batch.jobs import grow_trees
+from .._data.counts import as_counts
 from .._kinetics.lagged import LaggedCounts
-from .._kinetics.level import Kinetics, leading_level, level_kinetics, solve_ahead
+from .._kinetics.metastability import Ladder, find_ladder
 from .._kinetics.microstates import Microstates
-from .._kinetics.timescales import ImpliedTimescales, block_advice, scan_lags
-from .._lumpings.consensus import Consensus
-from .._lumpings.voters import consensus_of, consensuses_of
-from .._report.findings import SURE, Findings, Level, Spectrum
+from .._kinetics.regrouping import n_branches
+from .._kinetics.timescales import ImpliedTimescales, scan_lags
 from .._trees.levels import suggest
-from .._trees.tree import Grown, Tree
+from .._trees.tree import Tree
+from .choice import Choice
 from .data import Data, Models
-from .frames import longest_stays, representatives
+from .lumpings import Lumpings
 from .request import Request
 
 
@@ -35,223 +35,117 @@ def optional(what: str) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError, RuntimeError, np.linalg.LinAlgError) as error:
-        warn(f"{what} had to be left out: {str(error) or 'out of memory'}")
+        warn(f"{what} had to be left out: {str(error) or 'out of memory'}", is_omission=True)
 
 
 @dataclass
 class Study:
+    """A step that failed, or that the input does not allow, leaves its fields None."""
+
     data: Data
     request: Request
-    counts: sparse.csr_array  # of the one model, or summed over a batch
-    tree: Tree | None
-    suggested: list[int]
+    lumpings: Lumpings  # of the one model, or of the sum of a batch
+    suggested: list[int]  # the levels that keep the slow processes, then the tree's suggestions
     lagged: LaggedCounts | None = None
-    micro: Microstates | None = None
-    leading: int | None = None
+    microstates: Microstates | None = None
+    ladder: Ladder | None = None
+    choice: Choice | None = None
+    chosen: list[int] = field(default_factory=list)  # the levels that keep the slow processes
+    lag_scan: ImpliedTimescales | None = None
 
     @property
     def wanted(self) -> list[int]:
         return self.request.wanted or self.suggested
 
-    def complete(self, found: Findings, models: Models | None, members: list[Grown]) -> Findings:
-        votes = self._votes(models, members) if members else {}
-        lumpings = {
-            k: votes[k].labels if k in votes else self._cut(k)
-            for k in (*self.wanted, *self.suggested)
-            if k in votes or self.tree is not None
-        }
-        levels = [self._level(k, lumpings[k], votes.get(k)) for k in self.wanted if k in lumpings]
-        kinetics = self._kinetics(levels)
-        bounds = self._intervals(kinetics, models)
-        levels = [_with(level, kinetics.get(level.k), bounds.get(level.k)) for level in levels]
-        obstacle = self.micro and self.micro.obstacle  # which has been warned of
-        for level in levels if self.request.wanted else levels[:1]:
-            for doubt in level.doubts:
-                if doubt != obstacle:
-                    warn(f"at {plural(level.k, 'macrostate')}, {doubt}")
-        scan, test = self._tests(kinetics.get(levels[0].k) if levels else None)
-        advice = scan and self.lagged and block_advice(scan, self.lagged, self.data.unit)
-        if advice and levels and levels[0].intervals:
-            warn(advice)
-            levels[0] = dataclasses.replace(levels[0], doubts=[*levels[0].doubts, advice])
-        return dataclasses.replace(
-            found,
-            requested=bool(self.request.wanted),
-            spectrum=self._spectrum(),
-            suggested={
-                k: float(votes[k].stability.mean()) if k in votes else None for k in self.suggested
-            },
-            levels=self._with_microstates(levels),
-            lumpings=lumpings | {level.k: level.labels for level in levels},
-            lag_scan=scan,
-            ck_test=test,
-        )
+    @property
+    def regrouped(self) -> list[int]:
+        """Those of the wanted levels that are regrouped."""
+        if self.request.regroup and self.request.wanted:
+            return list(filter(self.lumpings.can_regroup, self.wanted))
+        if self.choice is None or self.request.wanted:
+            return []
+        return sorted(self.choice.regrouped)
 
-    def _cut(self, k: int) -> Labels:
-        assert self.tree is not None
-        return self.tree.spread(self.tree.cut(k))
+    @property
+    def refined(self) -> list[int]:
+        """Those at which replicates are refined. That would undo a regrouping."""
+        return [k for k in self.wanted if self.request.refine and k not in self.regrouped]
 
-    def _votes(self, models: Models | None, members: list[Grown]) -> dict[int, Consensus]:
-        ks, refine = list(dict.fromkeys([*self.wanted, *self.suggested])), self.request.refine
-        votes: dict[int, Consensus] = {}
-        with optional("the consensus"):
-            votes = consensuses_of(
-                members,
-                ks,
-                keep=None if self.tree is None else self.tree.states,
-                refine_on=models if refine else None,
-                refine_at=self.wanted if refine else (),
-                threads=self.request.hardware.threads,
-            )
-            for k in ks:
-                if k not in votes:
-                    warn(f"no replicate can be cut at {k} states, so that level has no consensus")
-        return votes
-
-    def _level(self, k: int, labels: Labels, consensus: Consensus | None) -> Level:
-        level = Level(
-            k, labels, "consensus" if consensus else "tree", consensus, np.full(k, np.nan)
-        )
-        if self.tree is None or not self.request.refine:
-            return level
-        from .._lumpings.refine import refine_member
-
-        with optional(f"refinement at {plural(k, 'macrostate')}"):
-            moved, gain = refine_member(self.counts, self.tree, k)
-            refined = self.tree.spread(moved)
-            level = dataclasses.replace(level, refined=refined, refinement_gain=gain)
-            if consensus is None:
-                level = dataclasses.replace(level, labels=refined, lumping="refined")
-        return level
-
-    def _kinetics(self, levels: list[Level]) -> dict[int, Kinetics]:
-        found: dict[int, Kinetics] = {}
-        if self.micro is None:
-            return found
-        if self.request.estimator == "hummer-szabo":
-            with optional("solving the levels together"):
-                solve_ahead(self.micro, [level.labels for level in levels])
-        for level in levels:
-            with optional(f"the model of {plural(level.k, 'macrostate')}"):
-                found[level.k] = level_kinetics(self.micro, level.labels, self.request.estimator)
-        return found
-
-    def _intervals(
-        self, kinetics: Mapping[int, Kinetics], models: Models | None
-    ) -> dict[int, Intervals | None]:
-        if models is None or self.micro is None or not kinetics:
-            return {}
-        hardware, found = self.request.hardware, {}
-        source = draws_of(models) if isinstance(models, Replicates) else models
-        arguments = self.micro, list(kinetics.values()), source, hardware.threads
-        with optional("the intervals"):
-            try:
-                project = device_projector(source, hardware) if isinstance(source, Draws) else None
-                results = intervals(*arguments, project)
-            except BackendError as error:
-                warn(f"the intervals are made on the CPU, because {error}")
-                results = intervals(*arguments)
-            found = dict(zip(kinetics, results, strict=True))
-        return found
-
-    def _tests(self, first: Kinetics | None) -> tuple[ImpliedTimescales | None, CKTest | None]:
-        data, lagged, scan, test = self.data, self.lagged, None, None
-        if lagged is None or self.micro is None:
-            return scan, test
-        with optional("the tests of the lag"):
-            scan = scan_lags(lagged, data.unit)
-            if scan.converged is False:
-                warn(scan.verdict)
-            if first is not None and (self.micro.n_slow or self.request.wanted):
-                test = chapman_kolmogorov(lagged, self.micro, first, data.unit)
-            if test is not None and test.passed is False:
-                warn(test.verdict)
-        return scan, test
-
-    def _spectrum(self) -> Spectrum | None:
-        if (micro := self.micro) is None:
-            return None
-        figures = micro.timescales, micro.n_slow, micro.obstacle
-        return Spectrum(*figures, self._populations(), self.leading)
-
-    def _populations(self) -> np.ndarray:
-        """At equilibrium where the estimator speaks of that; otherwise as sampled."""
-        if self.micro and not self.micro.obstacle and self.request.estimator == "hummer-szabo":
-            return self.micro.populations()
-        return row_sums(self.counts)
-
-    def _with_microstates(self, levels: list[Level]) -> list[Level]:
-        """Adds the share that is sure, and the representative frames."""
-        inputs, weights, done = self.data.inputs, self._populations(), []
-        stays = inputs.trajectories and longest_stays(inputs.trajectories, len(weights))
-        for level in levels:
-            confidence = level.consensus.confidence if level.consensus else None
-            if confidence is not None:
-                share = weights[confidence >= SURE].sum() / (weights[level.labels >= 0].sum() or 1)
-                level = dataclasses.replace(level, sure_share=float(share))
-            if stays:
-                frames = representatives(stays, inputs.origins, level.labels, confidence, weights)
-                level = dataclasses.replace(level, frames=frames)
-            done.append(level)
-        return done
+    def test_lag(self) -> "Study":
+        if self.lagged is not None and self.microstates is not None:
+            with optional("the tests of the lag"):
+                self.lag_scan = scan_lags(self.lagged, self.data.unit)
+                if self.lag_scan.converged is False:
+                    warn(self.lag_scan.verdict)
+        return self
 
 
 def study_model(data: Data, request: Request, tree: Tree) -> Study:
-    study = Study(data, request, data.counts, tree, suggest([tree]))
-    _choose(study, tree.kept_mask(), lambda k: tree.spread(tree.cut(k)), [tree])
+    study = Study(data, request, Lumpings(data.counts, tree, request.refine), suggest([tree]))
+    _choose_levels(study, range(tree.fewest, tree.most + 1))
     return study
 
 
-def study_batch(data: Data, request: Request, models: Models, members: list[Grown]) -> Study | None:
-    """The kinetics of a batch are those of its sum."""
-    trees = [member.tree for member in members]
+def study_batch(
+    data: Data, request: Request, models: Models, trees: Sequence[Tree]
+) -> Study | None:
+    """The kinetics of a batch are those of its sum, among the states that some member keeps."""
     if len({tree.n_states for tree in trees}) > 1:
-        warn("the models differ in size, so only their trees are written, and no consensus")
+        warn(
+            "the models differ in size, so only their trees are written, and no consensus",
+            is_omission=True,
+        )
         return None
     for k in request.wanted:
         if not any(tree.has_level(k) for tree in trees):
             trees[0].check_level(k)
     total = sum((models[i] for i in range(1, len(models))), models[0]).astype(np.float64)
-    kept = np.zeros(trees[0].n_states, np.bool_)
+    kept = np.zeros(trees[0].n_states)
     for tree in trees:
-        kept[tree.states] = True
-    study = Study(data, request, total, None, suggest(trees))
-    _choose(study, kept, lambda k: consensus_of(members, k).labels, trees)
+        kept[tree.states] = 1
+    mask = sparse.diags_array(kept)
+    tree = _whole_tree(as_counts(mask @ total @ mask), Rules(trim="none"), request)
+    tree = tree._replace(open_ended=any(member.open_ended for member in trees))
+    study = Study(data, request, Lumpings(total, tree, request.refine), suggest(trees))
+    # The levels that half of the members have, so that no single one decides.
+    fewest = max(tree.fewest, median_low(member.fewest for member in trees))
+    _choose_levels(study, range(fewest, median_high(member.most for member in trees) + 1))
     return study
 
 
-def _choose(
-    study: Study, kept: np.ndarray, labels_at: Callable[[int], Labels], trees: Sequence[Tree]
-) -> None:
-    """Find the microstates' slow processes, and put the level that keeps them first."""
-    data, window = study.data, float(study.data.window or 1)
+def _choose_levels(study: Study, ks: range) -> None:
+    """Find the microstates' slow processes, and put the levels that keep them first."""
+    data, request, lumpings = study.data, study.request, study.lumpings
+    window = float(data.window or 1)
     if data.inputs.trajectories is not None and data.lag is not None:
         with optional("the tests of the lag"):
-            study.lagged = LaggedCounts(
-                data.inputs.trajectories, data.lag, study.request.block_length
-            )
+            study.lagged = LaggedCounts(data.inputs.trajectories, data.lag, request.block_length)
             window = study.lagged.window
     with optional("the kinetics"):
-        study.micro = micro = Microstates(study.counts, kept, data.lag_time, window)
-        for doubt in filter(None, [micro.obstacle, *micro.doubts]):
-            warn(doubt)
-        ks = range(max(tree.fewest for tree in trees), min(tree.most for tree in trees) + 1)
-        study.leading = leading_level(micro, labels_at, ks)
-        if study.leading is not None:
-            study.suggested = list(dict.fromkeys([study.leading, *study.suggested]))
-        elif micro.n_slow and not micro.obstacle:
+        microstates = Microstates(lumpings.counts, lumpings.tree.kept_mask(), data.lag_time, window)
+        for doubt in filter(None, [microstates.obstacle, *microstates.doubts]):
+            warn(doubt, is_omission=doubt != microstates.obstacle)
+        ladder = find_ladder(microstates, _up_to_the_top(lumpings, request).candidates)
+        study.microstates, study.ladder = microstates, ladder
+        # Levels that the user names are BACE's own, so the suggestions beside them are too.
+        regroup = bool(request.regroup) if request.wanted else request.regroup
+        study.choice = Choice(microstates, ladder, lumpings, regroup)
+        study.chosen = study.choice.levels(ks)
+        study.suggested = list(dict.fromkeys([*study.chosen, *study.suggested]))
+        if ladder.rungs and not study.chosen:
             warn("no level with few macrostates keeps the slow processes of the microstates")
 
 
-def _with(level: Level, kinetics: Kinetics | None, bounds: Intervals | None) -> Level:
-    if kinetics is None:
-        return level
-    return dataclasses.replace(
-        level,
-        estimator=kinetics.estimator,
-        populations=kinetics.populations,
-        model=kinetics.model,
-        timescales_kept=kinetics.timescales_kept,
-        intervals=bounds,
-        doubts=[*kinetics.doubts, *(bounds.doubts if bounds else ())],
-    )
+def _up_to_the_top(lumpings: Lumpings, request: Request) -> Lumpings:
+    """Where merging was stopped must not change whether the data are metastable."""
+    tree = lumpings.tree
+    if tree.fewest <= n_branches(1) or tree.record.ending == "no_pairs":
+        return lumpings
+    rules = replace(request.rules, min_states=1, max_bayes_factor=None)
+    return Lumpings(lumpings.counts, _whole_tree(lumpings.counts, rules, request), refine=False)
+
+
+def _whole_tree(counts: sparse.csr_array, rules: Rules, request: Request) -> Tree:
+    backend = "numpy" if request.hardware.backend == "numpy" else "auto"
+    ((_, grown),) = grow_trees([held_job(counts)], 1, rules, Hardware(backend, 1))
+    return grown.tree

@@ -25,29 +25,38 @@ class BackendError(RuntimeError):
     __module__ = "bace_gpu"
 
 
-Heard = dict[str, None]  # an ordered set
+Heard = dict[str, bool]  # each message, and whether it tells of something that was left out
 _own_listener: ContextVar[Heard | None] = ContextVar("listener", default=None)
 _listeners: dict[int, Heard] = {}
 
 
 @contextmanager
-def listening() -> Iterator[Heard]:
-    """Collects the package's warnings, each once, whatever the caller's filters do with them."""
+def listening(is_private: bool = False) -> Iterator[Heard]:
+    """Collects the package's warnings, each once, whatever the caller's filters do with them.
+
+    A private listener hears only its own thread.
+    """
     heard: Heard = {}
-    token, _listeners[id(heard)] = _own_listener.set(heard), heard
+    token = _own_listener.set(heard)
+    if not is_private:
+        _listeners[id(heard)] = heard
     try:
         yield heard
     finally:
-        del _listeners[id(heard)]
+        _listeners.pop(id(heard), None)
         _own_listener.reset(token)
 
 
-def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in the package the cause was found."""
+def record(messages: Heard) -> None:
     own = _own_listener.get()
     # A worker thread does not know which job it serves, so it tells them all.
     for heard in list(_listeners.values()) if own is None else [own]:
-        heard[message] = None
+        heard.update(messages)
+
+
+def warn(message: str, is_omission: bool = False) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    record({message: is_omission})
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

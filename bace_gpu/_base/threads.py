@@ -9,6 +9,8 @@ from typing import TypeVar
 
 from threadpoolctl import LibController, ThreadpoolController
 
+from .errors import Heard, listening, record
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Limits = list[tuple[LibController, int]]
@@ -81,3 +83,25 @@ def map_ahead(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `function` on a thread, and return the function that waits for its result.
+
+    Its warnings are recorded when it is waited for, so that their order is the same in every run.
+    """
+
+    def run() -> tuple[Result, Heard]:
+        with listening(is_private=True) as heard:
+            return function(), heard
+
+    pool = ThreadPoolExecutor(1, thread_name_prefix="bace_gpu")
+    future = pool.submit(run)
+    pool.shutdown(wait=False)
+
+    def wait() -> Result:
+        result, heard = future.result()
+        record(heard)
+        return result
+
+    return wait

@@ -90,6 +90,12 @@ def _add_job_options(
         help="move states between macrostates to raise the evidence",
     )
     add(
+        "--regroup",
+        action=argparse.BooleanOptionalAction,
+        help="lump the top of the tree by its slow processes: also for --states, or never "
+        "(default: where BACE's own lumping loses one)",
+    )
+    add(
         "--estimator",
         choices=ESTIMATORS,
         default="hummer-szabo",

@@ -12,6 +12,7 @@ _FEW = 5  # crossings each way, which fix a ratio of populations to a factor of 
 _NOTABLE = 0.01  # a negative entry, over its row's chance to leave
 _ROUNDING = 1e-9
 _NAMED = 8
+_MINOR = "the projected transition", "the model keeps only", "BACE's own", "the vote rests on"
 
 
 def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[str]:
@@ -50,6 +51,25 @@ def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[
             "as projected"
         )
     return doubts
+
+
+def about_a_short_timescale(share: float) -> str:
+    return (
+        f"the model keeps only {share:.0%} of the microstates' slowest timescale, a bias that its "
+        "intervals do not include; quote that timescale, or use more macrostates"
+    )
+
+
+def about_a_brief_process(lags: float) -> str:
+    return (
+        f"the lag is long for the fastest of the slow processes, which lasts only {lags:.2g} lags; "
+        "a shorter lag would resolve its rates better"
+    )
+
+
+def is_minor(doubt: str) -> bool:
+    """Whether the headline can do without it, since it says the same or its figures are safe."""
+    return doubt.startswith(_MINOR)
 
 
 def _has_notable_negatives(matrix: Floats) -> bool:

@@ -1,7 +1,6 @@
-"""The kinetics of one level, and the choice of the level that leads."""
+"""The kinetics of one level, and how much of the slow processes a level keeps."""
 
 import bisect
-import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -16,12 +15,13 @@ from . import spectrum, stacks
 from .doubts import doubts_about
 from .hummer_szabo import Projection, solve_together
 from .macro import MacroModel, effective_counts, estimate, projected, stranded
+from .metastability import MOST_PROCESSES, dwell_times
 from .microstates import Microstates
 
 # Above these numbers of macrostates, a model would cost many times what its tree did.
 MOST_PROJECTED, MOST_COUNTED = 100, 500
 KEPT = 0.7  # the share of its timescale from which a process counts as kept
-_FAITHFUL = 0.9  # and that from which the loss is about as small as a usual error bar
+FAITHFUL = 0.9  # and that from which the loss is about as small as a usual error bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,17 @@ def level_kinetics(microstates: Microstates, labels: Labels, estimator: str) -> 
     one_of("estimator", estimator, ESTIMATORS)
     if estimator == "hummer-szabo":
         return _by_projection(microstates, labels)
-    if labels.max() >= MOST_COUNTED:
-        return _counted_populations(microstates, labels, estimator)
+    by_counts = _counted_populations if labels.max() >= MOST_COUNTED else _counted_model
+    found = by_counts(microstates, labels, estimator)
+    if found.estimator != estimator and not np.isnan(found.populations).all():
+        found.doubts.append(
+            "the estimator is symmetrized, which assumes data from equilibrium, because mle would "
+            "leave out a macrostate that is not connected both ways"
+        )
+    return found
+
+
+def _counted_model(microstates: Microstates, labels: Labels, estimator: str) -> Kinetics:
     lumped = lump_dense(microstates.counts, labels)
     if not stacks.are_irreducible(lumped[None])[0]:
         estimator = "symmetrized"
@@ -64,30 +73,26 @@ def level_kinetics(microstates: Microstates, labels: Labels, estimator: str) -> 
     return _with_model(microstates, labels, model, transitions, None)
 
 
-def leading_level(
-    microstates: Microstates, labels_at: Callable[[int], Labels], ks: range
-) -> int | None:
-    """The smallest of the rising `ks` whose lumping keeps every process above the gap.
+def shares_kept(microstates: Microstates, labels: Labels, slow: Floats) -> Floats:
+    """The share of each of the `slow` dwell times that the projection on a lumping keeps."""
+    shares, covered = np.zeros(len(slow)), microstates.covered_by(labels)
+    if covered.obstacle is None:
+        eigenvalues = stacks.eigenvalues(Projection(covered, labels).chain.matrices)
+        times = dwell_times(spectrum.processes(eigenvalues[0]))[: len(slow)] * microstates.lag
+        shares[: len(times)] = times / slow[: len(times)]
+    return shares
 
-    None if there is no gap, or if no level of at most 50 macrostates keeps them.
-    """
-    slow = microstates.slow_timescales
-    if not len(slow):
-        return None
-    labels_at = functools.cache(labels_at)
+
+def smallest_level_keeping(
+    microstates: Microstates, slow: Floats, labels_at: Callable[[int], Labels], ks: range
+) -> int | None:
+    """The first of the rising `ks` whose lumping keeps the `slow` dwell times; at most 50."""
 
     def keeps(k: int) -> bool:
-        labels = labels_at(k)
-        covered = microstates.covered_by(labels)
-        if covered.obstacle is not None:
-            return False
-        eigenvalues = stacks.eigenvalues(Projection(covered, labels).chain.matrices)
-        times = spectrum.dwell_times(spectrum.processes(eigenvalues[0])) * microstates.lag
-        return len(times) >= len(slow) and bool((times[: len(slow)] >= KEPT * slow).all())
+        return bool(shares_kept(microstates, labels_at(k), slow).min() >= KEPT)
 
     # Splitting a macrostate loses no process, so the search can stride and then bisect.
-    candidates = range(max(ks.start, len(slow) + 1), min(ks.stop, spectrum.MOST_PROCESSES + 2))
-    solve_ahead(microstates, map(labels_at, candidates[:3]))
+    candidates = range(max(ks.start, len(slow) + 1), min(ks.stop, MOST_PROCESSES + 2))
     start = 0
     while start < len(candidates):
         last = min(start + start // 2, len(candidates) - 1)
@@ -135,11 +140,6 @@ def _with_model(
     with np.errstate(divide="ignore", invalid="ignore"):
         kept = np.where(ours == theirs, 1, ours / theirs)
     doubts = doubts_about(model, transitions, microstates.window)
-    if len(kept) and kept[0] < _FAITHFUL and microstates.n_slow:
-        doubts.append(
-            f"the model keeps only {kept[0]:.0%} of the microstates' slowest timescale, a bias "
-            "that its intervals do not include; quote that timescale, or use more macrostates"
-        )
     return Kinetics(labels, model.estimator, model.populations, doubts, model, kept, projection)
 
 

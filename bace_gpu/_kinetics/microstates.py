@@ -9,14 +9,13 @@ from scipy.sparse.csgraph import connected_components
 
 from .._base.errors import plural
 from .._data.counts import entry_rows, row_sums
-from .._data.lumping import Labels, lump, restrict
+from .._data.lumping import Labels, restrict
 from .._data.projection import Floats
 from . import spectrum
-from .solver import Direct, Iterative, coarse_groups, solver_for
+from .solver import Direct, Iterative, solver_for
 
-_RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
-_LONG_LIVED = 10  # lags
-_LARGE, _HINT = 20_000, 1.8  # states; and a ratio of timescales that is worth a closer look
+RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
+_VECTOR_TOLERANCE = 1e-5
 _NOTABLE = 0.01  # share of the counts outside the piece
 
 
@@ -64,6 +63,7 @@ class Microstates:
                 "not connected both ways to the rest; populations and kinetics leave those out"
             )
         self._parts: dict[bytes, Microstates] = {}
+        self._reversible = np.empty((len(self.states), 0))
 
     def covered_by(self, labels: Labels) -> "Microstates":
         """This model, or that of fewer states if the labels leave some of the piece out."""
@@ -102,38 +102,24 @@ class Microstates:
     @cached_property
     def timescales(self) -> Floats:
         """Of the slowest processes, at most `N_TIMESCALES`."""
-        return spectrum.timescales_of(self._eigenvalues[: spectrum.N_TIMESCALES], self.lag)
+        return spectrum.timescales_of(self.eigenvalues[: spectrum.N_TIMESCALES], self.lag)
 
     @cached_property
-    def slow_timescales(self) -> Floats:
-        """Of the processes above the gap. It is sought among the ten slowest, then among more."""
-        times, n = spectrum.dwell_times(self._eigenvalues), len(self.states)
-        if not len(times):
-            return times
-        count = spectrum.above_gap(times)
-        goes_on = len(times) < n - 1 and spectrum.may_precede_gap(times)[-1]
-        if not count and goes_on and (n <= _LARGE or self._hints_at_a_later_gap()):
-            roughly = 0.005 / times[-1]  # of a rate, which is enough to see a gap
-            more = spectrum.slow_eigenvalues(
-                self.transition_matrix, spectrum.MOST_PROCESSES + 1, roughly
-            )
-            count = spectrum.above_gap(times := spectrum.dwell_times(more))
-        if not count and len(times) == n - 1 and times[-1] >= max(_LONG_LIVED, times[0] ** 0.5):
-            count = n - 1  # the gap lies between them all and the lag, and is wider than their span
-        return times[:count] * self.lag
+    def eigenvalues(self) -> spectrum.Complexes:
+        """Of the slowest processes, one more than `timescales` has."""
+        if self.obstacle is not None:
+            return np.empty(0, np.complex128)
+        return spectrum.slow_eigenvalues(self.transition_matrix, spectrum.N_TIMESCALES + 1)
 
-    def _hints_at_a_later_gap(self) -> bool:
-        """By a coarse model, which keeps the basins and is far quicker to ask."""
-        groups = coarse_groups(self.inner, lambda links: links.shape[0] <= _LARGE // 4)
-        coarse = Microstates(lump(self.inner, groups), None, 1).transition_matrix
-        times = spectrum.dwell_times(spectrum.slow_eigenvalues(coarse, spectrum.MOST_PROCESSES + 1))
-        later = times[spectrum.N_TIMESCALES :]
-        return len(times) <= spectrum.MOST_PROCESSES or bool((later[:-1] > _HINT * later[1:]).any())
+    def reversible_eigenvectors(self, count: int) -> Floats:
+        """The slowest of the model with symmetrised flux, as columns with a variance of 1.
 
-    @property
-    def n_slow(self) -> int:
-        """The number of processes above the gap; 0 if no metastable states were found."""
-        return len(self.slow_timescales)
+        They are real, unlike those of the model itself.
+        """
+        if count > self._reversible.shape[1]:
+            more = min(max(count, spectrum.N_TIMESCALES), len(self.states) - 1)
+            self._reversible = _reversible_eigenvectors(self, more)
+        return self._reversible[:, :count]
 
     def fundamental(self, indicator: NDArray[np.bool_], transposed: bool = False) -> Floats:
         """X = K⁻¹ A, or Y = diag(1/w) K⁻ᵀ diag(π) A, where K = I - T + 1π.
@@ -157,11 +143,18 @@ class Microstates:
         balanced = np.allclose(self.inner.sum(axis=0), self.weights, rtol=1e-9, atol=0)
         return balanced and (self.inner != self.inner.T).nnz == 0
 
-    @cached_property
-    def _eigenvalues(self) -> spectrum.Complexes:
-        if self.obstacle is not None:
-            return np.empty(0, np.complex128)
-        return spectrum.slow_eigenvalues(self.transition_matrix, spectrum.N_TIMESCALES + 1)
+
+def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
+    stationary = microstates.stationary
+    flux = sparse.diags_array(stationary) @ microstates.transition_matrix
+    # Staying put half of the time makes all eigenvalues positive, so the largest are the slowest.
+    flux = (flux + flux.T) / 4 + sparse.diags_array(stationary / 2)
+    matrix = sparse.csr_array(sparse.diags_array(1 / stationary) @ flux)
+    values, vectors = spectrum.slow_eigenpairs(matrix, count + 1, _VECTOR_TOLERANCE)
+    # Those of a repeated eigenvalue come in any mixture, so they are made orthonormal.
+    roots = np.sqrt(stationary)[:, None]
+    basis = np.linalg.qr(np.where(values.imag < 0, vectors.imag, vectors.real) * roots)[0] / roots
+    return basis @ np.linalg.eigh(basis.T @ (flux @ basis))[1][:, -2::-1]
 
 
 def _heaviest_piece(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:
@@ -175,16 +168,22 @@ def _heaviest_piece(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | 
         nothing = np.zeros(len(piece), np.bool_)
         return nothing, "no state is ever returned to, so there is no equilibrium", 1.0
     second, first = np.sort(np.append(totals, 0))[-2:] / counts.data.sum()
-    obstacle = None
-    if second >= _RIVAL * first:
+    inside, obstacle = piece == piece[np.argmax(totals[piece])], None
+    if second >= RIVAL * first:
         obstacle = (
             "the states fall into pieces that are not connected both ways (the two largest hold "
             f"{first:.0%} and {second:.0%} of the counts), so the data cannot weigh one against "
             "another and give no equilibrium; analyse each piece alone, or sample the way between"
+        )
+    elif inside.sum() == 1 < np.bincount(piece).max():
+        obstacle = (
+            f"{first:.0%} of the counts are in one microstate that is not connected both ways to "
+            "any other, so the data give no equilibrium; if it stands for unassigned frames, label "
+            "those -1 or set its count to 0"
         )
     elif first < 0.5:
         obstacle = (
             f"only {first:.0%} of the counts are among states that are connected both ways, so "
             "the data give no equilibrium; use fewer microstates, or sample more"
         )
-    return piece == piece[np.argmax(totals[piece])], obstacle, float(1 - first)
+    return inside, obstacle, float(1 - first)

@@ -1,4 +1,4 @@
-"""The slow eigenvalues of a transition matrix, their timescales, and the gap among them."""
+"""The slow eigenvalues of a transition matrix, and their timescales."""
 
 from contextlib import suppress
 
@@ -12,12 +12,6 @@ from .._data.projection import Floats
 Complexes = NDArray[np.complex128]
 
 N_TIMESCALES = 10  # that are reported
-MOST_PROCESSES = 49  # among which a gap is looked for
-# The ratio of timescales that makes a gap after the first, second, third or a later process. Free
-# diffusion reaches 4 after one (a line) or two (a ring), 3 after three (a sphere), then about 2.
-_GAPS = np.array([5, 5, 3.75, 3])
-_LASTING = 5 / 3  # in lags; a process above a gap takes at least this long
-_UNRESOLVED = 1 / 3  # in lags; faster processes leave eigenvalues that are mostly noise
 _DENSE = 80  # states, up to which finding all eigenvalues is quickest
 _PRODUCTS = 3000  # after which Arnoldi's method is given up for the inverse's
 
@@ -82,20 +76,3 @@ def _crowded_eigenpairs(
     factors = splu(sparse.csc_array(matrix - shift * identity), "MMD_AT_PLUS_A")
     inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
     return eigs(matrix, count, sigma=shift, OPinv=inverse, v0=start, ncv=width, tol=1e-8)
-
-
-def dwell_times(eigenvalues: Complexes) -> Floats:
-    """In lags, longest first. By the real part, as going round a cycle is not staying put."""
-    staying = np.sort(np.clip(eigenvalues.real, 0, 1 - 1e-16))[::-1]
-    return np.maximum(timescales_of(staying.astype(np.complex128), 1), _UNRESOLVED)
-
-
-def above_gap(times: Floats) -> int:
-    """How many of the falling `times` come before the widest gap; 0 if none is wide enough."""
-    ratios = times[:-1] / times[1:]
-    wide = (ratios >= _GAPS.take(range(len(ratios)), mode="clip")) & may_precede_gap(times[:-1])
-    return int(np.argmax(ratios * wide)) + 1 if wide.any() else 0
-
-
-def may_precede_gap(times: Floats) -> NDArray[np.bool_]:
-    return times >= _LASTING

@@ -17,7 +17,7 @@ _PART = re.compile(r"bace-part-\d+\.npz")
 TREE_FILES = ("hierarchy.npz", "ensemble.npz")
 _RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|report-.*\.svg")
 _OF_A_LEVEL = re.compile(
-    r"(?:map|refined)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
+    r"(?:map|refined|labels)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
 )
 _UNASKED = ("PROVENANCE.txt", "Thumbs.db", "desktop.ini")  # MSMBuilder 3 and Windows leave these
 _PROSE = re.compile(r"(readme|licen[cs]e)(\.(md|rst|txt))?", re.IGNORECASE)

@@ -1,6 +1,6 @@
 """All that a job found, as plain data. The summary, the tables and the report are made from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -11,6 +11,7 @@ from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest
 from .._kinetics.intervals import Intervals
 from .._kinetics.macro import MacroModel
+from .._kinetics.metastability import Ladder
 from .._kinetics.timescales import ImpliedTimescales
 from .._lumpings.consensus import Consensus
 from .._trees.tree import Tree
@@ -36,7 +37,12 @@ class Level:
     ----------
     k : int
     labels : int array, shape (n,)
-        The answer: the consensus, else the refined lumping, else the tree's, as `lumping` says.
+        The answer. `lumping` says whether that is the consensus, or the data's regrouped, refined
+        or plain lumping.
+    regrouped : bool
+        Whether the top of each tree was lumped again by its slow processes.
+    crispness : float or None
+        From 0 to 1: how nearly the k - 1 slowest eigenvectors are steps between these macrostates.
     consensus : Consensus or None
     populations : array, shape (k,)
         NaN where the data have no equilibrium.
@@ -58,7 +64,7 @@ class Level:
 
     k: int
     labels: Labels
-    lumping: Literal["consensus", "refined", "tree"]
+    lumping: Literal["consensus", "regrouped", "refined", "tree"]
     consensus: Consensus | None
     populations: Vector
     refined: Labels | None = None  # the data's own lumping after refinement
@@ -70,6 +76,8 @@ class Level:
     sure_share: float | None = None
     frames: list[Frame] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    regrouped: bool = False
+    crispness: float | None = None
 
     @property
     def sizes(self) -> NDArray[np.intp]:
@@ -86,6 +94,7 @@ class Source:
     read_as: list[str]  # a line for each name
     overview: str
     lag: int | None  # in frames, where the input tells
+    lag_time: float
     time_unit: str
 
 
@@ -118,10 +127,19 @@ class Spectrum:
     """Of the microstates."""
 
     timescales: Vector
-    n_slow: int  # the processes above the gap; 0 if there is none
-    obstacle: str | None  # why nothing can be said of the gap
+    ladder: Ladder
+    obstacle: str | None  # why nothing can be said of metastability
     populations: Vector  # one per input state
-    leading_level: int | None  # the fewest macrostates that keep those processes
+    chosen: list[int]  # for each rung, the fewest macrostates that keep its slow processes
+
+
+class Comparison(NamedTuple):
+    """How much of the slow timescales a level keeps, and what the other way of lumping would."""
+
+    shares: Sequence[float]  # of each slow process that the level has room for
+    # The least share of BACE's own lumping beside a regrouped level. Beside any other level, that
+    # of the regrouped lumping, if it is clearly higher.
+    other: float | None
 
 
 @dataclass(frozen=True)
@@ -131,21 +149,26 @@ class Findings:
     tree: Tree | None  # of the data; a batch of matrices has none
     facts: DataFacts | None
     batch: Batch | None
+    pieces: str | None = None  # says so if the data fall into pieces that never cross
     requested: bool = False  # whether the user chose the levels
     spectrum: Spectrum | None = None
     suggested: Mapping[int, float | None] = field(default_factory=dict)  # with their stability
     levels: list[Level] = field(default_factory=list)  # the first leads the report
+    comparisons: Mapping[int, Comparison] = field(default_factory=dict)
     lumpings: Mapping[int, Labels] = field(default_factory=dict)  # of all those levels
     lag_scan: ImpliedTimescales | None = None
     ck_test: CKTest | None = None  # of the first level
     warnings: list[str] = field(default_factory=list)
+    omissions: list[str] = field(default_factory=list)  # those that tell of something left out
 
     @property
     def metastable(self) -> bool | None:
         """None where the data cannot tell."""
         if self.spectrum is None or self.spectrum.obstacle:
             return None
-        return self.spectrum.n_slow > 0
+        if self.spectrum.ladder.rungs:
+            return True
+        return None if self.pieces else False  # the barriers may lie between the pieces
 
     @property
     def backend(self) -> str:

@@ -50,6 +50,8 @@ def populations(level: Level) -> Iterator[Markup]:
             "Stability is the mean overlap (Jaccard index) with the matching macrostate of a "
             "replicate: 1 if it is always found the same."
         )
+    if level.crispness is not None and level.k > 1:
+        remarks.append(f"Crispness, which is 1 for sharp borders: {level.crispness:.2f}.")
     if len(rows) < level.k:
         remarks.append(f"These are the most populated; macrostates{level.k}.csv has all.")
     yield table(columns)
@@ -108,6 +110,8 @@ def details(findings: Findings, level: Level) -> Iterator[Markup]:
 
 
 def _gains(level: Level) -> list[str]:
+    if level.regrouped:  # the gain is that of BACE's own lumping
+        return []
     gains = {"the data": level.refinement_gain}
     if level.consensus is not None and level.consensus.refinement_gains is not None:
         gains["the mean replicate"] = float(level.consensus.refinement_gains.mean())

@@ -7,6 +7,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff;
        max-width: 48rem; margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem; margin-bottom: .2rem } h2 { font-size: 1.25rem; margin: 2rem 0 .5rem }
+h3 { font-size: 1rem; margin: 1rem 0 .2rem }
 header p, figcaption, .note, small { color: #545d68; font-size: .9rem } header p { margin: 0 }
 .answer { background: #eef5fb; border-left: 4px solid #0b61a4; padding: .8rem 1rem; margin: 1rem 0 }
 .answer.doubtful { background: #fdf3e7; border-color: #c2570c }

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 
 from .._base.errors import plural
-from . import macrostates, verdict
+from . import answer, macrostates
+from .checks import Check, checks
 from .figures.kinetics import MOST_CURVES
 from .figures.network import FAINTEST, MOST_NODES
 from .findings import Findings, Level
@@ -16,9 +17,10 @@ Figures = Mapping[str, str]  # SVG text by name
 
 _MOST_INPUTS = 200
 _LUMPINGS = {
-    "consensus": ("the consensus of the replicates", "consensus{}.csv"),
-    "refined": ("the tree's lumping after refinement", "refined{}.dat"),
-    "tree": ("the tree's lumping", "map{}.dat"),
+    "consensus": "the consensus of the replicates",
+    "regrouped": "the data's regrouped lumping",
+    "refined": "the tree's lumping after refinement",
+    "tree": "the tree's lumping",
 }
 _MARKS = {True: ("passed", "\u2713"), False: ("failed", "!"), None: ("", "?")}
 
@@ -26,11 +28,11 @@ _MARKS = {True: ("passed", "\u2713"), False: ("failed", "!"), None: ("", "?")}
 def render(findings: Findings, figures: Figures) -> str:
     names = [PurePath(name).name for name in findings.source.names]
     title = f"Macrostates of {names[0]}" + (f" and {len(names) - 1:,} more" if names[1:] else "")
-    checks, levels = list(verdict.checks(findings)), findings.levels
-    doubtful = not findings.metastable or any(check.passed is False for check in checks)
+    made, levels = list(checks(findings)), findings.levels
+    doubtful = not findings.metastable or any(check.passed is False for check in made)
     body = [
-        tag("section", *_answer(findings, checks), kind="answer" + " doubtful" * doubtful),
-        *_trust(findings, checks),
+        tag("section", *_answer(findings), kind="answer" + " doubtful" * doubtful),
+        *_trust(findings, made),
     ]
     header = tag("header", tag("h1", title), *(tag("p", line) for line in _describe(findings)))
     body.insert(1 if findings.metastable is False else 0, header)
@@ -46,7 +48,8 @@ def render(findings: Findings, figures: Figures) -> str:
         body.append(tag("h2", "Other levels" if leads else "The levels that were written"))
     for level in others:
         body.append(folded(plural(level.k, "macrostate"), *_level(findings, level, figures)))
-    omissions = list(_omissions(findings)) or ["Nothing."]
+    omissions = list(_omissions(findings))
+    omissions = omissions or ["Only what the warnings name." if findings.warnings else "Nothing."]
     body += tag("h2", "What was left out"), tag("ul", *(tag("li", text) for text in omissions))
     body += tag("h2", "How this was made"), *_provenance(findings)
     return document(title, body)
@@ -72,40 +75,29 @@ def _describe(findings: Findings) -> Iterator[str]:
     yield " ".join(parts)
 
 
-def _answer(findings: Findings, checks: list[verdict.Check]) -> Iterator[Markup]:
-    yield tag("p", sentence(verdict.headline(findings)))
-    if not findings.levels:
-        yield tag("p", "The warnings below say why. The trees are in the .npz files.")
-        return
-    if findings.metastable is False:
-        yield tag(
-            "p",
-            "At this lag, no gap in the timescales sets slow processes apart from fast ones. A "
-            "lumping of these data is a matter of convenience, however well the replicates agree.",
-        )
-        return
-    level = findings.levels[0]
-    if slowest := verdict.slowest_process(findings, level):
-        yield tag("p", sentence(slowest))
-    lumping, file = _LUMPINGS[level.lumping]
-    where = tag("code", file.format(level.k))
-    yield tag("p", "Which microstates belong to each is in ", where, f", {lumping}.")
-    if failed := [check.topic for check in checks if check.passed is False]:
-        yield tag("p", tag("strong", f"Before you quote this, see below: {', '.join(failed)}."))
+def _answer(findings: Findings) -> Iterator[Markup]:
+    yield tag("p", sentence(answer.headline(findings)))
+    yield from (tag("p", text) for text in answer.explanation(findings))
+    if findings.levels and findings.metastable is not False:
+        level = findings.levels[0]
+        where = tag("code", f"labels{level.k}.dat")
+        yield tag("p", "Each microstate's label is in ", where, f", {_LUMPINGS[level.lumping]}.")
+    if caution := answer.caution(findings):
+        yield tag("p", tag("strong", caution))
 
 
-def _trust(findings: Findings, checks: list[verdict.Check]) -> Iterator[Markup]:
+def _trust(findings: Findings, made: list[Check]) -> Iterator[Markup]:
     def item(passed: bool | None, *parts: object) -> Markup:
         kind, mark = _MARKS[passed]
         return tag("li", tag("span", mark), *parts, kind=kind)
 
-    items = [item(c.passed, tag("strong", f"{c.topic}. "), sentence(c.text)) for c in checks]
-    said = {check.text for check in checks}
-    for warning in findings.warnings:
-        if warning not in said:
-            items.append(item(False, tag("strong", "Warning: "), warning))
+    items = [item(c.passed, tag("strong", f"{c.topic}. "), sentence(c.text)) for c in made]
     yield tag("h2", "Can it be trusted?")
     yield tag("ul", *items, kind="checks")
+    said = {check.text for check in made}
+    if others := [item(False, warning) for warning in findings.warnings if warning not in said]:
+        yield tag("h3", plural(len(others), "warning"))
+        yield tag("ul", *others, kind="checks note")
 
 
 def _figure(figures: Figures, name: str, caption: str) -> Iterator[Markup]:
@@ -191,6 +183,7 @@ def _choice(findings: Findings, figures: Figures) -> Iterator[Markup]:
 def _omissions(findings: Findings) -> Iterator[str]:
     facts, trees = findings.facts, findings.batch.trees if findings.batch else []
     record = (findings.tree or trees[0]).record
+    yield from map(sentence, findings.omissions)
     if facts and facts.left_out:
         pruning = " or the classic pruning" if record.variant == "classic" else ""
         yield (

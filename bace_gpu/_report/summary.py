@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.version import __version__
 from .._kinetics.spectrum import N_TIMESCALES
+from .answer import headline, slowest_timescale
 from .findings import Batch, Findings, Level
 
 FORMAT_VERSION = 1
@@ -21,6 +22,7 @@ Json = Any
 
 def summarise(findings: Findings) -> dict[str, Json]:
     source, batch, spectrum = findings.source, findings.batch, findings.spectrum
+    slowest = slowest_timescale(findings) if findings.levels else None
     summary = {
         "format_version": FORMAT_VERSION,
         "settings": {**findings.settings, "inputs": source.names},
@@ -33,7 +35,10 @@ def summarise(findings: Findings) -> dict[str, Json]:
         "metastable": findings.metastable,
         "time_unit": source.time_unit,
         "microstate_timescales": spectrum and spectrum.timescales[:N_TIMESCALES],
-        "processes_above_gap": spectrum and spectrum.n_slow,
+        "processes_above_gap": spectrum and spectrum.ladder.n_above_gap,
+        "ladder": spectrum and [rung.k for rung in spectrum.ladder.rungs],
+        "headline": headline(findings),
+        "slowest": slowest and slowest._asdict(),
         "warnings": findings.warnings,
         "suggested_levels": [{"k": k, "stability": s} for k, s in findings.suggested.items()],
         "levels": [_level(findings, level) for level in findings.levels],
@@ -45,6 +50,8 @@ def summarise(findings: Findings) -> dict[str, Json]:
             "lags": scan.lags,
             "timescales": scan.timescales,
             "intervals": _pairs(scan.interval),
+            "extrapolated": scan.extrapolated,
+            "extrapolated_interval": scan.extrapolated_interval,
             "converged": scan.converged,
             "verdict": scan.verdict,
         }
@@ -82,6 +89,8 @@ def _level(findings: Findings, level: Level) -> dict[str, Json]:
     return {
         "k": level.k,
         "lumping": level.lumping,
+        "regrouped": level.regrouped,
+        "crispness": level.crispness,
         "tree_log_evidence": tree and tree.log_evidence[tree.most - level.k],
         "refinement_gain": level.refinement_gain,
         "mean_replicate_refinement_gain": None if gains is None else gains.mean(),

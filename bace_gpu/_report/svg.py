@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,12 +22,14 @@ _STYLE: dict[Any, object] = {  # Matplotlib's type for the keys is not public
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 _EXCESS_DIGITS = re.compile(r"(?<=\.\d\d)\d+")
 _PATH = re.compile(r' d="[^"]*"')
+# Matplotlib's settings are the process's. A second thread would save ours, and restore those.
+_settings_lock = threading.Lock()
 
 
 def draw(name: str, paint: Callable[[Axes], None]) -> str:
     """`name` keeps the identifiers of one page's figures apart."""
     # The user's own matplotlibrc must not change the report, nor this their figures.
-    with matplotlib.rc_context():
+    with _settings_lock, matplotlib.rc_context():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_STYLE | {"svg.hashsalt": name})
         figure, text = Figure(figsize=_INCHES, dpi=72), io.StringIO()

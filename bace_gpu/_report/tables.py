@@ -21,6 +21,7 @@ def of_tree(tree: Tree, ks: Iterable[int]) -> dict[str, str]:
 def of_levels(findings: Findings) -> dict[str, str]:
     tables = {}
     for level in findings.levels:
+        tables[f"labels{level.k}.dat"] = _labels(level.labels)
         tables[f"macrostates{level.k}.csv"] = _macrostates(level)
         if level.refined is not None:
             tables[f"refined{level.k}.dat"] = _labels(level.refined)

@@ -20,5 +20,22 @@ def some(items: Sequence[object], most: int = 15) -> str:
     return ", ".join(map(str, items[:most])) + rest
 
 
+def listed(items: Sequence[object]) -> str:
+    """Such as "1, 2 and 3"."""
+    return f"{some(items[:-1])} and {items[-1]}" if 1 < len(items) <= 15 else some(items)
+
+
+def percent(share: float) -> str:
+    """Two digits, and more where those would round to everything."""
+    value = 100 * share
+    return f"{value:.1f}%" if 99 < value < 99.95 else f"{float(f'{value:.2g}'):g}%"
+
+
+def slow_processes(count: int, article: str = "the") -> str:
+    if count == 1:
+        return f"{article} slow process"
+    return f"{'the ' * (article == 'the')}{count} slow processes"
+
+
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")

@@ -86,7 +86,7 @@ class TestFigures:
         slowest = -10 / math.log(0.96)
         assert_allclose([level["timescales"][0], result.microstate_timescales[0]], slowest)
         assert_allclose(level["timescales_kept"], 1)
-        assert f"the slowest process takes {slowest:.0f} ps" in str(result)
+        assert f"The slowest process takes {slowest:.0f} ps" in str(result)
 
         result.save("out")
         assert Page().table("state")[1:3] == [["0", "2", "75.0", "0"], ["1", "2", "25.0", "1.10"]]
@@ -153,7 +153,7 @@ class TestFigures:
     def test_too_few_macrostates_are_pointed_out(self):
         bg.analyze(models.simple(), states=2, output="out")
         assert "The 2 slow processes cannot be kept by 2 macrostates" in Page().text
-        assert "Before you quote this, see below: Level." in Page().text
+        assert "Before you quote this: the 2 slow processes cannot be kept" in Page().text
 
     def test_representative_frames_and_assignments(self):
         Path("=b.txt").write_text("\n".join(map(str, WALK[0])))
@@ -320,7 +320,7 @@ def test_jobs_on_two_threads_keep_their_own_warnings():
     threads = [threading.Thread(target=job, args=(name,)) for name in "ab"]
     for step in threading.Thread.start, threading.Thread.join:
         list(map(step, threads))
-    assert heard == {"a": {"a": None}, "b": {"b": None}}
+    assert heard == {"a": {"a": False}, "b": {"b": False}}
     with errors.listening() as own:
         (worker := threading.Thread(target=errors.warn, args=("from a worker",))).start()
         worker.join()

@@ -12,6 +12,7 @@ import pytest
 import bace_gpu as bg
 
 from .. import models
+from ..page import Page
 
 pytestmark = [pytest.mark.usefixtures("no_figures"), pytest.mark.filterwarnings("ignore")]
 OUT = Path("out")
@@ -83,16 +84,21 @@ def test_trees_and_maps_are_written_before_the_analysis_and_the_same_call_goes_o
 
 
 @pytest.mark.parametrize(
-    "step", ["Microstates", "level_kinetics", "intervals", "consensuses_of", "scan_lags"]
+    "step",
+    [
+        *("study.Microstates", "study.find_ladder", "study.scan_lags", "votes.consensuses_of"),
+        *("levels.level_kinetics", "levels.intervals", "levels.affordable_crispness"),
+    ],
 )
 def test_a_step_that_runs_out_of_memory_costs_only_its_own_figures(monkeypatch, step):
     def fail(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(f"bace_gpu._analysis.study.{step}", fail)
+    monkeypatch.setattr(f"bace_gpu._analysis.{step}", fail)
     result = bg.analyze(models.simple_walk(), lag=2, bootstrap=4, states=3, output=OUT)
     assert result.levels[0].labels.tolist() == models.GROUPS
     assert sum("had to be left out: out of memory" in text for text in result.warnings) == 1
+    assert "had to be left out" in Page().text.partition("What was left out")[2]
     assert {"map3.dat", "ensemble.npz", "report.html", "summary.json"} <= contents().keys()
 
 
@@ -122,7 +128,7 @@ def test_only_what_a_run_wrote_is_deleted(earlier, monkeypatch):
     if earlier == "version 0.1":
         summary = json.loads((OUT / "summary.json").read_text())
         for name in summary.pop("files"):
-            if name.startswith(("report-", "macrostates")):
+            if name.startswith(("report-", "macrostates", "labels")):
                 (OUT / name).unlink()
         (OUT / "summary.json").write_text(json.dumps(summary))
     mine = dict.fromkeys(["landscape.png", "map99.dat", "consensus7.csv"], b"mine")

@@ -51,6 +51,7 @@ def test_one_matrix(name, write, capsys):
     assert written() == {
         "hierarchy.npz",
         "map3.dat",
+        "labels3.dat",
         "macrostates3.csv",
         "bayesFactors.dat",
         "summary.json",
@@ -100,6 +101,7 @@ def test_batches(capsys):
     assert written() == {
         "ensemble.npz",
         "consensus3.csv",
+        "labels3.dat",
         "macrostates3.csv",
         "summary.json",
         "report.html",

@@ -4,11 +4,15 @@ from numpy.testing import assert_allclose
 
 import bace_gpu as bg
 from bace_gpu._kinetics import level as levels
-from bace_gpu._kinetics.level import leading_level, level_kinetics
+from bace_gpu._kinetics.level import level_kinetics, smallest_level_keeping
 
 from . import known
 
 ESTIMATORS = pytest.mark.parametrize("estimator", ["hummer-szabo", "mle"])
+
+
+def leading_level(micro, labels_at, ks, n_slow):
+    return smallest_level_keeping(micro, micro.timescales[:n_slow], labels_at, ks)
 
 
 def doubts(counts, estimator="hummer-szabo", window=1, labels=None):
@@ -37,9 +41,9 @@ def test_the_leading_level_is_the_first_that_keeps_the_slow_processes(first_good
         return labels
 
     micro = known.microstates(counts, lag=7)
-    assert leading_level(micro, labels_at, range(2, 21)) == first_good
-    assert leading_level(micro, labels_at, range(15, 21)) == max(15, first_good)
-    assert leading_level(micro, labels_at, range(2, first_good)) is None
+    assert leading_level(micro, labels_at, range(2, 21), 2) == first_good
+    assert leading_level(micro, labels_at, range(15, 21), 2) == max(15, first_good)
+    assert leading_level(micro, labels_at, range(2, first_good), 2) is None
 
 
 @pytest.mark.parametrize(("strays", "leads"), [(2, 2), (4, 3)])
@@ -48,11 +52,7 @@ def test_most_of_a_timescale_must_be_kept(strays, leads):
     two, three = basin.copy(), basin.copy()
     two[:strays], three[:strays] = 1, 2  # which keep 82% and 66%
     micro = known.microstates(counts)
-    assert leading_level(micro, {2: two, 3: three}.get, range(2, 4)) == leads
-
-
-def test_no_level_leads_without_a_gap():
-    assert leading_level(known.microstates(known.line(20)), None, range(1, 20)) is None
+    assert leading_level(micro, {2: two, 3: three}.get, range(2, 4), 1) == leads
 
 
 @ESTIMATORS
@@ -91,15 +91,6 @@ def test_recrossings_do_not_hide_a_single_link():
     assert "few transitions" in doubts(counts, labels=[0, 0, 1, 1, 1, 1])[0]
 
 
-@pytest.mark.parametrize(("strays", "told"), [(1, False), (2, True)])
-def test_a_timescale_that_is_too_short_is_told_of(strays, told):
-    counts, labels = known.basins([20, 20], leak=0.001)
-    labels[:strays] = 1  # each costs nearly a tenth
-    projected = known.timescales(known.hummer_szabo(counts, labels)[1])[0]
-    words = f"keeps only {projected / known.timescales(known.rows_of(counts))[0]:.0%} of"
-    assert [words in doubt for doubt in doubts(counts, labels=labels)] == [True] * told
-
-
 def test_negative_entries_are_told_of():
     (doubt,) = doubts(100 * known.line(9), labels=np.repeat([0, 1, 2], 3))
     assert "negative entries (down to -0.0" in doubt
@@ -110,6 +101,7 @@ def test_a_macrostate_outside_the_piece():
     assert doubts(counts)[0].startswith("macrostate 2 is not connected both ways")
     level = level_kinetics(known.microstates(counts), np.arange(3), "mle")
     assert level.estimator == level.model.estimator == "symmetrized"
+    assert "because mle would leave out a macrostate" in level.doubts[-1]
     assert_allclose(level.populations, np.array([2202, 1800, 12]) / 4014)
 
 

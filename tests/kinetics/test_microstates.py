@@ -14,14 +14,13 @@ def test_the_equilibrium_and_the_timescales():
     micro, matrix = known.microstates(counts, lag=0.5), known.rows_of(counts)
     assert_allclose(micro.populations(), known.stationary(matrix))
     assert_allclose(micro.timescales, known.timescales(matrix, 0.5)[:10])
-    assert (micro.n_slow, micro.obstacle, micro.doubts) == (2, None, [])
+    assert (micro.obstacle, micro.doubts) == (None, [])
 
 
 def test_timescales_of_a_sparse_model():
     counts, _ = known.sparse_basins(4, 40)
     micro = known.microstates(counts)
     assert_allclose(micro.timescales, known.timescales(known.rows_of(counts))[:10], rtol=1e-6)
-    assert micro.n_slow == 3
 
 
 def test_eigenvalues_that_crowd_at_one(monkeypatch):
@@ -55,59 +54,11 @@ def test_only_kept_states_count():
 
 
 @pytest.mark.parametrize(
-    ("counts", "n_slow"),
-    [
-        pytest.param(known.line(30), 0, id="free diffusion, with its ratio of 4"),
-        pytest.param(known.line(5), 0, id="few states of it"),
-        pytest.param(known.line(20) + 1e4 * sparse.eye_array(20), 0, id="slow diffusion"),
-        pytest.param([[90, 10], [10, 90]], 0, id="two short-lived states"),
-        pytest.param(known.basins([20])[0], 0, id="noise"),
-        pytest.param(np.full((6, 6), 5), 0, id="eigenvalues of 0"),
-        pytest.param(np.kron([[3, 1], [1, 3]], np.ones((3, 3))), 0, id="a stay of two lags"),
-        pytest.param(5 * np.roll(np.eye(3), 1, axis=1), 0, id="a cycle"),
-        pytest.param(np.kron([[0, 5], [5, 0]], np.ones((3, 3))), 0, id="two sides in turn"),
-        pytest.param([[7]], 0, id="one state"),
-        pytest.param([[1000, 3], [2, 500]], 1, id="two long-lived states"),
-        pytest.param(known.basins([3] * 11, leak=0.001)[0], 10, id="11 basins"),
-        pytest.param(known.basins([3] * 12, leak=0.001)[0], 11, id="12 basins"),
-        pytest.param(known.basins([2] * 50, leak=0.0001)[0], 49, id="50 basins"),
-    ],
-)
-def test_the_gap(counts, n_slow):
-    assert known.microstates(counts).n_slow == n_slow
-
-
-def test_a_large_model_is_asked_for_more_processes_only_on_a_hint(monkeypatch):
-    asked, find = [], spectrum.slow_eigenvalues
-    monkeypatch.setattr("bace_gpu._kinetics.microstates._LARGE", 590)
-    monkeypatch.setattr(
-        spectrum, "slow_eigenvalues", lambda m, *more: asked.append(m.shape[0]) or find(m, *more)
-    )
-    assert known.microstates(known.sparse_basins(15, 40)[0]).n_slow == 14
-    assert asked.count(600) == 2
-    sheet = sparse.kronsum(known.line(25), known.line(25))
-    assert known.microstates(sheet).n_slow == 0
-    assert asked.count(625) == 1
-
-
-def test_the_widest_gap_counts():
-    assert spectrum.above_gap(np.array([6000, 1000, 900, 100, 90.0])) == 3
-    assert spectrum.above_gap(np.array([9000, 1000, 900, 150, 90.0])) == 1
-    assert spectrum.above_gap(np.array([490, 100, 90, 80, 25.0])) == 4  # 4.9 is too narrow there
-
-
-@pytest.mark.parametrize(("position", "needed"), [(1, 5), (2, 5), (3, 3.75), (4, 3), (9, 3)])
-def test_later_gaps_may_be_narrower(position, needed):
-    for ratio, found in (1.01 * needed, position), (0.99 * needed, 0):
-        assert spectrum.above_gap(np.array([10 * ratio] * position + [10, 9])) == found
-    assert spectrum.above_gap(np.array([1.6] * position + [1 / 3])) == 0
-
-
-@pytest.mark.parametrize(
     ("counts", "words"),
     [
         (linalg.block_diag(np.full((2, 2), 5), np.full((2, 2), 5)), "hold 50% and 50%"),
         ([[80, 1], [0, 19]], "hold 80% and 19%"),
+        ([[9000, 0, 0], [1, 50, 50], [0, 50, 50]], "98% of the counts are in one microstate"),
         ([[0, 5], [0, 0]], "no state is ever returned to"),
         ([[0, 6, 0], [0, 4, 0], [0, 0, 0]], "only 40% of the counts"),
     ],
@@ -115,7 +66,7 @@ def test_later_gaps_may_be_narrower(position, needed):
 def test_data_without_an_equilibrium(counts, words):
     micro = known.microstates(counts)
     assert words in micro.obstacle
-    assert (micro.n_slow, len(micro.timescales)) == (0, 0)
+    assert len(micro.timescales) == 0
     assert_allclose(micro.populations(), np.sum(counts, axis=1) / np.sum(counts))
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import bace_gpu as bg
 from bace_gpu._kinetics import solver
-from bace_gpu._kinetics.level import leading_level, level_kinetics
+from bace_gpu._kinetics.level import level_kinetics
 
 from . import known
 
@@ -18,7 +18,6 @@ def opened(path, lag=1):
 def test_hp35(data):
     micro, tree = opened(data / "hp35/counts_lag50.npz", lag=50)
     assert_allclose(micro.timescales[:3], [5845.281, 686.046, 446.370], atol=1e-3)
-    assert leading_level(micro, tree.labels, range(1, 548)) == 2
     two, twelve = (level_kinetics(micro, tree.labels(k), "hummer-szabo") for k in (2, 12))
     assert_allclose(two.populations, [0.66844, 0.33156], atol=1e-5)
     assert_allclose(two.model.timescales, [5520.605], atol=1e-3)
@@ -38,7 +37,6 @@ def test_hp35_has_not_converged_at_lag_50(data):
 def test_trpcage(data):
     micro, tree = opened(data / "trpcage/counts.npz")
     assert_allclose(micro.timescales[:3], [1736.169, 98.202, 70.710], atol=1e-3)
-    assert (micro.n_slow, leading_level(micro, tree.labels, range(1, 100))) == (1, 3)
     twelve = level_kinetics(micro, tree.labels(12), "hummer-szabo").model
     assert_allclose(twelve.timescales[:3], [1701.864, 69.310, 45.530], atol=1e-3)
 

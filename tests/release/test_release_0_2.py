@@ -23,6 +23,17 @@ WORDING = "verdict", "doubts", "warnings", "read_as", "versions"
 FILE_LISTS = "files", "saved"
 
 
+def correct(commands):
+    """What the release got wrong."""
+    # Its second suggestion kept 69% of the slowest timescale, and is now regrouped.
+    suggested = commands["suggested"]
+    suggested["summary"]["levels"][1] = {"k": 2, "lumping": "regrouped"}
+    del suggested["tables"]["frames2.csv"], suggested["tables"]["macrostates2.csv"]
+
+
+correct(RELEASED["commands"])
+
+
 def assert_same_figures(now, then):
     """Sentences may be reworded, and a folder may gain files."""
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bace_gpu as bg
-from bace_gpu._report import verdict
+from bace_gpu._report.checks import checks
 
 from .. import models
 from ..page import Page
@@ -16,12 +16,12 @@ UNEVEN += np.diag([1e5] * 6 + [0] * 3)
 
 
 def outcomes(result):
-    return {check.topic: check.passed for check in verdict.checks(result._findings)}
+    return {check.topic: check.passed for check in checks(result._findings)}
 
 
 def test_a_level_that_loses_the_slow_process_neither_leads_nor_passes():
     assert bg.coarse_grain(UNEVEN).suggest_levels()[0] == 2
-    result = bg.analyze(UNEVEN)
+    result = bg.analyze(UNEVEN, regroup=False)
     assert [level.k for level in result.levels][:2] == [3, 2]
     assert outcomes(result) == {
         "Metastability": True,
@@ -52,7 +52,7 @@ def test_one_lost_process_of_two_fails_the_level():
 def test_memberships(size, dissent, weight, passed, shaky):
     batch = [models.wavering(0, weight)] * (size - dissent) + [models.wavering(1, weight)] * dissent
     result = bg.analyze(batch, states=2, estimator="mle")
-    (check,) = (c for c in verdict.checks(result._findings) if c.topic == "Memberships")
+    (check,) = (c for c in checks(result._findings) if c.topic == "Memberships")
     assert (check.passed, "often change" in check.text) == (passed, shaky)
 
 

@@ -1,0 +1,86 @@
+"""The replicates' vote at each level, and what is done where it cannot be trusted."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+from .._base.errors import plural, warn
+from .._batch.regrouping import regroup_members
+from .._data.lumping import Labels
+from .._kinetics.intervals import ENOUGH_REPLICATES
+from .._lumpings.consensus import Consensus
+from .._lumpings.voters import consensuses_of
+from .._trees.tree import Grown
+from .choice import suffices
+from .data import Models
+from .study import Study, optional
+
+
+class Votes:
+    """
+    Attributes
+    ----------
+    consensuses : by level, for those that have one
+    overruled : the levels whose consensus lost a slow process, and so has the data's own labels
+    doubts : by level
+    """
+
+    def __init__(self, study: Study, models: Models | None, members: list[Grown]) -> None:
+        self.consensuses: dict[int, Consensus] = {}
+        self.overruled: dict[int, Labels] = {}
+        self.doubts: dict[int, str] = {}
+        if models is not None:
+            with optional("the consensus"):
+                self._hold(study, models, members)
+
+    def _hold(self, study: Study, models: Models, members: list[Grown]) -> None:
+        ks, hardware = (
+            list(dict.fromkeys([*study.wanted, *study.suggested])),
+            study.request.hardware,
+        )
+        trees = [member.tree for member in members]
+        vote = partial(
+            consensuses_of,
+            members,
+            keep=study.lumpings.tree.states,
+            refine_on=models,
+            refine_at=study.refined,
+            threads=hardware.threads,
+            regrouped=regroup_members(trees, models, study.regrouped, hardware),
+        )
+        self.consensuses = vote(ks)
+        for k in ks:
+            self._count_voters(k, len(members), study.lumpings.tree.has_level(k))
+        self.overruled = dict(_losses(study, self.consensuses))
+        if self.overruled:
+            self.consensuses |= vote(self.overruled, fixed=self.overruled)
+        for k in self.overruled:
+            self.doubts[k] = (
+                "the replicates disagree so much that their consensus loses a slow process; these "
+                "are the data's own labels, with the replicates' confidence in them"
+            )
+
+    def _count_voters(self, k: int, n_members: int, can_do_without: bool) -> None:
+        if k not in self.consensuses:
+            warn(f"no replicate can be cut at {k} states, so that level has no consensus")
+        elif (n_used := self.consensuses[k].n_used) < ENOUGH_REPLICATES:
+            self.doubts[k] = (
+                f"the vote rests on {plural(n_used, 'replicate')}, too few to tell how sure the "
+                "memberships are; use a hundred or more"
+            )
+            # A few out of many are no fair sample, since something set them apart.
+            if n_members >= max(ENOUGH_REPLICATES, 2 * n_used) and can_do_without:
+                del self.consensuses[k]
+                self.doubts[k] = (
+                    f"only {n_used} of {n_members:,} replicates could vote, too few to tell how "
+                    "sure the memberships are; this is the data's own lumping"
+                )
+
+
+def _losses(study: Study, votes: Mapping[int, Consensus]) -> Iterable[tuple[int, Labels]]:
+    """The data's own labels, where a level is meant to keep slow processes that its vote loses."""
+    meant = study.regrouped if study.request.wanted else study.chosen
+    for k in meant:
+        if k in votes and study.choice is not None:
+            own = study.lumpings.regrouped(k) if k in study.regrouped else study.lumpings.own(k)
+            if not suffices(study.choice.share(votes[k].labels), study.choice.share(own)):
+                yield k, own
