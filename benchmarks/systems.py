@@ -124,8 +124,8 @@ def rare_basin():
 
 UNEVEN = [
     rare_basin(),
-    along_a_path("a ladder of barriers", [0, 0, 0, 0], [4, 5.5, 4.8], 4),
-    along_a_path("a ladder with a rare end", [0, 0, 3], [4, 7.5], 3),
+    along_a_path("a ladder of barriers", [0, 0, 0, 0], [2.5, 4.2, 3.3], 4),
+    along_a_path("a ladder with a rare end", [0, 0, 3], [2.8, 6.8], 3),
 ]
 _RING = sum(np.roll(np.eye(40), shift, axis=1) for shift in (-1, 0, 1))
 _RADII = np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 12)] * 2))

@@ -83,16 +83,19 @@ def caution(findings: Findings) -> str | None:
 def slowest_timescale(findings: Findings) -> Slowest | None:
     """The leading level's, unless its lumping or estimator has made that too short."""
     level, spectrum, scan = findings.levels[0], findings.spectrum, findings.lag_scan
-    if level.model is None or level.k < 2 or np.isnan(level.model.timescales[0]):
+    if level.model is None or level.k < 2 or np.isnan(own := level.model.timescales[0]):
         return None
     bounds = None if level.intervals is None else level.intervals.timescales[:, 0]
-    found = Slowest(level.model.timescales[0], bounds, "macrostates")
-    if findings.metastable and spectrum and 0 <= (kept := level.timescales_kept[0]) < FAITHFUL:
-        if scan is not None and scan.interval is not None:
-            bounds = scan.interval[:, list(scan.lags).index(scan.lag), 0]
-        elif bounds is not None:  # a level that still has the process shares its relative error
-            bounds = bounds / kept if kept >= 0.5 else None
-        found = Slowest(spectrum.timescales[0], bounds, "microstates")
+    found = Slowest(own, bounds, "macrostates")
+    if findings.metastable and spectrum and (kept := level.timescales_kept[0]) < 1:
+        # An interval still covers the truth about as often with a bias of half its reach.
+        bearable = np.inf if bounds is None else (bounds[1] - own) / 2
+        if kept < FAITHFUL or spectrum.timescales[0] - own > bearable:
+            if scan is not None and scan.interval is not None:
+                bounds = scan.interval[:, list(scan.lags).index(scan.lag), 0]
+            elif bounds is not None:  # a level that still has the process shares its relative error
+                bounds = bounds / kept if kept >= 0.5 else None
+            found = Slowest(spectrum.timescales[0], bounds, "microstates")
     is_known = bounds is not None and not np.isnan(bounds).any()
     return found if is_known else found._replace(interval=None)
 
@@ -124,8 +127,9 @@ def short_result(findings: Findings) -> str:
 
 
 def _shorter_lag(findings: Findings) -> Iterator[str]:
-    source, times = findings.source, findings.spectrum.ladder.times if findings.spectrum else ()
-    if len(times) and (source.lag or 1) > 1 and times[0] < _FEW_LAGS * source.lag_time:
+    source, spectrum = findings.source, findings.spectrum
+    slowest = spectrum.ladder.times.max(initial=0) if spectrum else 0
+    if (source.lag or 1) > 1 and 0 < slowest < _FEW_LAGS * source.lag_time:
         yield f"No process lasts {_FEW_LAGS} lags, so a shorter lag may show more."
 
 
@@ -162,7 +166,7 @@ def _how_slow(findings: Findings) -> Iterator[str]:
         text += f" ({what} {span(slowest.interval)})"
     if slowest.of == "microstates":
         kept = findings.levels[0].timescales_kept[0]
-        text += f" in the microstates' model, and the macrostates' keeps {kept:.0%} of that"
+        text += f" by the microstates; the macrostates' model gives {percent(kept)} of that"
     yield text
     if scan is not None and np.isfinite([scan.extrapolated, *scan.extrapolated_interval]).all():
         yield (
