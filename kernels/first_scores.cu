@@ -60,7 +60,7 @@ __global__ void first_evidence(BATCH_PARAMETERS(typename Layout::Count)) {
 // By one warp: spread a row out by column, and describe it in `shared`.
 template <class Count>
 __device__ inline void spread_row(int row, Count weight, const int* targets, const Count* amounts,
-                                  int length, Workspace<Count>& shared) {
+                                  int length, int most_pairs, Workspace<Count>& shared) {
     Count* spread = shared.subject.row;
     Count within = 0;
     Tally<Count> outside = {};
@@ -76,61 +76,88 @@ __device__ inline void spread_row(int row, Count weight, const int* targets, con
     }
     within = sum_over<WARP>(within);
     outside = outside.template over<WARP>();
-    if (lane_index() == 0) shared.describe(row, -1, within, weight, outside, length);
+    if (lane_index() == 0) shared.describe(row, -1, within, weight, outside, length, most_pairs);
 }
 
-// By the whole block, a lane to a pair: score the spread row against its higher neighbours, and
-// leave each warp's best pair in `shared`.
+// By the whole block, a lane to a pair: score the spread row against the higher ones of this step's
+// neighbours, and leave each warp's best pair and its work in `shared`.
 template <class Layout>
 __device__ inline void score_upward(const Layout& model, Part<const i64> starts, const int* targets,
                                     Workspace<typename Layout::Count>& shared) {
     typedef typename Layout::Count Count;
     const int& row = shared.subject.stays;
     u64& key = shared.row_keys[warp_index()];
-    if (lane_index() == 0) key = NO_PAIR;
-    for (int dealt = 0; dealt + warp_index() < shared.n_neighbours; dealt += blockDim.x) {
+    if (lane_index() == 0) {
+        key = NO_PAIR;
+        shared.spans_read[warp_index()] = 0;
+    }
+    for (int dealt = shared.first_pair; dealt + warp_index() < shared.end_pair; dealt += blockDim.x) {
         const int k = dealt + dealt_index();
-        int other = k < shared.n_neighbours ? targets[starts[row] + k] : NO_JOB;
+        int other = k < shared.end_pair ? targets[starts[row] + k] : NO_JOB;
         if (other <= row) other = NO_JOB;
         const auto leave_alone = [](const Crossing<Count>&) {};
         const Score score = score_pairs(model, shared.subject, other, all_marks(), leave_alone);
         if (other != NO_JOB) model.scores[model.first_place(row, k, other)] = score;
         const u64 lowest = min_over<WARP>(other == NO_JOB ? NO_PAIR : row_key(score, other));
-        if (lane_index() == 0) key = lower(key, lowest);
+        const int spans = sum_over<WARP>(spans_in(first_or_none(model, other).remaining));
+        if (lane_index() == 0) {
+            key = lower(key, lowest);
+            shared.spans_read[warp_index()] += spans;
+        }
     }
 }
 
-// A block to a row: score rows first_row to end_row against their higher neighbours. A block
-// writes only its own row's scores and reads no other row's, so blocks need no order. Without
-// shared memory for it, each spreads its row in its own part of `spare_rows`.
+// How far a block of `first_scores` has come. It starts as zeros.
+struct Bookmark {
+    int n_rows, n_scored;  // whole rows, and then pairs of the next
+};
+
+// A block to a row: score rows against their higher neighbours, until about `budget` spans have been
+// read. A block writes only its own row's scores and reads no other row's, so blocks need no order.
+// Without shared memory for it, each spreads its row in its own part of `spare_rows`.
 template <class Layout>
 __global__ void __maxnreg__(REGISTERS<Layout>)
     first_scores(BATCH_PARAMETERS(typename Layout::Count), const i64* all_starts,
                  const int* targets, const typename Layout::Count* amounts,
-                 typename Layout::Count* spare_rows, int row_is_shared, int first_row, int end_row) {
+                 typename Layout::Count* spare_rows, int* bookmarks, int row_is_shared, int budget,
+                 int most_pairs) {
     typedef typename Layout::Count Count;
     const Layout model(blockIdx.y, BATCH_ARGUMENTS);
     const Part<const i64> starts = {all_starts, model.first_state};
     const i64 own_part = (i64)model.first_state * gridDim.x + (i64)blockIdx.x * (model.n + 1);
-    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, own_part);
+    const auto bookmark = [&]() -> Bookmark& {
+        return reinterpret_cast<Bookmark*>(bookmarks)[blockIdx.y * gridDim.x + blockIdx.x];
+    };
+    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, own_part, bookmark().n_scored);
+    if (threadIdx.x == 0) {
+        shared.next_row = blockIdx.x + bookmark().n_rows * gridDim.x;
+        shared.spans_left = budget;
+    }
+    __syncthreads();  // all know where to start, and have read the bookmark
 
-    for (int row = first_row + blockIdx.x; row < end_row && row < model.n; row += gridDim.x) {
+    while (shared.next_row < model.n && shared.spans_left > 0) {
         if (warp_index() == 0) {
+            const int row = shared.next_row;
             const i64 start = starts[row];
             const int length = (int)(starts[row + 1] - start);
-            spread_row(row, model.weights[row], targets + start, amounts + start, length, shared);
+            spread_row(row, model.weights[row], targets + start, amounts + start, length, most_pairs, shared);
         }
         __syncthreads();  // the row is spread
         score_upward(model, starts, targets, shared);
         __syncthreads();  // every warp has named its best pair, and none still reads the spread row
 
         if (warp_index() == 0) {
-            const int lane = lane_index();
+            const int lane = lane_index(), row = shared.subject.stays;
             const u64 key = min_over<WARP>(lane < warp_count() ? shared.row_keys[lane] : NO_PAIR);
-            if (lane == 0) model.set_best(row, key);
+            if (lane == 0) model.set_best(row, shared.first_pair ? lower(key, model.best[row]) : key);
             for (i64 link = starts[row] + lane; link < starts[row + 1]; link += WARP)
                 shared.subject.row[targets[link]] = 0;
-            __syncwarp();  // cleared before other lanes spread the next row
         }
+        if (threadIdx.x == 0) {
+            shared.spans_left -= spans_in(shared.n_neighbours) + shared.spans_of_step();
+            if (shared.next_pair() == 0) shared.next_row += gridDim.x;
+        }
+        __syncthreads();  // the row is blank, and all see whether to go on
     }
+    if (threadIdx.x == 0) bookmark() = Bookmark{(int)(shared.next_row / gridDim.x), shared.next_pair()};
 }

@@ -20,7 +20,8 @@ struct Entry {
     i64 first_state;  // a multiple of 32
     i64 first_slot;   // a multiple of 32
     i64 n_merges, status;
-    i64 work;  // spans read by the merges so far
+    i64 work;      // spans read by the merges so far
+    i64 n_scored;  // pairs, of a merge that a launch left unfinished
 };
 
 // The best pair that a group of 32 rows holds.

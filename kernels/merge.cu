@@ -1,5 +1,5 @@
 // The merge loop. One block owns one model and does many merges per launch. All that it needs to
-// go on is in global memory, so a launch may end after any merge.
+// go on is in global memory, so a launch may end after any merge, or within a long one.
 
 // The states that the merged row is connected to, while it is made.
 struct Joined {
@@ -49,7 +49,7 @@ __device__ inline Pair choose_pair(const Layout& model, Workspace<typename Layou
 // add the two rows into the spread row, list its neighbours, and describe it in `shared`.
 template <class Layout>
 __device__ inline void join_rows(const Layout& model, int stays, int goes,
-                                 const Joined& joined,
+                                 const Joined& joined, int most_pairs,
                                  Workspace<typename Layout::Count>& shared) {
     typedef typename Layout::Count Count;
     // Stands for a 0 in a column that is listed. No count is that large: the two states' own link
@@ -104,22 +104,22 @@ __device__ inline void join_rows(const Layout& model, int stays, int goes,
     }
     change = warp_sum(change);
     if (lane == 0) {
-        shared.describe(stays, goes, to_stays + to_goes, u + v, outside, n_listed);
+        shared.describe(stays, goes, to_stays + to_goes, u + v, outside, n_listed, most_pairs);
         shared.evidence_change = change;
     }
 }
 
-// By the whole block, a lane to a pair: score the merged row against every state connected to
-// it, and join the two columns in that state's row, which no other warp touches.
+// By the whole block, a lane to a pair: score the merged row against this step's neighbours,
+// and join the two columns in each one's row, which no other warp touches.
 template <class Layout>
 __device__ inline void rescore(const Layout& model, const Joined& joined,
                                Workspace<typename Layout::Count>& shared) {
     typedef typename Layout::Count Count;
     const Subject<Count>& subject = shared.subject;
     int spans_read = 0;
-    for (int dealt = 0; dealt + warp_index() < shared.n_neighbours; dealt += blockDim.x) {
+    for (int dealt = shared.first_pair; dealt + warp_index() < shared.end_pair; dealt += blockDim.x) {
         const int k = dealt + dealt_index();
-        const int other = k < shared.n_neighbours ? joined.neighbours[k] : NO_JOB;
+        const int other = k < shared.end_pair ? joined.neighbours[k] : NO_JOB;
         const int partner = other == NO_JOB ? -1 : partner_of(model.best[other]);
         const bool lost_best = partner == subject.stays || partner == subject.goes;
         const auto mend = [&](const Crossing<Count>& at) {
@@ -179,12 +179,14 @@ __device__ inline void store_evidence(const Layout& model, const Joined& joined,
 // What a merge costs besides its pairs, in spans.
 constexpr int MERGE_WORK = 32;
 
-// Merge until the model is finished, or about `budget` spans have been read.
+// Merge until the model is finished, or about `budget` spans have been read. Until a merge's last
+// step stores its row, the two rows and their pair are untouched, so each step chooses that pair.
 template <class Layout>
 __global__ void __maxnreg__(REGISTERS<Layout>)
     merge_states(BATCH_PARAMETERS(typename Layout::Count), typename Layout::Count* spare_rows,
                  int* neighbours, Score* new_scores, double* changes, int* pairs,
-                 float* pair_scores, int row_is_shared, double max_score, int budget) {
+                 float* pair_scores, int row_is_shared, double max_score, int budget,
+                 int most_pairs) {
     typedef typename Layout::Count Count;
     const Layout model(blockIdx.x, BATCH_ARGUMENTS);
     Entry& entry = *model.entry;
@@ -192,7 +194,7 @@ __global__ void __maxnreg__(REGISTERS<Layout>)
     const unsigned base = model.first_state;
     int n_merges = (int)entry.n_merges, status = RUNNING;
     // The barrier in here also keeps thread 0 from updating `entry` before all have read it.
-    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, base);
+    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, base, (int)entry.n_scored);
     const Joined joined = {{neighbours, base}, {new_scores, base}, {changes, base}};
 
     // Every condition below has the same value in all threads, so all reach the same barriers.
@@ -209,21 +211,26 @@ __global__ void __maxnreg__(REGISTERS<Layout>)
             pairs[2 * merge + 1] = (int)pair.second;
             pair_scores[merge] = pair.score();
         }
-        if (warp_index() == 0) join_rows(model, pair.first(), (int)pair.second, joined, shared);
+        if (warp_index() == 0) join_rows(model, pair.first(), (int)pair.second, joined, most_pairs, shared);
         __syncthreads();  // the merged row is ready for all warps
         rescore(model, joined, shared);
-        __syncthreads();  // all its scores are in, and no warp still reads it
+        __syncthreads();  // the step's scores are in, and no warp still reads it
 
-        if (warp_index() == 0) store_row(model, joined, shared);
-        if (warp_index() == warp_count() - 1) store_evidence(model, joined, shared, n_merges);
-        work += MERGE_WORK;
-        for (int warp = 0; warp < warp_count(); ++warp) work += shared.spans_read[warp];
-        ++n_merges;
+        if (shared.next_pair() == 0) {
+            if (warp_index() == 0) store_row(model, joined, shared);
+            if (warp_index() == warp_count() - 1) store_evidence(model, joined, shared, n_merges);
+            ++n_merges;
+        } else {
+            for (int k = threadIdx.x; k < shared.n_neighbours; k += blockDim.x)
+                shared.subject.row[joined.neighbours[k]] = 0;
+        }
+        work += MERGE_WORK + shared.spans_of_step();
         __syncthreads();  // every row's best pair is up to date for the next choice
     }
     if (threadIdx.x == 0) {
         entry.n_merges = n_merges;
         entry.status = status;
         entry.work += work;
+        entry.n_scored = shared.next_pair();
     }
 }

@@ -19,7 +19,7 @@ from typing import Any
 from .._base.errors import BackendError, warn
 from .._engines import Advance, backends
 from .._engines.cuda import Gpu, devices_are_open
-from .._trees.tree import Grown, Tree
+from .._trees.tree import Grown
 from .job import Job, ReplicateJob
 from .probation import Probation
 from .projection import record_use
@@ -90,7 +90,7 @@ class Crew:
 
         self._treeless: set[Job] = set()  # taken from the queue, and still without a tree
         self._away: dict[Job, list[_Post]] = {}  # those of them that only devices were given
-        self._unrefined: deque[tuple[Job, Tree]] = deque()
+        self._unrefined: deque[tuple[Job, Grown]] = deque()
         self._ready: deque[tuple[Job, Grown]] = deque()
         self._n_owed, self._n_delivered = 0, 0
         self._start = time.perf_counter()
@@ -160,8 +160,8 @@ class Crew:
 
     def _employ_core(self) -> bool:
         if self._unrefined:
-            job, tree = self._unrefined.popleft()
-            task = partial(self._work.refine, job, tree)
+            job, grown = self._unrefined.popleft()
+            task = partial(self._work.refine, job, grown)
             self._submit(self._on_cores, self._cores, task, partial(self._refined, job))
         elif self._work.cores_grow and self._queue:
             self._grow(self._take(self._task_size()))
@@ -192,7 +192,7 @@ class Crew:
                 self._ready.append((job, grown))
             for post in self._posts.copy():
                 if post.probation is not None and job in post.probation.samples:
-                    post.probation.on_cores[job] = grown.tree
+                    post.probation.on_cores[job] = grown
                     self._judge(post, post.probation)
 
     def _refined(self, job: Job, grown: Grown) -> None:
@@ -242,7 +242,7 @@ class Crew:
             for job in post.probation.samples:
                 self._grow([job])
 
-    def _returned(self, post: _Post, jobs: list[Job], trees: list[Tree] | BackendError) -> None:
+    def _returned(self, post: _Post, jobs: list[Job], trees: list[Grown] | BackendError) -> None:
         post.n_parts -= 1
         if post not in self._posts:
             return
@@ -255,10 +255,10 @@ class Crew:
             self._accept(post, dict(zip(jobs, trees, strict=True)))
 
     def _judge(self, post: _Post, probation: Probation) -> None:
-        if (job := probation.differing()) is not None:
+        if (difference := probation.difference()) is not None:
             warn(
                 f"using {self._drop(post)}, because GPU {post.gpu.index} and the CPU give "
-                f"different trees for {job.name}; all of its work is done again. Report the "
+                f"different {difference}; all of its work is done again. Report the "
                 "output of `bace-gpu doctor`"
             )
         elif probation.complete():
@@ -271,16 +271,14 @@ class Crew:
         post.leave(busy=post.n_parts > 0)
         return "the CPU and the other GPUs" if self._posts else "the CPU"
 
-    def _accept(self, post: _Post, trees: dict[Job, Tree]) -> None:
+    def _accept(self, post: _Post, trees: dict[Job, Grown]) -> None:
         record_use(post.gpu, next(iter(trees)))
-        for job, tree in trees.items():
+        for job, grown in trees.items():
             if job in self._treeless:
                 self._treeless.remove(job)
                 self._away.pop(job, None)
-                if self._work.refine_at:
-                    self._unrefined.append((job, tree))
-                else:
-                    self._ready.append((job, Grown(tree, {})))
+                waiting = self._unrefined if self._work.levels_left(grown) else self._ready
+                waiting.append((job, grown))
 
 
 def _outcome(task: Callable[[], object]) -> object:

@@ -1,8 +1,8 @@
-"""Holding a device's trees back until a few of them have been compared with the cores'."""
+"""Holding a device's results back until a few of them have been compared with the cores'."""
 
 import numpy as np
 
-from .._trees.tree import Tree
+from .._trees.tree import Grown, Tree
 from .job import Job
 
 
@@ -11,17 +11,19 @@ class Probation:
         # The ends of a part are where a fault in its layout would show.
         places = 0, len(first_part) // 2, -1
         self.samples = list(dict.fromkeys(first_part[place] for place in places))
-        self.on_device: dict[Job, Tree] = {}  # all that it has grown so far
-        self.on_cores: dict[Job, Tree] = {}
+        self.on_device: dict[Job, Grown] = {}  # all that it has grown so far
+        self.on_cores: dict[Job, Grown] = {}
 
-    def differing(self) -> Job | None:
-        both = self.on_cores.keys() & self.on_device.keys()
-        differs = (
-            job
-            for job in self.samples
-            if job in both and not same_tree(self.on_cores[job], self.on_device[job])
-        )
-        return next(differs, None)
+    def difference(self) -> str | None:
+        """What differs, and for which job, among the samples that both have finished."""
+        for job in self.samples:
+            if job in self.on_cores and job in self.on_device:
+                expected, found = self.on_cores[job], self.on_device[job]
+                if not same_tree(expected.tree, found.tree):
+                    return f"trees for {job.name}"
+                if not same_refinement(expected, found):
+                    return f"refined labels for {job.name}"
+        return None
 
     def complete(self) -> bool:
         return all(job in self.on_cores and job in self.on_device for job in self.samples)
@@ -37,4 +39,15 @@ def same_tree(a: Tree, b: Tree) -> bool:
         and a.record._replace(backend="") == b.record._replace(backend="")
         and np.allclose(a.scores, b.scores, rtol=1e-6, atol=0)
         and np.allclose(a.log_evidence, b.log_evidence, rtol=1e-9, atol=noise)
+    )
+
+
+def same_refinement(expected: Grown, found: Grown) -> bool:
+    """Each level that `found` has refined has the expected labels, and the gain to rounding."""
+    noise = 1e-12 * float(expected.tree.weights.sum(dtype=np.float64))
+    return all(
+        k in expected.refined
+        and np.array_equal(labels, expected.refined[k].labels)
+        and np.isclose(gain, expected.refined[k].gain, rtol=1e-9, atol=noise)
+        for k, (labels, gain) in found.refined.items()
     )

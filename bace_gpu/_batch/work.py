@@ -14,8 +14,8 @@ from .._base.threads import map_ahead
 from .._data.bootstrap import Draws, Sampler
 from .._engines import Advance, Stop
 from .._engines.backends import check_variant, core_engine
-from .._engines.cuda import Gpu, Upload, can_draw, prepare
-from .._trees.tree import Grown, Tree
+from .._engines.cuda import Gpu, Solved, Upload, can_draw, prepare
+from .._trees.tree import Grown
 from .job import Job, Outline, ReplicateJob, among, refined
 
 
@@ -53,26 +53,33 @@ class Work:
         self.seconds_per_job = (time.perf_counter() - start) / len(jobs)
         return grown
 
-    def refine(self, job: Job, tree: Tree) -> Grown:
-        return refined(tree, lambda: job.counts_of(tree), self.refine_at)
+    def levels_left(self, grown: Grown) -> list[int]:
+        """Those that a device has left for the cores to refine."""
+        return [k for k in self.refine_at if k not in grown.refined and grown.tree.has_level(k)]
+
+    def refine(self, job: Job, grown: Grown) -> Grown:
+        tree = grown.tree
+        rest = refined(tree, lambda: job.counts_of(tree), self.levels_left(grown))
+        return Grown(tree, grown.refined | rest.refined)
 
     def grow_on(
         self, gpu: Gpu, jobs: list[Job], cancelled: Callable[[], bool], advance: Advance
-    ) -> list[Tree]:
+    ) -> list[Grown]:
+        how = self._stop, cancelled, advance, self.refine_at
         replicates = [job for job in jobs if isinstance(job, ReplicateJob)]
         if len(replicates) == len(jobs) and (draws := self._drawn_on_device(replicates)):
             indices, keep_all = [job.index for job in replicates], self.rules.trim == "none"
-            found = gpu.solve_replicates(draws, indices, keep_all, self._stop, cancelled, advance)
+            found = gpu.solve_replicates(draws, indices, keep_all, *how)
             return [
-                job.outline(kept).tree(merges, self.rules, "cuda")
-                for job, (kept, merges) in zip(replicates, found, strict=True)
+                self._from_device(job.outline(kept), solved)
+                for job, (kept, solved) in zip(replicates, found, strict=True)
             ]
         outlines: list[Outline] = []
-        all_merges = gpu.solve(self._uploads(jobs, outlines), self._stop, cancelled, advance)
-        return [
-            outline.tree(merges, self.rules, "cuda")
-            for outline, merges in zip(outlines, all_merges, strict=True)
-        ]
+        all_solved = gpu.solve(self._uploads(jobs, outlines), *how)
+        return [self._from_device(*both) for both in zip(outlines, all_solved, strict=True)]
+
+    def _from_device(self, outline: Outline, solved: Solved) -> Grown:
+        return Grown(outline.tree(solved.merges, self.rules, "cuda"), solved.refined)
 
     def _drawn_on_device(self, jobs: list[ReplicateJob]) -> Draws | None:
         draws = jobs[0].draws

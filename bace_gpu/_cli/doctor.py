@@ -12,9 +12,10 @@ from importlib import metadata
 from .._analysis.analyze import analyze
 from .._base.errors import BackendError, plural
 from .._base.machine import free_memory, usable_cores
+from .._base.settings import Hardware, Rules
 from .._base.version import __version__
-from .._batch.coarse_grain import coarse_grain_batch
-from .._batch.probation import same_tree
+from .._batch.coarse_grain import coarse_grain_batch, run_batch
+from .._batch.probation import same_refinement, same_tree
 from .._data.bootstrap import bootstrap_trajectories
 from .._data.trajectories import Trajectory
 from .._engines.cuda import describe_devices, metered
@@ -27,10 +28,11 @@ _PACKAGES = re.compile(
     r"|nvidia-cuda-(nvrtc|runtime).*"
 )
 _MODELS = {"numpy": 2, "cpu": 100, "cuda": 2000}
+_LEVELS = 2, 4, 12
 
 
 def main(_: Namespace) -> int:
-    """Exits 1 if a back end runs and gives another tree; a missing one is no fault."""
+    """Exits 1 if a back end runs and gives other results; a missing one is no fault."""
     found = {
         d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
     }
@@ -52,6 +54,8 @@ def main(_: Namespace) -> int:
         warnings.filterwarnings("default", ".*GPU")
         verdicts = _compare_back_ends(trajectories)
         if verdicts.get("cuda"):
+            verdicts["refinement"] = _compare_refinement(trajectories)
+        if "cuda" in verdicts and all(verdicts.values()):
             _time_the_whole_job(trajectories)
     return 0 if all(verdicts.values()) else 1
 
@@ -81,10 +85,26 @@ def _compare_back_ends(trajectories: list[Trajectory]) -> dict[str, bool]:
     return verdicts
 
 
+def _compare_refinement(trajectories: list[Trajectory]) -> bool:
+    """Whether a batch on `cuda` has the refined labels that the cores give."""
+    replicates = bootstrap_trajectories(trajectories, landscape.LAG, _MODELS["cpu"], 0)
+    try:
+        expected, found = (
+            run_batch(replicates, Rules(), Hardware(backend), None, None, False, _LEVELS)
+            for backend in ("cpu", "cuda")
+        )
+    except BackendError as error:
+        print(f"  cuda's refinement: not compared: {error}", flush=True)
+        return True
+    same = all(map(same_refinement, expected, found))
+    print(f"  cuda's refinement: {'matches' if same else 'DIFFERS from'} the CPU's", flush=True)
+    return same
+
+
 def _time_the_whole_job(trajectories: list[Trajectory]) -> None:
     count = _MODELS["cuda"]
-    print(f"\nThe whole job but its files, with {plural(count, 'replicate')}", flush=True)
-    job = partial(analyze, trajectories, lag=landscape.LAG, seed=0)
+    print(f"\nThe whole job but its files, with {plural(count, 'refined replicate')}", flush=True)
+    job = partial(analyze, trajectories, lag=landscape.LAG, seed=0, refine=True)
     job(bootstrap=min(count, 2), backend="cpu")  # compile outside the timing
     for backend in "cpu", "cuda", "auto":
         print(f"  {backend}: {timed_on_devices(partial(job, bootstrap=count, backend=backend))}")

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -17,7 +18,9 @@ from bace_gpu._data.counts import as_counts
 from bace_gpu._data.trim import trim_replicate
 from bace_gpu._engines import Model, backends
 from bace_gpu._engines.cpu.paper import solve
+from bace_gpu._engines.cuda import Solved
 from bace_gpu._trees.hierarchy import as_tree
+from bace_gpu._trees.tree import Refined
 
 from .. import models
 from ..checks import assert_same_trees
@@ -48,18 +51,20 @@ class FakeGpu:
         self.numbers = itertools.count(1)  # of its parts
         self.parts, self.finished, self.released = [], threading.Semaphore(0), threading.Event()
 
-    def solve_replicates(self, draws, indices, keep_all, stop, cancelled, advance):
+    def solve_replicates(self, draws, indices, keep_all, stop, cancelled, advance, levels):
         self.parts.append(indices)
         self.cancelled, found = cancelled, []
         self.before(self, next(self.numbers))
         for index in indices:
             counts, kept = trim_replicate(draws.sampler.pattern, draws.values(index), "connected")
-            found.append(
-                (kept, self.spoil(index, solve(Model(counts, 9), stop, np.zeros(1, bool))))
-            )
+            merges = self.spoil(index, solve(Model(counts, 9), stop, np.zeros(1, bool)))
+            found.append((kept, Solved(merges, self.refined(index))))
         advance(len(indices))
         self.finished.release()
         return found
+
+    def refined(self, index):
+        return {}
 
     def release(self):
         self.released.set()
@@ -163,6 +168,32 @@ def test_only_the_device_that_differs_is_dropped(install, replicates, expected):
         trees = auto(replicates)
     assert_same_trees(trees, expected)
     assert trees.backend == "cpu+cuda"
+
+
+@pytest.mark.parametrize("fault", [None, "labels", "gain"])
+def test_a_devices_refined_levels_are_checked_and_the_rest_is_added(install, replicates, fault):
+    def run(hardware):
+        found = grow_trees(*batch_jobs(replicates), Rules(), hardware, refine_at=[2, 4])
+        return {job.index: grown for job, grown in found}
+
+    def refined(index):
+        labels, gain = expected[index].refined[4]
+        given[index] = {
+            None: Refined(labels, gain + 1e-9),
+            "labels": Refined(labels[::-1], gain),
+            "gain": Refined(labels, gain + 1e-3),
+        }[fault]
+        return {4: given[index]}
+
+    expected, given = run(Hardware("cpu", 1)), {}
+    install(gpu := FakeGpu(), parts_first=5)
+    gpu.refined = refined
+    with pytest.warns(UserWarning, match="different refined labels") if fault else nullcontext():
+        found = run(Hardware("auto", 1, (0,)))
+    used = [i for i, grown in found.items() if grown.refined[4] is given.get(i)]
+    assert len(used) >= 33 if fault is None else not used
+    for index, k in itertools.product(range(40), (2, 4)):
+        assert_array_equal(found[index].refined[k].labels, expected[index].refined[k].labels)
 
 
 def test_what_counts_as_the_same_tree(expected):

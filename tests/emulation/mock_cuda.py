@@ -21,6 +21,7 @@ from .build import Program
 OUT_OF_MEMORY, INVALID_DEVICE, NO_BINARY, NOT_FOUND, ILLEGAL_ADDRESS = 2, 101, 209, 500, 700
 NOT_SUPPORTED, UNKNOWN = 801, 999
 HOST_TO_DEVICE, DEVICE_TO_HOST, DEVICE_TO_DEVICE = 1, 2, 3
+BLOCKING_SYNC = 1
 MAX_SHARED_BYTES = 48 * 1024
 _WORD = ctypes.c_size_t
 
@@ -183,13 +184,14 @@ class MockCuda:
         _put(status, 0)
 
     def cudaEventCreateWithFlags(self, event, flags):
-        self._handle(event, {"gpu": self.gpu})
+        self._handle(event, {"gpu": self.gpu, "sleeps": flags & BLOCKING_SYNC})
 
     def cudaEventRecord(self, event, stream):
         assert self._handles[event]["gpu"] is self.gpu
         self._handles[event]["time"] = self.gpu.launches.total()  # a millisecond for each
 
     def cudaEventSynchronize(self, event):
+        assert self._handles[event]["sleeps"], "this wait would keep a core busy"
         return self.cudaDeviceSynchronize()
 
     def cudaEventElapsedTime(self, milliseconds, start, end):

@@ -4,6 +4,7 @@ import threading
 import time
 import weakref
 from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -34,6 +35,13 @@ class Card:
     downloaded: int = 0
     launches: list = field(default_factory=list)  # kernel, grid, block and shared bytes
     before_launch: object = None
+    clock: object = time.perf_counter  # its own, which events read
+    is_busy: bool = False  # since a launch, no thread has slept until the device was done
+    spins: int = 0  # waits that would keep a core busy
+
+    def wait(self, sleeping):
+        self.spins += self.is_busy and not sleeping
+        self.is_busy = False
 
     def free(self):
         return max(0, self.memory - self.used - self.pooled)
@@ -60,6 +68,7 @@ class DeviceArray:
         return DeviceArray(self._cupy, self._card, self._memory[index], self)
 
     def get(self):
+        self._card.wait(sleeping=False)
         self._card.transfers += 1
         self._card.downloaded += self._memory.nbytes
         return self.on_current_device().copy()
@@ -69,6 +78,7 @@ class DeviceArray:
             raise TypeError(f"cannot set a {self._memory.dtype} array from {arr!r}")
         if arr.shape != self._memory.shape:
             raise ValueError("shape mismatch")
+        self._card.wait(sleeping=False)
         self._card.uploaded += arr.nbytes
         self.on_current_device()[...] = arr
 
@@ -97,6 +107,7 @@ class Kernel:
                 f"{self._name} takes {self._program.signature(self._index)}, not {given}"
             )
         self._card.launches.append((self._name, grid, block, shared_mem))
+        self._card.is_busy = True
         if self._card.before_launch:
             self._card.before_launch(self._name)
         values = [a.on_current_device() if isinstance(a, DeviceArray) else a for a in args]
@@ -129,15 +140,18 @@ class Selection:
 
 
 class Event:
-    """Launches end before they return here, so the host's clock is the device's."""
+    """Launches end before they return here, so an event happens when it is recorded."""
 
-    def __init__(self):
-        self.seconds, self.waited_for = None, False
+    def __init__(self, cupy, block=False, disable_timing=False):
+        self._cupy, self._card, self._block = cupy, cupy.card(), block
+        self._is_timed, self.seconds, self.waited_for = not disable_timing, None, False
 
     def record(self):
-        self.seconds = time.perf_counter()
+        assert self._card is self._cupy.card(), "this event was made for another device"
+        self.seconds, self.waited_for = self._card.clock() if self._is_timed else None, False
 
     def synchronize(self):
+        self._card.wait(sleeping=self._block)
         self.waited_for = True
 
 
@@ -156,7 +170,7 @@ class StandIn:
         self._current = threading.local()
         self.cuda = SimpleNamespace(
             Device=lambda device: Selection(self._current, range(len(cards))[device]),
-            Event=Event,
+            Event=partial(Event, self),
             get_elapsed_time=get_elapsed_time,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             runtime=SimpleNamespace(

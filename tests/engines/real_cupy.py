@@ -18,7 +18,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bace_gpu as bg
-from bace_gpu._base.settings import Hardware
+from bace_gpu._base.settings import Hardware, Rules
+from bace_gpu._batch.coarse_grain import run_batch
+from bace_gpu._batch.probation import same_refinement
 from bace_gpu._batch.projection import device_projector
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._engines.cuda import finding
@@ -74,6 +76,18 @@ def the_trajectory_bootstrap(cuda):
 def the_bootstrap_of_counts(cuda):
     assert_right(bg.bootstrap_counts(models.simple(), 5, seed=0))
     assert_right(bg.bootstrap_counts(models.random_model("plain", 3, 40), 5, seed=0))
+
+
+@case
+def refinement_on_the_device(cuda):
+    replicates = bg.bootstrap_counts(models.random_model("plain", 3, 20), 2, seed=0)
+    before = cuda.gpus[0].launches["refine_levels"]
+    found, expected = (
+        run_batch(replicates, Rules(), hardware, None, None, False, [3, 5])
+        for hardware in (Hardware("cuda", devices=(0,)), Hardware("cpu"))
+    )
+    assert cuda.gpus[0].launches["refine_levels"] > before
+    assert all(map(same_refinement, found, expected))
 
 
 @case

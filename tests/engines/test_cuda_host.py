@@ -1,10 +1,15 @@
 """The shipped host code, on emulated devices."""
 
+import ctypes
+import itertools
 import math
 import signal
+import subprocess
 import sys
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -13,10 +18,12 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import devices, open_engine, self_test
+from bace_gpu._engines.cuda import devices, driver, open_engine, self_test
 from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.device import Merging
 from bace_gpu._engines.cuda.devices import open_devices
 from bace_gpu._engines.cuda.plan import choose_instance, prepare
+from bace_gpu._engines.cuda.program import INSTANCES, KERNELS
 
 from .. import models
 from ..checks import assert_same_trees
@@ -64,7 +71,7 @@ def test_progress_is_reported_between_launches(emulate):
     (card,) = ready(emulate)
     steps, model = [], Model(as_counts(models.random_model("plain", 0, 60)), 60)
     (gpu,) = open_engine(None, tuning=Tuning(32, launch_seconds=0))
-    (merges,) = gpu.solve([prepare(model, Stop())], Stop(), bool, steps.append)
+    ((merges, _),) = gpu.solve([prepare(model, Stop())], Stop(), bool, steps.append)
     assert len(merges.pairs) == 59
     assert len(steps) == len(launches(card, "merge_states")) > 30
     assert min(steps) >= 0
@@ -104,7 +111,7 @@ def test_a_model_that_cannot_fit(emulate):
 def test_planned_bytes_are_those_allocated(emulate, dense, scale):
     (card,) = ready(emulate)
     uploads = [upload(ring(200) * scale)] * 4
-    open_devices(None)[0].solve(uploads, Stop(), Tuning(32, dense=dense))
+    open_devices(None)[0].solve(uploads, Merging(Stop(), Tuning(32, dense=dense)))
     planned = sum(member.device_bytes(dense) for member in uploads)
     assert card.peak - TABLE_BYTES * (scale == 1) == pytest.approx(planned, rel=0.03)
 
@@ -184,9 +191,77 @@ def test_a_device_with_wrong_results_is_not_trusted(emulate):
 
 def test_a_device_is_tested_once(emulate):
     (card,) = emulate().cards
-    for expected in 5, 6:  # four test cases, then one launch for each model
+    for expected in 14, 15:  # 13 test cases, then one launch for each model
         bg.coarse_grain(BATCH[0], backend="cuda")
         assert len(launches(card, "place_rows")) == expected
+    merged = {(name, *grid, *block) for name, grid, block, _ in card.launches}
+    for instance, threads in itertools.product(INSTANCES, (128, 256, 384)):
+        assert (instance.expressions[KERNELS.index("merge_states")], 2, threads) in merged
+    assert launches(card, "refine_levels")
+    assert card.spins == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("when", ["blockDim.x == 256", "blockDim.x == 384", "blockIdx.x == 1"])
+def test_a_fault_of_one_block_size_or_of_a_later_model_is_found(emulate, when):
+    stored = "pair_scores[merge] = pair.score()"
+    emulate(edit=lambda code: code.replace(stored, f"{stored} + ({when})"))
+    with pytest.raises(bg.BackendError, match="does not give the NumPy engine's tree"):
+        open_devices(None)
+
+
+@pytest.mark.parametrize(
+    ("version", "advice"), [((12, 3), "NVRTC 12.4 or"), ((12, 4), "nvidia-smi")]
+)
+def test_an_old_nvrtc_is_named(emulate, version, advice):
+    def refuse(code):
+        raise RuntimeError('identifier "__maxnreg__" is undefined')
+
+    cuda = emulate(edit=refuse).cuda
+    cuda.runtime.getDevice = lambda: 0
+    cuda.nvrtc = SimpleNamespace(getVersion=lambda: version, getSupportedArchs=lambda: [0])
+    with pytest.raises(bg.BackendError, match=advice):
+        open_devices(None)
+
+
+# Each slow call waits up to 20 s for a Python thread to answer it, which that can only do if the
+# call has released the GIL.
+SLOW_DRIVER = """
+#include <unistd.h>
+extern "C" {
+volatile int asked, answered, in_time;
+static int start() {
+    ++asked;
+    for (int waited = 0; answered < asked && waited < 20000; ++waited) usleep(1000);
+    in_time += answered == asked;
+    return 0;
+}
+int cuInit(unsigned) { return start(); }
+int cuDeviceGet(int* device, int index) { *device = 100 + index; return 0; }
+int cuDevicePrimaryCtxRetain(void**, int device) { return device == 101 ? start() : 1; }
+}
+"""
+
+
+def test_other_threads_work_while_cuda_starts(emulate, monkeypatch, tmp_path):
+    library = str(tmp_path / "driver.so")
+    command = ["g++", "-shared", "-fPIC", "-x", "c++", "-", "-o", library]
+    subprocess.run(command, input=SLOW_DRIVER, text=True, check=True)
+    asked, answered, in_time = (
+        ctypes.c_int.in_dll(ctypes.CDLL(library), name) for name in ("asked", "answered", "in_time")
+    )
+    monkeypatch.setattr(driver, "_LIBRARY", library)
+    monkeypatch.setattr(devices, "fault_of", lambda *_: None)
+    cuda, seen = emulate(Card(), Card()).cuda, []
+    select = cuda.Device
+    cuda.runtime.getDeviceCount = lambda: seen.append(in_time.value) or 2
+    cuda.Device = lambda index: seen.append(in_time.value) or select(index)
+    with ThreadPoolExecutor(1) as thread:
+        opening = thread.submit(open_devices, [1])
+        while not wait([opening], timeout=0.001).done:
+            answered.value = asked.value
+    assert opening.result()
+    assert seen == [1, 2]  # the driver before CuPy counts, and the context before CuPy selects it
 
 
 @pytest.mark.long

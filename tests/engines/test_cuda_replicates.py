@@ -254,7 +254,7 @@ def test_the_data_goes_up_once_and_no_counts_come_down(emulate, kind):
         by_unit[np.arange(9000) % 3600, np.arange(9000)] = 1
         replicates = bg.Replicates(stored_units(by_unit, 60), range(12), 0)
     up, down = (traffic(card, replicates) - traffic(card, replicates[:6])) / 6  # a part more
-    assert up <= 88
+    assert up <= 96
     assert down < 50 * 64 < 4 * counts.size
     assert card.free() == card.memory
 
@@ -360,6 +360,7 @@ def test_the_devices_that_grew_the_trees_project_them(emulate, monkeypatch):
     monkeypatch.setattr(draws.sampler, "draw_large", None)  # the host's draws were kept
     assert_allclose(project(right, right)[0], right.T @ first @ right, rtol=1e-13)
     assert [card.free() for card in cards] == [card.memory for card in cards]
+    assert [card.spins for card in cards] == [0, 0]
     cards[1].memory = 0
     with pytest.raises(bg.BackendError, match="GPU 1 is out of memory"):
         project(left, right)

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda import tuning
+from bace_gpu._engines.cuda import batch, tuning
 from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.device import Merging
 from bace_gpu._engines.cuda.devices import open_devices
 from bace_gpu._engines.cuda.plan import prepare
+from bace_gpu._engines.cuda.program import INSTANCES
 from bace_gpu._engines.cuda.tuning import CANDIDATES, Pace, Race, candidates_for, likely_best
 
-from ..emulation.stand_in import Card
-from .device_runs import model_of
+from ..emulation.stand_in import Card, StandIn
+from .device_runs import check_against_numpy, model_of
 
 
 class Clock:
@@ -23,9 +25,9 @@ class Clock:
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    monkeypatch.setattr(tuning, "perf_counter", clock := Clock())
-    return clock
+def clock():
+    """The device's. The host's goes on meanwhile, and must not count."""
+    return Clock()
 
 
 def run_race(winners, seconds, shares=None, guess=128):
@@ -76,26 +78,42 @@ def test_the_guess_fills_a_multiprocessor():
 
 
 def test_launches_grow_to_their_time_and_no_further(clock):
-    pace, sizes = Pace(100, 0.2), []
+    cupy = StandIn(Card(clock=clock))
+    cupy.cuda.Device(0).use()
+    pace, sizes = Pace(cupy, 100, 0.2), []
     for most in [None] * 5 + [50] * 10 + [None] * 2:
         sizes.append(pace.start(most))
         clock.now += sizes[-1] / 2**12
         pace.stop()
-        clock.now += 5  # the host's own time between launches
+        clock.now += 5  # it stands idle between launches
     assert sizes == [100, 200, 400, 800, 819] + [50] * 10 + [100, 200]
+
+
+@pytest.mark.parametrize("instance", INSTANCES, ids=str)
+def test_a_launch_can_end_within_a_row_and_within_a_merge(emulate, monkeypatch, instance):
+    """With the least budget, a block of 32 threads scores 32 pairs a launch."""
+    monkeypatch.setattr(batch, "FIRST_BUDGET", 1)
+    cupy, n = emulate(Card(processors=1)), 70
+    counts = np.random.default_rng(0).integers(1, 9, (n, n)) / (1 if instance.whole else 7)
+    shape = Tuning(32, shared_bytes=48 * 1024 * instance.whole, launch_seconds=0)
+    check_against_numpy(cupy, [model_of(counts)], instance, shape, [Stop(n - 4)])
+    kernels = [(name.split("<")[0], grid[0]) for name, grid, *_ in cupy.card().launches]
+    n_blocks = dict(kernels)["first_scores"]
+    assert kernels.count(("first_scores", n_blocks)) == 3 * -(-n // n_blocks)
+    assert kernels.count(("merge_states", 1)) == 3 * 4 + 1
 
 
 @pytest.mark.long
 def test_each_device_finds_its_own_block_size(emulate, clock, monkeypatch):
     monkeypatch.setattr(tuning, "_SHORTEST_HEAT", 1)
     monkeypatch.setattr(tuning, "_HEAT_PASSES", 1)
-    cards = emulate(Card(), Card()).cards
+    cards = emulate(Card(clock=clock), Card(clock=clock)).cards
     devices = open_devices(None)
     rng = np.random.default_rng(0)
     uploads = [
         prepare(model_of(rng.integers(1, 9, (200, 200)) * (rng.random((200, 200)) < 0.02)), Stop())
     ]
-    (expected,) = devices[0].solve(uploads, Stop(), Tuning(32))
+    ((expected, _),) = devices[0].solve(uploads, Merging(Stop(), Tuning(32)))
 
     for device, card, fastest in zip(devices, cards, (256, 128), strict=True):
 
@@ -105,7 +123,7 @@ def test_each_device_finds_its_own_block_size(emulate, clock, monkeypatch):
         card.before_launch = wind
         for sizes in set(CANDIDATES), {fastest}:
             card.launches.clear()
-            (merges,) = device.solve(uploads, Stop(), Tuning())
+            ((merges, _),) = device.solve(uploads, Merging(Stop(), Tuning()))
             blocks = [block[0] for name, _, block, _ in card.launches if name.startswith("merge")]
             assert (set(blocks), blocks[-1]) == (sizes, fastest)
             for ours, theirs in zip(merges, expected, strict=True):

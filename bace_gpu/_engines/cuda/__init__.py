@@ -1,5 +1,6 @@
 """The `cuda` engine: CuPy drives the sources in `kernels/`. CuPy is imported only when needed."""
 
+from .device import Solved
 from .devices import devices_are_open, metered
 from .drawing import can_draw
 from .engine import Gpu, open_engine
@@ -8,6 +9,7 @@ from .plan import Upload, prepare
 
 __all__ = [
     "Gpu",
+    "Solved",
     "Upload",
     "can_draw",
     "cupy_installed",

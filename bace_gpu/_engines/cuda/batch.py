@@ -15,9 +15,10 @@ from .tuning import CANDIDATES, THREADS_PER_PROCESSOR, Kind, Pace, Race, candida
 # These repeat constants and structures of the kernels.
 F_TABLE_SIZE = 1 << 16
 _WORKSPACE_BYTES, _MARKS_BYTES = 640, 8
-_N_STATES, _MAX_MERGES, _FIRST_STATE, _FIRST_SLOT, _N_MERGES, _STATUS, _WORK = range(7)
+_N_STATES, _MAX_MERGES, _FIRST_STATE, _FIRST_SLOT, _N_MERGES, _STATUS, _WORK, _N_SCORED = range(8)
 _RUNNING, _AT_THRESHOLD = 0, 2
 
+FIRST_BUDGET = 1024  # spans of 32 slots that a block may read in its first launch
 BLOCKS_PER_PROCESSOR = THREADS_PER_PROCESSOR // min(CANDIDATES)  # the most that run at once
 
 Cancelled = Callable[[], bool]
@@ -43,7 +44,8 @@ class DeviceBatch:
     def __init__(
         self, cupy: Cupy, rows: Rows, instance: Instance, tuning: Tuning, processors: int
     ) -> None:
-        self._instance, self._tuning, self._processors = instance, tuning, processors
+        self._cupy, self._instance, self._tuning = cupy, instance, tuning
+        self._processors = processors
         self._table, slots = _model_table(rows, instance.dense)
         n_models, states, count = len(self._table), rows.padded_states, instance.count_type
         self._largest, self._spans = int(rows.n_states.max()), slots // WARP // n_models
@@ -74,7 +76,8 @@ class DeviceBatch:
         )
         self._starts, self._links = rows.starts, (rows.targets, rows.amounts)
         self._spare_rows = cupy.empty(1 if self._row_bytes else self._slices * states, count)
-        self._pairs = cupy.empty((states, 2), np.int32)
+        self._bookmarks = cupy.zeros((n_models, self._slices, 2), np.int32)
+        self.pairs = cupy.empty((states, 2), np.int32)
         self._scores = cupy.empty(states, np.float32)
         self._joined = (
             cupy.empty(states, np.int32),  # neighbours
@@ -98,17 +101,17 @@ class DeviceBatch:
         may_choose = len(self._candidates) > 1
         race = Race(winners if may_choose else {}, kind, self._candidates, self._guess(blocks))
 
-        pace, done = Pace(1024, self._tuning.launch_seconds), 0.0
-        buffers = *self._batch, self._spare_rows, *self._joined, self._pairs, self._scores
+        pace, done = Pace(self._cupy, FIRST_BUDGET, self._tuning.launch_seconds), 0.0
+        buffers = *self._batch, self._spare_rows, *self._joined, self.pairs, self._scores
         while (self._table[:, _STATUS] == _RUNNING).any():
             threads, work = race.threads(), self._table[:, _WORK].sum()
-            budget = pace.start(race.longest_launch(self._spans))
-            limits = np.int32(self._row_bytes > 0), np.float64(max_score), np.int32(budget)
+            budget = self._budget(pace.start(race.longest_launch(self._spans)), threads)
+            limits = np.int32(self._row_bytes > 0), np.float64(max_score), *budget
             kernels["merge_states"](
                 (n_models,), (threads,), (*buffers, *limits), shared_mem=self._shared_bytes(threads)
             )
-            self._table = self._progress.get()  # returns once the launch has ended
             seconds = pace.stop()
+            self._table = self._progress.get()
             stop_if(cancelled)
             shares = self._table[:, _N_MERGES] / np.maximum(self._table[:, _MAX_MERGES], 1)
             now = float(np.where(self._table[:, _STATUS] == _RUNNING, shares, 1).sum())
@@ -128,16 +131,19 @@ class DeviceBatch:
         kernels["place_rows"](grid, block, with_rows)
         kernels["first_evidence"]((n_models,), (WARP,), self._batch)
 
-        pace, row = Pace(1, self._tuning.launch_seconds), 0
-        while row < self._largest:
-            end = min(row + pace.start() * self._slices, self._largest)
-            limits = np.int32(self._row_bytes > 0), np.int32(row), np.int32(end)
-            arguments = *with_rows, self._spare_rows, *limits
+        pace = Pace(self._cupy, FIRST_BUDGET, self._tuning.launch_seconds)
+        next_rows = np.zeros((n_models, self._slices), np.int64)  # of each block
+        while (next_rows < self._table[:, [_N_STATES]]).any():
+            limits = np.int32(self._row_bytes > 0), *self._budget(pace.start(), threads)
+            arguments = *with_rows, self._spare_rows, self._bookmarks, *limits
             kernels["first_scores"](grid, block, arguments, shared_mem=self._shared_bytes(threads))
-            self._progress[0:1].get()  # only to wait
             pace.stop()
             stop_if(cancelled)
-            row = end
+            next_rows = np.arange(self._slices) + self._bookmarks.get()[..., 0] * self._slices
+
+    def _budget(self, spans: int, threads: int) -> tuple[np.int32, np.int32]:
+        """And the pairs of one step: a pair a thread, or as many as fit even if rows are full."""
+        return np.int32(spans), np.int32(max(threads, spans // blocks_for(self._largest)))
 
     def _shared_bytes(self, threads: int) -> int:
         return _WORKSPACE_BYTES + _MARKS_BYTES * threads + self._row_bytes
@@ -147,7 +153,7 @@ class DeviceBatch:
 
     def _results(self) -> list[Merges]:
         """Views of three arrays, which hold little else."""
-        pairs, scores, evidence = self._pairs.get(), self._scores.get(), self._evidence.get()
+        pairs, scores, evidence = self.pairs.get(), self._scores.get(), self._evidence.get()
         return [
             Merges(
                 pairs[first : first + m],
@@ -169,7 +175,7 @@ def device_bytes(padded_states: int, slots: int, instance: Instance) -> int:
 def _model_table(rows: Rows, dense: bool) -> tuple[NDArray[np.int64], int]:
     """And the number of slots in all."""
     slots = WARP * (rows.n_states * blocks_for(rows.n_states) if dense else rows.n_blocks)
-    table = np.zeros((len(slots), _WORK + 1), np.int64)
+    table = np.zeros((len(slots), _N_SCORED + 1), np.int64)
     table[:, _N_STATES], table[:, _MAX_MERGES] = rows.n_states, rows.max_merges
     table[:, _FIRST_STATE], table[:, _FIRST_SLOT] = rows.first_states, np.cumsum(slots) - slots
     return table, int(slots.sum())

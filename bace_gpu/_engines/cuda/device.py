@@ -3,20 +3,23 @@
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._base.errors import BackendError
+from ..._trees.tree import Refined
 from .. import Advance, Merges, Stop
 from .batch import F_TABLE_SIZE, Cancelled, DeviceBatch, Tuning, stop_if
+from .driver import start_context
 from .finding import explained
 from .launcher import Launcher, compile_launcher
 from .meter import Meter
 from .plan import Upload, choose_instance, upload_rows
 from .program import INSTANCES, Instance, compile_kernels
+from .refining import Searches, compile_refinement
 from .rows import Cupy, Rows
 from .tuning import Kind
 
@@ -30,12 +33,18 @@ def never() -> bool:
 
 
 class Merging(NamedTuple):
-    """How models are to be merged."""
+    """How models are to be merged and refined."""
 
     stop: Stop
     tuning: Tuning
     cancelled: Cancelled = never
     advance: Advance = lambda _: None
+    levels: Sequence[int] = ()  # to refine
+
+
+class Solved(NamedTuple):
+    merges: Merges
+    refined: dict[int, Refined]  # those of the levels that the device could refine
 
 
 class Portion(NamedTuple, Generic[Result]):
@@ -54,6 +63,7 @@ class Device:
         self._cupy, self.index, self.meter = cupy, index, Meter(cupy)
         self._turn = threading.Lock()  # callers in one process must not plan with the same memory
         self._winners: dict[Instance, dict[Kind, int]] = {instance: {} for instance in INSTANCES}
+        start_context(index)
         with self.turn():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.processors = int(properties["multiProcessorCount"])
@@ -64,6 +74,8 @@ class Device:
             for instance in INSTANCES:
                 stop_if(cancelled)
                 self._kernels[instance] = self.meter.timed(compile_kernels(cupy, instance))
+            stop_if(cancelled)
+            self._refinement = self.meter.timed(compile_refinement(cupy))
 
     @contextmanager
     def turn(self, more_to_come: bool = False) -> Iterator[None]:
@@ -87,31 +99,32 @@ class Device:
                     self._empty_pool()
             self.meter.settle()
 
-    def solve(
-        self,
-        uploads: Sequence[Upload],
-        stop: Stop,
-        tuning: Tuning,
-        cancelled: Cancelled = never,
-        advance: Advance = lambda _: None,
-    ) -> list[Merges]:
-        """The merges of any number of models, as many at a time as there is room for."""
-        merging = Merging(stop, tuning, cancelled, advance)
-        results: dict[int, Merges] = {}
+    def solve(self, uploads: Sequence[Upload], merging: Merging) -> list[Solved]:
+        """Any number of models, as many at a time as there is room for."""
+        results: dict[int, Solved] = {}
         with self.turn():
             for whole in True, False:
                 numbers = [i for i, upload in enumerate(uploads) if upload.whole == whole]
                 plan = partial(self._portion, [uploads[i] for i in numbers], merging)
-                merges = self.in_portions(len(numbers), plan, cancelled)
-                results.update(zip(numbers, merges, strict=True))
+                solved = self.in_portions(len(numbers), plan, merging.cancelled)
+                results.update(zip(numbers, solved, strict=True))
         return [results[number] for number in range(len(uploads))]
 
-    def merge(self, rows: Rows, instance: Instance, merging: Merging) -> list[Merges]:
+    def merge(self, rows: Rows, instance: Instance, merging: Merging) -> list[Solved]:
         """During a turn."""
         batch = DeviceBatch(self._cupy, rows, instance, merging.tuning, self.processors)
         kernels, winners = self._kernels[instance], self._winners[instance]
-        max_score = merging.stop.max_score
-        return batch.run(kernels, winners, max_score, merging.cancelled, merging.advance)
+        stop, tuning, cancelled, advance, levels = merging
+        merges, pairs = batch.run(kernels, winners, stop.max_score, cancelled, advance), batch.pairs
+        del batch  # refinement takes over its memory
+        refined: list[dict[int, Refined]] = [{} for _ in merges]
+        if levels and instance.whole:
+            n_merges = np.array([len(tree.pairs) for tree in merges])
+            # The cores refine what there is no room for.
+            with suppress(self._cupy.cuda.memory.OutOfMemoryError):
+                searches = Searches(self._cupy, rows, pairs, n_merges, levels)
+                refined = searches.run(self._refinement, self.processors, tuning, cancelled)
+        return list(map(Solved, merges, refined))
 
     def in_portions(
         self, n_models: int, plan: Callable[[slice, float], Portion[Result]], cancelled: Cancelled
@@ -139,13 +152,15 @@ class Device:
 
     def _portion(
         self, all_uploads: list[Upload], merging: Merging, offered: slice, usable: float
-    ) -> Portion[Merges]:
+    ) -> Portion[Solved]:
         uploads = all_uploads[offered]
         instance = choose_instance(uploads, usable, merging.tuning.dense)
-        sizes = np.cumsum([upload.device_bytes(instance.dense) for upload in uploads])
+        sizes = np.cumsum(
+            [upload.device_bytes(instance.dense, merging.levels) for upload in uploads]
+        )
         count = max(1, int(np.searchsorted(sizes, usable, side="right")))
 
-        def run() -> list[Merges]:
+        def run() -> list[Solved]:
             return self.merge(upload_rows(self._cupy, uploads[:count]), instance, merging)
 
         return Portion(count, run, uploads[0].n_states, sizes[0])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._data.bootstrap import Draws, Sampler, UnitSampler
 from ..._data.multinomial import RowSampler
 from .launcher import Launcher
-from .rows import Cupy, DeviceArray, send
+from .rows import Cupy, DeviceArray, fetch, send
 
 # A row for each replicate, which is all of it that goes up.
 Chance = NDArray[np.uint64]
@@ -100,7 +100,7 @@ class _UnitDrawer:
         launcher.thread_to_a_replicate(
             "draw_units", np.int32(len(chance)), seeds, n_units, self._unit_totals, times, totals
         )
-        launcher = launcher._replace(whole=bool(totals.get().max() < whole_below))
+        launcher = launcher._replace(whole=bool(fetch(launcher.cupy, totals).max() < whole_below))
         values = launcher.zeros(self._n_entries, launcher.tally_type)
         arguments = n_units, times, *self._by_unit, np.int64(self._n_entries), values
         for first, end in launcher.spans(self._atomics):

@@ -10,9 +10,9 @@ from ..._base.machine import free_memory
 from ..._data.bootstrap import Draws, Sampler
 from ..._data.projection import Floats
 from ..._data.trim import Kept
-from .. import Advance, Merges, Stop
+from .. import Advance, Stop
 from .batch import BLOCKS_PER_PROCESSOR, Cancelled, Tuning, stop_if
-from .device import USABLE_SHARE, Device, Merging, Portion, never
+from .device import USABLE_SHARE, Device, Merging, Portion, Solved, never
 from .devices import open_devices
 from .drawing import Chance, chance_of, chance_words
 from .plan import Upload, choose_instance
@@ -35,12 +35,17 @@ class Gpu:
         self._resident: tuple[Sampler, Resampler] | None = None
 
     def solve(
-        self, uploads: Iterable[Upload], stop: Stop, cancelled: Cancelled, advance: Advance
-    ) -> list[Merges]:
-        """The merges of models that the host has prepared."""
-        results = []
+        self,
+        uploads: Iterable[Upload],
+        stop: Stop,
+        cancelled: Cancelled,
+        advance: Advance,
+        levels: Sequence[int] = (),
+    ) -> list[Solved]:
+        """For models that the host has prepared. `levels` are to be refined."""
+        merging, results = Merging(stop, self._tuning, cancelled, advance, levels), []
         for group in self._groups(uploads, cancelled):
-            results += self._device.solve(group, stop, self._tuning, cancelled, advance)
+            results += self._device.solve(group, merging)
         return results
 
     def solve_replicates(
@@ -51,9 +56,10 @@ class Gpu:
         stop: Stop,
         cancelled: Cancelled,
         advance: Advance,
-    ) -> list[tuple[Kept, Merges]]:
+        levels: Sequence[int] = (),
+    ) -> list[tuple[Kept, Solved]]:
         """For a sampler that `can_draw`. Each keeps its heaviest connected piece, or all."""
-        merging, results = Merging(stop, self._tuning, cancelled, advance), []
+        merging, results = Merging(stop, self._tuning, cancelled, advance, levels), []
         for chance in self._chances(draws, indices):
             with self._device.turn(more_to_come=True):
                 stop_if(cancelled)
@@ -108,18 +114,18 @@ class Gpu:
 
     def _replicates(
         self, all_chance: Chance, keep_all: bool, merging: Merging, offered: slice, usable: float
-    ) -> Portion[tuple[Kept, Merges]]:
+    ) -> Portion[tuple[Kept, Solved]]:
         assert self._resident is not None
         resampler, chance = self._resident[1], all_chance[offered]
         footprint = resampler.footprint
         dense = choose_instance([footprint], usable / len(chance), self._tuning.dense).dense
-        size = resampler.replicate_bytes(dense)
+        size = resampler.replicate_bytes(dense, merging.levels)
         chance = chance[: max(1, int(usable // size))]
 
-        def run() -> list[tuple[Kept, Merges]]:
+        def run() -> list[tuple[Kept, Solved]]:
             born = resampler.make(chance, keep_all, merging.stop.min_states)
-            merges = self._device.merge(born.rows, Instance(dense, born.whole), merging)
-            return list(zip(born.kept, merges, strict=True))
+            solved = self._device.merge(born.rows, Instance(dense, born.whole), merging)
+            return list(zip(born.kept, solved, strict=True))
 
         return Portion(len(chance), run, footprint.n_states, size)
 

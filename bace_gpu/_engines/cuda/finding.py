@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 
 from ..._base.errors import BackendError
 from .cache import import_cupy
+from .driver import start_driver
 from .rows import Cupy
 
 _REMEDY = (
@@ -19,6 +20,7 @@ EXTRAS = {
     12: (525, (70, 72, 75, 80, 86, 87, 89, 90, 100, 101, 103, 120, 121)),
     13: (580, (75, 80, 86, 87, 88, 89, 90, 100, 103, 107, 110, 120, 121)),
 }
+OLDEST_NVRTC = 12, 4  # the first that knows `__maxnreg__`
 
 
 def cupy_installed() -> bool:
@@ -37,6 +39,7 @@ def count_devices() -> tuple[Cupy, int]:
     advice = "reinstall it, with only one of cupy-cuda12x and cupy-cuda13x, or use backend='cpu'"
     with explained("CuPy is installed but cannot be imported", advice):
         cupy = import_cupy()
+    start_driver()
     with explained("CuPy is installed but finds no usable GPU"):
         if count := cupy.cuda.runtime.getDeviceCount():
             return cupy, count
@@ -76,11 +79,16 @@ def _misfit() -> str | None:
         cuda = sys.modules["cupy"].cuda
         found = cuda.runtime.getDeviceProperties(cuda.runtime.getDevice())
         architecture = 10 * found["major"] + found["minor"]
+        major, minor = cuda.nvrtc.getVersion()
         if architecture not in cuda.nvrtc.getSupportedArchs():
-            major, minor = cuda.nvrtc.getVersion()
             return (
                 f"NVRTC {major}.{minor} cannot compile for this GPU's sm_{architecture}: "
                 f"{fitting_extra(architecture, major)}"
+            )
+        if (major, minor) < OLDEST_NVRTC:
+            return (
+                f"the kernels need NVRTC {OLDEST_NVRTC[0]}.{OLDEST_NVRTC[1]} or later, and CuPy "
+                f"found {major}.{minor}: upgrade cuda-toolkit, or use backend='cpu'"
             )
     return None
 

@@ -31,7 +31,7 @@ class Meter:
     def _launch(self, kernel: Kernel, *arguments: object, **options: object) -> None:
         if not self.on:
             return kernel(*arguments, **options)
-        start, end = self._cupy.cuda.Event(), self._cupy.cuda.Event()
+        start, end = self._cupy.cuda.Event(), self._cupy.cuda.Event(block=True)
         start.record()
         kernel(*arguments, **options)
         end.record()

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._data.counts import is_whole
 from .. import Model, Stop
-from . import batch
+from . import batch, refining
 from .program import WARP, Instance, blocks_for
 from .rows import Cupy, Rows, send
 
@@ -41,10 +41,12 @@ class Footprint:
     def slots(self, dense: bool) -> int:
         return WARP * (self.n_states * blocks_for(self.n_states) if dense else self.n_blocks)
 
-    def device_bytes(self, dense: bool) -> int:
-        """At the peak, which is during the first scores; docs/gpu.md lists the parts."""
-        instance = Instance(dense, self.whole)
-        return self.rows_bytes + batch.device_bytes(self.padded_states, self.slots(dense), instance)
+    def device_bytes(self, dense: bool, levels: Sequence[int] = ()) -> int:
+        """At the peak, which is while merging or while refining; docs/gpu.md lists the parts."""
+        instance, states = Instance(dense, self.whole), self.padded_states
+        merging = batch.device_bytes(states, self.slots(dense), instance)
+        searching = refining.device_bytes(states, self.n_links, levels) if self.whole else 0
+        return self.rows_bytes + max(merging, searching)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,4 +129,4 @@ def upload_rows(cupy: Cupy, uploads: Sequence[Upload]) -> Rows:
         [(upload.n_states, upload.max_merges, upload.n_blocks) for upload in uploads], np.int64
     ).T
     on_device = send(cupy, starts), targets, amounts
-    return Rows(n_states, max_merges, ends[:-1], n_blocks, int(ends[-1]), *on_device)
+    return Rows(n_states, max_merges, ends[:-1], n_blocks, int(ends[-1]), link_ends[-1], *on_device)

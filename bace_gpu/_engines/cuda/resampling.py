@@ -1,5 +1,6 @@
 """A bootstrap's data on one device, which makes the replicates there and keeps their counts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._data.trim import Kept
 from .drawing import Chance, drawer_for, drawing_bytes
 from .launcher import Launcher
 from .plan import WHOLE_BELOW, Footprint, count_blocks, links_of
-from .rows import DeviceArray, Rows, send
+from .rows import DeviceArray, Rows, fetch, send
 
 _SURVEY_WORDS = 5  # `Survey` in pieces.cu
 _TRIMMING_BYTES_PER_STATE = 40
@@ -60,10 +61,10 @@ class Resampler:
         self._links = np.int32(source.n), *(send(cupy, array) for array in arrays)
         self._input_states = send(cupy, pattern.states)
 
-    def replicate_bytes(self, dense: bool) -> int:
+    def replicate_bytes(self, dense: bool, levels: Sequence[int] = ()) -> int:
         """What making a replicate takes is free again before it is merged."""
         scratch = self._source.replicate_bytes + _TRIMMING_BYTES_PER_STATE * self._source.n
-        return max(self.footprint.device_bytes(dense), self.footprint.rows_bytes + scratch)
+        return max(self.footprint.device_bytes(dense, levels), self.footprint.rows_bytes + scratch)
 
     def make(self, chance: Chance, keep_all: bool, min_states: int) -> Born:
         launcher, values = self._source.draw(chance)
@@ -88,7 +89,7 @@ class Resampler:
         layout = numbers, np.int32(padded), starts, targets, amounts
         launcher.warps("write_rows", n, *self._links, *values, *layout)
 
-        found = surveys.get()
+        found = fetch(launcher.cupy, surveys)
         n_kept, n_blocks = found[:, 0], found[:, -1]
         first_states, max_merges = (
             padded * np.arange(len(found)),
@@ -100,6 +101,7 @@ class Resampler:
             first_states,
             n_blocks,
             padded * len(found),
+            n_links * len(found),
             starts,
             targets,
             amounts,
@@ -144,7 +146,7 @@ class Projector:
         launcher.threads(
             "multiply_left", a * b, np.int32(n), *self._left, np.int32(b), products, results
         )
-        return results.get().reshape(len(chance), a, b)
+        return fetch(launcher.cupy, results).reshape(len(chance), a, b)
 
 
 class Lumper:
@@ -165,4 +167,4 @@ class Lumper:
         arguments = *self._source.pattern, *values, *by_group
         for first, end in launcher.spans(self._atomics):
             launcher.warps("lump_rows", end - first, *arguments, np.int32(first), np.int32(end))
-        return lumped.get().reshape(-1, n_groups, n_groups).astype(np.float64)
+        return fetch(launcher.cupy, lumped).reshape(-1, n_groups, n_groups).astype(np.float64)

@@ -21,6 +21,7 @@ class Rows(NamedTuple):
     first_states: NDArray[np.int64]  # per model; multiples of 32, with a spare place before each
     n_blocks: NDArray[np.int64]  # per model, in the blocked layout
     padded_states: int  # of the whole batch
+    n_links: int  # the length of `targets` and of `amounts`
     starts: DeviceArray  # int64, per state of the batch
     targets: DeviceArray  # int32
     amounts: DeviceArray  # uint32 or float64
@@ -30,3 +31,11 @@ def send(cupy: Cupy, array: NDArray[np.generic]) -> DeviceArray:
     on_device = cupy.empty(array.shape, array.dtype)
     on_device.set(array)
     return on_device
+
+
+def fetch(cupy: Cupy, array: DeviceArray) -> NDArray[Any]:
+    """The array once all launches have ended. `get` alone would keep a core busy until then."""
+    ended = cupy.cuda.Event(block=True, disable_timing=True)
+    ended.record()
+    ended.synchronize()
+    return array.get()

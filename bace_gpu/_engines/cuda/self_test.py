@@ -1,6 +1,7 @@
 """Small cases that run every kernel, which a device must get right before it is trusted."""
 
 import functools
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -14,12 +15,20 @@ from ..._data.multinomial import RowSampler
 from ..._data.trim import trim_replicate
 from .. import Merges, Model, Stop, reference
 from .batch import Cancelled, Tuning, stop_if
-from .device import Device
+from .device import Device, Merging
 from .drawing import can_draw, chance_of
 from .launcher import Launcher
-from .plan import WHOLE_BELOW, prepare
+from .plan import WHOLE_BELOW, Upload, prepare
 from .program import INSTANCES, Instance
 from .resampling import Born, Lumper, Projector, Resampler
+from .tuning import CANDIDATES
+
+# What the cores make of `_refinement_case`: for two levels, a digit for each state, and the gain.
+# At the wider level the model counts as sparse, which changes the order of the offers.
+_REFINED = {
+    4: ("0122113121111221111313121111111211131111", 714.8368979528),
+    12: ("0123145126611781911a4a1b1111141231151366", 946.7787679695),
+}
 
 
 def fault_of(device: Device, cancelled: Cancelled) -> str | None:
@@ -30,8 +39,12 @@ def fault_of(device: Device, cancelled: Cancelled) -> str | None:
         )
 
     for instance in INSTANCES:
-        if not _merges_right(device, instance, cancelled):
-            return fault(f"the NumPy engine's tree for a test model ({instance})")
+        for threads in CANDIDATES:
+            if not _merges_right(device, instance, threads, cancelled):
+                where = f"{instance}, {threads} threads"
+                return fault(f"the NumPy engine's tree for a test model ({where})")
+    if not _refines_right(device, cancelled):
+        return fault("the CPU's refined labels for a test model")
     for draws in _known_bootstraps():
         for whole_below in WHOLE_BELOW, 0:
             stop_if(cancelled)
@@ -41,28 +54,55 @@ def fault_of(device: Device, cancelled: Cancelled) -> str | None:
     return None
 
 
-def _merges_right(device: Device, instance: Instance, cancelled: Cancelled) -> bool:
-    model, expected = _known_case(instance.whole)
+def _merges_right(device: Device, instance: Instance, threads: int, cancelled: Cancelled) -> bool:
     # Between them, the instances also try both homes of the spread row.
-    tuning = Tuning(dense=instance.dense)
+    tuning = Tuning(threads, instance.dense)
     if instance.dense != instance.whole:
         tuning = tuning._replace(shared_bytes=0)
-    (found,) = device.solve([prepare(model, Stop())], Stop(), tuning, cancelled)
-    return bool(
+    uploads, all_expected = zip(*_known_cases(instance.whole), strict=True)
+    solved = device.solve(uploads, Merging(Stop(), tuning, cancelled))
+    return all(
         np.array_equal(found.pairs, expected.pairs)
         and np.allclose(found.scores, expected.scores, rtol=1e-6, atol=0)
         and np.allclose(found.log_evidence, expected.log_evidence, rtol=1e-9, atol=0)
+        for (found, _), expected in zip(solved, all_expected, strict=True)
     )
 
 
 @functools.cache
-def _known_case(whole: bool) -> tuple[Model, Merges]:
-    """A model with rows longer than a warp, ties, one-way links, a dead end and large counts."""
+def _known_cases(whole: bool) -> list[tuple[Upload, Merges]]:
+    """A model with rows longer than a warp, ties, one-way links, a dead end and large counts.
+
+    A corner of it goes first, so that it does not start at the beginning of the device's arrays.
+    """
     n, generator = 48, np.random.default_rng(0)
     counts = generator.integers(1, 4, (n, n)) * (generator.random((n, n)) < 0.45)
     counts[0, 0], counts[1] = 100_000, 0
-    model = Model(sparse.csr_array(counts / (1 if whole else 7)), n)
-    return model, reference.solve(model, Stop(), np.zeros(1, np.bool_))
+    scaled = counts / (1 if whole else 7)
+    models = [Model(sparse.csr_array(scaled[:size, :size]), size) for size in (7, n)]
+    return [(prepare(m, Stop()), reference.solve(m, Stop(), np.zeros(1, np.bool_))) for m in models]
+
+
+def _refines_right(device: Device, cancelled: Cancelled) -> bool:
+    counts = _refinement_case()
+    uploads = [prepare(Model(part, 0), Stop()) for part in (counts[:7, :7], counts)]
+    merging = Merging(Stop(), Tuning(), cancelled, levels=list(_REFINED))
+    found = device.solve(uploads, merging)[-1].refined
+    return all(
+        k in found
+        and found[k].labels.tolist() == [int(digit, 16) for digit in digits]
+        and math.isclose(found[k].gain, gain, rel_tol=1e-9)
+        for k, (digits, gain) in _REFINED.items()
+    )
+
+
+def _refinement_case() -> sparse.csr_array:
+    """A ring with scattered links, a hub and a dead end. It needs no random numbers."""
+    i, j = np.indices((40, 40))
+    scattered = (7 * i * i + 11 * j * j + 5 * i * j) % 29 < 3
+    counts = scattered * (1 + (i * j + 3 * i) % 17) + 2 * (j == (i + 1) % 40) + (i == 0)
+    counts[0, 0], counts[1] = 100_000, 0
+    return sparse.csr_array(counts.astype(np.float64))
 
 
 @functools.cache

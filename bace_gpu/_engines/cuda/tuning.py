@@ -1,6 +1,6 @@
 """The length of each launch and the size of its blocks, from how long earlier launches took."""
 
-from time import perf_counter
+from .rows import Cupy
 
 CANDIDATES = (128, 256, 384)  # threads a block
 THREADS_PER_PROCESSOR = 768  # that its registers allow
@@ -13,19 +13,23 @@ Kind = tuple[int, int]
 
 
 class Pace:
-    """Sizes each launch from the time that the last one took."""
+    """Sizes each launch from the time that the last one took, by the device's own clock."""
 
-    def __init__(self, size: int, seconds: float) -> None:
-        self.size, self._seconds, self._started = size, seconds, 0.0
+    def __init__(self, cupy: Cupy, size: int, seconds: float) -> None:
+        self.size, self._seconds, self._cuda = size, seconds, cupy.cuda
+        self._started, self._ended = cupy.cuda.Event(), cupy.cuda.Event(block=True)
 
     def start(self, most: int | None = None) -> int:
         """The size of the launch that follows."""
-        self.size, self._started = min(self.size, most or self.size), perf_counter()
+        self.size = min(self.size, most or self.size)
+        self._started.record()
         return self.size
 
     def stop(self) -> float:
-        """The seconds that it took."""
-        taken = max(perf_counter() - self._started, 1e-9)
+        """Sleep until the launch has ended, and return the seconds that it took."""
+        self._ended.record()
+        self._ended.synchronize()
+        taken = max(self._cuda.get_elapsed_time(self._started, self._ended) / 1000, 1e-9)
         self.size = max(1, min(int(self.size * min(2.0, self._seconds / taken)), 1 << 30))
         return taken
 
