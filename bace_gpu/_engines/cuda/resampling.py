@@ -154,16 +154,17 @@ class Lumper:
 
     def __init__(self, launcher: Launcher, sampler: Sampler, whole_below: int = WHOLE_BELOW):
         self._source = _Source(launcher, sampler, whole_below)
-        self._atomics = sampler.pattern.starts
+        self._cupy, self._atomics = launcher.cupy, sampler.pattern.starts
 
     def replicate_bytes(self, n_groups: int) -> int:
         return self._source.replicate_bytes + self._source.n + 8 * n_groups**2
 
     def lump(self, chance: Chance, groups: NDArray[np.uint8], n_groups: int) -> NDArray[np.float64]:
         """`groups` has a row for each replicate, with NO_GROUP for states that are left out."""
+        on_device = send(self._cupy, groups)  # after a launch, this would spin until its end
         launcher, values = self._source.draw(chance)
         lumped = launcher.zeros(n_groups**2, launcher.tally_type)
-        by_group = send(launcher.cupy, groups), np.int32(n_groups), lumped
+        by_group = on_device, np.int32(n_groups), lumped
         arguments = *self._source.pattern, *values, *by_group
         for first, end in launcher.spans(self._atomics):
             launcher.warps("lump_rows", end - first, *arguments, np.int32(first), np.int32(end))
