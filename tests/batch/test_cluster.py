@@ -223,3 +223,10 @@ def test_losing_a_worker_midway(client, replicates, local, tmp_path):
         trees = bg.coarse_grain_batch(iter(replicates), client=client, backend="cpu")
     assert (tmp_path / "died").exists()
     assert_same_trees(trees, local)
+
+
+def test_replicates_from_a_cluster_are_regrouped(client, no_figures):
+    options = {"window": 1, "bootstrap": 20, "seed": 0, "refine": True}
+    here, there = (bg.analyze(models.rare_basin(), scheduler=s, **options) for s in (None, client))
+    assert there.levels[0].regrouped
+    assert there.summary["levels"] == here.summary["levels"]
