@@ -66,13 +66,14 @@ def main_doubts(findings: Findings) -> list[str]:
     if not findings.levels or findings.metastable is False:
         return []
     own = [doubt for doubt in findings.levels[0].doubts if doubt != findings.pieces]
-    about_data = [doubt.partition(";")[0] for doubt in own if not is_minor(doubt)]
+    briefs = [doubt.partition(";")[0] for doubt in own if not is_minor(doubt)]
+    gravest = [brief for brief in briefs if not brief.startswith("the intervals")][:1]
     failed, open_ = (
         [check.doubt for check in checks(findings) if check.passed is outcome and check.doubt]
         for outcome in (False, None)
     )
     # Both kinds get a place, so that two doubts about the data cannot hide a failed check.
-    return [*about_data[:1], *failed, *about_data[1:], *open_][:_MOST_DOUBTS]
+    return list(dict.fromkeys([*gravest, *failed[:1], *briefs, *failed, *open_]))[:_MOST_DOUBTS]
 
 
 def caution(findings: Findings) -> str | None:
@@ -170,7 +171,7 @@ def _how_slow(findings: Findings) -> Iterator[str]:
     yield text
     if scan is not None and np.isfinite([scan.extrapolated, *scan.extrapolated_interval]).all():
         yield (
-            f"corrected for the lag, it takes {number(scan.extrapolated)} {unit} "
+            f"extrapolated from two lags, it takes {number(scan.extrapolated)} {unit} "
             f"({span(scan.extrapolated_interval)})"
         )
 
