@@ -12,6 +12,7 @@ from .._data.bootstrap import bootstrap_counts, bootstrap_trajectories
 from .._data.counts import as_counts, row_sums
 from .._data.trajectories import count_transitions
 from .._read.inputs import Inputs
+from .._read.time_steps import step_conflicts
 from .._report.findings import DataFacts, Source
 from .._trees.tree import Tree
 from .request import Request
@@ -47,6 +48,8 @@ def count(inputs: Inputs, request: Request) -> Data:
         if window is not None:
             raise InputError("--window is for count matrices; trajectories are resampled in blocks")
         counts, window = _of_trajectories(inputs, lag), lag
+        for conflict in step_conflicts(inputs.origins, parse_frame_time(request.frame_time)):
+            warn(conflict)
     elif request.assignments:
         raise InputError("--assignments needs trajectories, and so --lag")
     elif (told := inputs.counting) is not None:
@@ -71,7 +74,8 @@ def _of_trajectories(inputs: Inputs, lag: int | None) -> sparse.csr_array:
     counts = count_transitions(inputs.trajectories, lag)
     if counts.nnz == 0:
         raise InputError(
-            f"there are no transitions at lag {lag}: every pair of frames has a gap (-1)"
+            f"there are no transitions at lag {lag}: every pair of frames has a gap (-1); "
+            f"the input was read as {inputs.overview}"
         )
     return as_counts(counts)
 

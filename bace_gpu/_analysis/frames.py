@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._data.lumping import Labels
 from .._data.trajectories import Trajectory
+from .._read.inputs import Origin
 from .._report.findings import Frame
 
 PER_MACROSTATE = 5
@@ -41,7 +42,7 @@ def longest_stays(trajectories: Sequence[Trajectory], n_states: int) -> Stays:
 
 def representatives(
     stays: Stays,
-    origins: Sequence[tuple[str, int]],
+    origins: Sequence[Origin],
     labels: Labels,
     confidence: NDArray[np.float64] | None,
     populations: NDArray[np.float64],
@@ -53,6 +54,8 @@ def representatives(
     ranks = np.arange(len(states)) - np.searchsorted(labels[states], labels[states])
     chosen = []
     for state in states[ranks < PER_MACROSTATE].tolist():
-        file, trajectory = origins[stays.trajectory[state]]
-        chosen.append(Frame(int(labels[state]), file, trajectory, int(stays.frame[state]), state))
+        file, trajectory, info = origins[stays.trajectory[state]]
+        frame = Frame(int(labels[state]), file, trajectory, int(stays.frame[state]), state)
+        frame.run, frame.time = info.name, info.time_of(frame.frame)
+        chosen.append(frame)
     return chosen

@@ -41,7 +41,7 @@ def add_levels(
     for level in levels:
         level.doubts[:0] = filter(None, [found.pieces])
         level.doubts.extend(_doubts(study, level, votes, comparisons.get(level.k)))
-    said = found.pieces, study.microstates and study.microstates.obstacle
+    said = found.pieces, study.microstates and study.microstates.obstacle, study.data.inputs.bias
     for level in levels if study.request.wanted else levels[:1]:
         for doubt in level.doubts:
             if doubt not in said:
@@ -85,6 +85,9 @@ def _lumping(study: Study, votes: Votes, k: int) -> Level:
 def _kinetics(study: Study, levels: list[Level]) -> dict[int, Kinetics]:
     found: dict[int, Kinetics] = {}
     microstates, estimator = study.microstates, study.request.estimator
+    if bias := study.data.inputs.bias:  # The lumping stands, and its figures are withheld.
+        warn("populations and rates are withheld, since weights are not used", is_omission=True)
+        return {x.k: Kinetics(x.labels, estimator, np.full(x.k, np.nan), [bias]) for x in levels}
     if microstates is None:
         return found
     with optional("solving the levels together"):

@@ -11,7 +11,7 @@ from .._analysis.job import run_job
 from .._analysis.request import Request
 from .._base.caches import prepare_matplotlib
 from .._base.settings import Hardware, Rules
-from .._read.inputs import Inputs, Origin, read_inputs
+from .._read.inputs import Inputs, read_inputs
 from .._read.options import ReadOptions
 from .._report.findings import Findings
 from . import landscape
@@ -34,7 +34,7 @@ def main(arguments: Namespace) -> int:
 
 def _simulated() -> Inputs:
     inputs = read_inputs(landscape.simulate(), ReadOptions(), as_trajectories=True)
-    origins = [Origin(_NAME, origin.number) for origin in inputs.origins]
+    origins = [origin._replace(name=_NAME) for origin in inputs.origins]
     return dataclasses.replace(inputs, names=[_NAME], origins=origins)
 
 

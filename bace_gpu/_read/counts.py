@@ -17,6 +17,7 @@ from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_f
 from .files import Doubts, opened
 from .matrix_market import read_matrix_market
 from .options import PathName, ReadOptions, spelt
+from .runs import phrase
 from .tables.matrices import check_names, doubt_square, matrix_in
 from .tables.table import has_headings, table_of
 from .tables.text import read_table
@@ -115,7 +116,7 @@ def counts_in_file(path: Path, options: ReadOptions, doubts: list[str]) -> Count
             stored, data = arrays[names[0]], _load(arrays, names[0], options)
             doubts += filter(None, [stored.doubt])
             where = "" if len(arrays) == 1 or names == [UNNAMED] else f"in {names[0]!r}"
-            how = ", ".join(filter(None, [where, stored.how]))
+            how = phrase(where, stored.how)
             return counts_in_memory(data, options, doubts, path, how)
 
 
@@ -132,7 +133,7 @@ def counts_in_memory(
     elif has_headings(data) or (np.iterable(data) and _has_three_columns(data, options)):
         _check_index(data, doubts)
         data, form = matrix_in(table_of(data), options, doubts)
-        how = ", ".join(filter(None, [how, form]))
+        how = phrase(how, form)
     return _one(data, how, options, doubts)
 
 
@@ -166,7 +167,7 @@ def _one(matrix: Any, how: str, options: ReadOptions, doubts: list[str]) -> Coun
     if isinstance(matrix, np.ndarray):
         doubt_square(np.asarray(matrix), doubts)
     size = f"a count matrix of {plural(counts.shape[0], 'state')} and {counts.sum():,.12g} counts"
-    return Counts(counts, ", ".join(filter(None, [size, how, "transposed" * options.transpose])))
+    return Counts(counts, phrase(size, how, "transposed" * options.transpose))
 
 
 def _batch(stack: Any, options: ReadOptions, path: Path | None, how: str) -> Counts:
@@ -176,7 +177,7 @@ def _batch(stack: Any, options: ReadOptions, path: Path | None, how: str) -> Cou
         check_shape(shape)  # MATLAB's vectors have two dimensions
     members = [partial(_member, stack, index, options, path) for index in range(len(stack))]
     size = f"a batch of {len(stack):,} count {'matrix' if len(stack) == 1 else 'matrices'}"
-    line = ", ".join(filter(None, [size, how, "transposed" * options.transpose]))
+    line = phrase(size, how, "transposed" * options.transpose)
     return Counts(Batch(list(members)), line)
 
 

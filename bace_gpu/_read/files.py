@@ -57,11 +57,18 @@ _STRANGERS = {
     ),
     rb"\xd0\xcf\x11\xe0": "a spreadsheet's own format; save the table as CSV",
     rb"PAR1|ARROW1": "a Parquet or Arrow table; load it in Python and pass it, or save it as CSV",
+    rb"\s*(```|~~~).*\s+([\[{]|%%Matrix)": "inside a Markdown code fence; remove the fence's lines",
     rb"%PDF-|%!PS|\x89PNG|\xff\xd8\xff": "a document or a picture, and no data",
     rb"(?s)\x00\x00\x07[\xc9\xcb]|.{4}CORD|CDF[\x01\x02]|(.*\n)?(ATOM  |HETATM)[ \d]{5} .{19}": (
         "a file of coordinates; cluster its frames into microstates first"
     ),
 }
+# What clustering programs write beside the labels. These only explain a failure to read a table.
+_CLUSTER_REPORTS = {
+    r"(?im)^.*\b(cluster|cl\.).*\bmembers\b": "a log that lists each cluster's members",
+    r"(?m)^(?=.*\.)[Xx*.]{10,}\s*$": "a chart with a line of marks for each cluster",
+}
+ONE_LABEL_A_FRAME = "give the file that has a label for each frame"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -128,6 +135,14 @@ def decoded(stream: IO[bytes]) -> Iterator[IO[str]]:
         yield text
     finally:
         text.detach()
+
+
+def refuse_cluster_report(stream: IO[bytes]) -> None:
+    with decoded(stream) as text:
+        head = text.read(100_000)
+    for pattern, what in _CLUSTER_REPORTS.items():
+        if re.search(pattern, head):
+            raise InputError(f"this is {what}; {ONE_LABEL_A_FRAME}") from None
 
 
 def size_of(stream: IO[bytes]) -> int:

@@ -19,13 +19,14 @@ from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory
 from .files import Doubts
 from .folders import list_files
 from .options import ReadOptions, spelt
-from .runs import Runs
+from .runs import UNWEIGHTED, RunInfo, Runs, phrase
 from .trajectories import runs_in_files, runs_in_memory
 
 
 class Origin(NamedTuple):
     name: str  # of the input
     number: int  # of the trajectory within it, from 0
+    info: RunInfo = RunInfo()
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Inputs:
     counts: sparse.csr_array | None = None
     batch: Sequence[sparse.csr_array] | None = None
     counting: Counting | None = None  # what another package's models tell
+    bias: str | None = None  # why these data can give no populations and rates
 
 
 def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Inputs:
@@ -102,9 +104,9 @@ def _of_runs(
 ) -> Inputs:
     trajectories = [frames for runs in found for frames in runs.trajectories]
     origins = [
-        Origin(name, number)
+        Origin(name, number, info)
         for name, runs in zip(names, found, strict=True)
-        for number in range(len(runs.trajectories))
+        for number, (_, info) in enumerate(runs.with_infos())
     ]
     read_as = [runs.describe() for runs in found]
     overview = read_as[0]
@@ -112,10 +114,11 @@ def _of_runs(
         hows = {runs.how for runs in found}
         how = hows.pop() if len(hows) == 1 else "in different layouts"
         source = f"from {plural(len(files), 'file')}" if files else ""
-        overview = Runs(trajectories, ", ".join(filter(None, [source, how]))).describe()
+        overview = Runs(trajectories, phrase(source, how)).describe()
     if isinstance(options.lengths, Path):
         files = [*files, options.lengths]
-    return Inputs(names, read_as, overview, files, trajectories, origins)
+    bias = UNWEIGHTED if any(runs.unweighted for runs in found) else None
+    return Inputs(names, read_as, overview, files, trajectories, origins, bias=bias)
 
 
 def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:

@@ -19,8 +19,8 @@ def read_matrix_market(stream: IO[bytes]) -> Any:
         raise InputError("this MatrixMarket file holds a pattern, and no counts")
     # SciPy reads as much of a value as fits its type, so "2,5" or an "integer" 2.5 would pass as 2.
     body = re.sub(r"(?m)^[ \t]*%.*", "", body).rstrip(" \t\n\x1a") + "\n"
-    value = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:nan|inf|infinity))"
-    place = r"[0-9]+[ \t]+[0-9]+[ \t]+" if "coordinate" in words else ""
+    value = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?|(?i:nan|inf|infinity))"
+    place = r"\+?[0-9]+[ \t]+\+?[0-9]+[ \t]+" if "coordinate" in words else ""
     imaginary = rf"[ \t]+{value}" if "complex" in words else ""
     entry = rf"[ \t]*(?:{place}{value}{imaginary}[ \t]*)?\n"
     sizes = re.match(r"\s*[0-9][0-9 \t]*\n", body)
@@ -30,6 +30,7 @@ def read_matrix_market(stream: IO[bytes]) -> Any:
         line = body[at:].partition("\n")[0]
         number = 2 + body.count("\n", 0, at)
         raise InputError(f"line {number} is truncated or not MatrixMarket: {line[:60]!r}")
+    body = body.replace("+", "").replace("d", "e").replace("D", "e")  # SciPy knows none of these
     kinds = ["real" if word == "integer" else word for word in words[1:]]
     content = f"%%MatrixMarket {' '.join(kinds)}\n{body.lstrip()}".encode()
 

@@ -1,86 +1,69 @@
-"""Trajectories as they were found, the line that tells of them, and splitting joined runs."""
+"""The trajectories of one input, with the names and times that the input itself gives them."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
+from numpy.typing import NDArray
 
-from .._base.errors import InputError, plural
-from .._data.counts import is_whole, real_array
-from .._data.trajectories import Trajectory
-from .arrays.containers import contents
-from .arrays.stored import named
-from .files import opened
-from .tables.evidence import counts_up
-from .tables.text import read_table
+from .._base.errors import plural
+
+UNWEIGHTED = (
+    "the runs' weights are not used, so the counts are biased and no timescale should be quoted; "
+    "as for any weighted ensemble, the lumping is given without populations and rates"
+)
+WEIGHTS = re.compile(r"(.*/)?((walker|seg(ment)?|traj|run|we|log)[ _.]?)?weights?", re.IGNORECASE)
+
+
+class RunInfo(NamedTuple):
+    """What an input says of one trajectory."""
+
+    name: str | None = None
+    clock: str = ""  # the heading and unit of its column of times or frame numbers
+    start: float | None = None  # the first time; None if there are no times
+    step: float = 0.0  # the mean; 0 if it is not known
+    times: NDArray[Any] | None = None  # kept only if `start` and `step` do not give them
+    offset: int = 0  # the frames before this trajectory, if it was cut from a longer one
+
+    def time_of(self, frame: int) -> float | None:
+        if self.start is None:
+            return None
+        frame += self.offset
+        time = self.start + frame * self.step if self.times is None else self.times[frame]
+        return int(time) if float(time).is_integer() else float(f"{time:.13g}")
 
 
 class Runs(NamedTuple):
     """What one input holds."""
 
-    trajectories: list[Trajectory]
-    how: str
+    trajectories: list[NDArray[Any]]
+    how: str = ""  # such as "one a column"
+    infos: Sequence[RunInfo] = ()  # one for each trajectory, or none
+    unweighted: bool = False  # whether the input has weights, which are not used
+
+    def with_infos(self) -> Iterator[tuple[NDArray[Any], RunInfo]]:
+        return zip(self.trajectories, self.infos or itertools.repeat(RunInfo()), strict=False)
 
     def describe(self) -> str:
         sizes = [len(frames) for frames in self.trajectories]
         number = "1 trajectory" if len(sizes) == 1 else f"{len(sizes):,} trajectories"
         span = "" if min(sizes) == max(sizes) else f"{min(sizes):,} to "
         size = f"{number} of {span}{plural(max(sizes), 'frame')}"
-        return ", ".join(filter(None, [size, self.how, _labels(self.trajectories)]))
+        return phrase(size, self.how, _labels(self.trajectories))
 
 
-def read_lengths(path: Path) -> tuple[int, ...]:
-    """Numbers in one row or column, which may stand beside the runs' names or numbers."""
-    with opened(path) as (kind, stream):
-        if kind == "text":
-            table = read_table(stream, None, False, []).trimmed()
-            table.check_rectangle()
-            values = table.padded()
-            labelled = 0 in table.texts or (table.height > 1 and counts_up(values[:, 0]))
-            values = values[:, 1:] if labelled and table.width == 2 else values
-        elif kind == "mtx":
-            raise InputError("this is a matrix, and no list of lengths")
-        else:
-            with contents(kind, stream, False, []) as arrays:
-                name = next(iter(arrays)) if len(arrays) == 1 else "lengths"
-                values = real_array(arrays[named(arrays, name)[0]].load(), "the lengths")
-        lengths = np.atleast_1d(values.squeeze())
-        if lengths.ndim != 1 or not (lengths.size and np.isfinite(lengths).all()):
-            raise InputError("the lengths must be one row or one column of numbers")
-        if lengths.min() < 1 or not is_whole(lengths):
-            raise InputError("the lengths must be whole numbers of frames, from 1")
-        return tuple(map(int, lengths))
+def pooled(parts: Iterable[Runs], how: str = "") -> Runs:
+    pairs = [pair for part in parts for pair in part.with_infos()]
+    return Runs([frames for frames, _ in pairs], how, [info for _, info in pairs])
 
 
-def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:
-    """One length is that of every run. Several go through all the inputs in order."""
-    total = sum(len(frames) for runs in inputs for frames in runs.trajectories)
-    if len(lengths) > 1 and sum(lengths) != total:
-        raise InputError(
-            f"the {len(lengths):,} lengths add up to {sum(lengths):,} frames, and the "
-            f"trajectories have {total:,}"
-        )
-    ends = np.cumsum(lengths) if len(lengths) > 1 else np.arange(0, total + 1, lengths[0])
-    result, start = [], 0
-    for runs in inputs:
-        pieces = []
-        for frames in filter(len, runs.trajectories):
-            stop = start + len(frames)
-            first, last = np.searchsorted(ends, [start, stop], side="right")
-            if first == last or ends[last - 1] != stop:
-                rest = stop - (start if first == last else ends[last - 1])
-                raise InputError(
-                    f"the lengths do not fit a trajectory of {plural(len(frames), 'frame')}: "
-                    f"{rest:,} are left over at its end; give the length of each run"
-                )
-            pieces += np.split(frames, ends[first : last - 1] - start)
-            start = stop
-        result.append(Runs(pieces, ", ".join(filter(None, [runs.how, "split by lengths"]))))
-    return result
+def phrase(*parts: str) -> str:
+    """The parts that are not empty, with commas between them."""
+    return ", ".join(filter(None, parts))
 
 
-def _labels(trajectories: list[Trajectory]) -> str:
+def _labels(trajectories: list[NDArray[Any]]) -> str:
     filled = list(filter(len, trajectories))
     highest = max(int(frames.max()) for frames in filled)
     if highest < 0:

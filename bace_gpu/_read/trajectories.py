@@ -1,5 +1,6 @@
 """Discrete trajectories from files and from memory."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,20 +15,20 @@ from .._data.counts import real_array
 from .._data.trajectories import Trajectory, as_trajectories, members_of
 from .arrays.containers import UNNAMED, contents
 from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
-from .files import Doubts, opened
+from .files import Doubts, opened, refuse_cluster_report
 from .folders import list_files, natural
+from .lengths import read_lengths, split_runs
 from .options import Lengths, PathName, ReadOptions, spelt
-from .runs import Runs, read_lengths, split_runs
+from .runs import UNWEIGHTED, WEIGHTS, Runs, phrase, pooled
 from .tables import evidence
 from .tables.headings import Role, role
 from .tables.judge import trajectories_in
-from .tables.table import Found, has_headings, table_from_columns, table_of
+from .tables.table import has_headings, table_from_columns, table_of
 from .tables.text import read_table
 
 _IS_COUNTS = "this is a count matrix and not a trajectory; read it without a lag (read_counts)"
 _USUAL_NAME = re.compile(r"(.*/)?(assignments?|dtrajs?)([_/]?\d+)?", re.IGNORECASE)
 _ENSPARA = {"array", "lengths"}  # its older form
-_SUSPECTS = 100  # trajectories of a file that are checked for being times
 
 
 def read_trajectories(
@@ -119,30 +120,35 @@ def _prepare(options: ReadOptions) -> tuple[int, ...]:
     return options.lengths if isinstance(options.lengths, tuple) else ()
 
 
-def _checked(found: Found, doubts: list[str]) -> Runs:
+def _checked(found: Runs, doubts: list[str]) -> Runs:
     trajectories = as_trajectories(found.trajectories)
-    for number, frames in enumerate(trajectories[:_SUSPECTS]):
+    for number, frames in enumerate(trajectories):
         rising = len(frames) >= 20 and frames[0] < frames[1] < frames[2] < frames[3]
         if rising and evidence.is_clock(frames, least=20):
             doubts.append(f"the labels of trajectory {number} count up like frame numbers")
             break
-    some = trajectories[:_SUSPECTS]
-    if len(some) > 1 and len(set(map(len, trajectories))) == 1:
-        for label in {0, np.iinfo(some[0].dtype).max} & {int(frames[-1]) for frames in some}:
-            if evidence.is_padded(some, label):
+    if len(trajectories) > 1 and len(set(map(len, trajectories))) == 1:
+        last_labels = {int(frames[-1]) for frames in trajectories}
+        for label in {0, np.iinfo(trajectories[0].dtype).max} & last_labels:
+            if evidence.is_padded(trajectories, label):
                 doubts.append(
                     f"the label {label} stands only at the ends of trajectories, and was read as "
                     "a state; if it is padding, write -1"
                 )
-    return Runs(trajectories, found.how)
+    return found._replace(trajectories=trajectories, unweighted=UNWEIGHTED in doubts)
 
 
-def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[str]) -> Found:
+def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[str]) -> Runs:
     if kind == "mtx":
         raise InputError(_IS_COUNTS)
     if kind == "text":
         doubts += options.unused(["dataset"], "a text table")
-        return trajectories_in(read_table(stream, options.decimal, False, doubts), options, doubts)
+        try:
+            table = read_table(stream, options.decimal, False, doubts)
+            return trajectories_in(table, options, doubts)
+        except InputError:
+            refuse_cluster_report(stream)
+            raise
     doubts += options.unused(["decimal"], "this file")
     with contents(kind, stream, options.allow_pickle, doubts) as arrays:
         if kind == "json" and options.dataset is None and _are_columns(arrays, options):
@@ -155,12 +161,17 @@ def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[st
         parts = []
         for name in names:
             doubts += filter(None, [arrays[name].doubt])
-            parts.append(_in_object(arrays[name].load(), options, doubts, known or kind == "json"))
-        trajectories = [frames for part in parts for frames in part.trajectories]
-        how = [_where(arrays, names), arrays[names[0]].how, parts[0].how]
-        found = Found(trajectories, ", ".join(filter(None, how)))
-        if "lengths" in arrays and names != ["lengths"] and len(trajectories) == 1:
-            return _split_as_stored(found, arrays, doubts)
+            part = _in_object(arrays[name].load(), options, doubts, known or kind == "json")
+            if len(names) > 1 and len(part.trajectories) == 1 and not name.startswith("arr_"):
+                part = part._replace(infos=[next(part.with_infos())[1]._replace(name=name)])
+            parts.append(part)
+        found = pooled(parts, phrase(_where(arrays, names), arrays[names[0]].how, parts[0].how))
+        if "lengths" in arrays and names != ["lengths"] and len(found.trajectories) == 1:
+            found = _split_as_stored(found, arrays, doubts)
+        sizes = len(found.trajectories), sum(map(len, found.trajectories))  # by run, or by frame
+        for name in filter(WEIGHTS.fullmatch, arrays.keys() - names):
+            if math.prod(arrays[name].shape) in sizes and len(np.unique(arrays[name].load())) > 1:
+                doubts.append(UNWEIGHTED)
         return found
 
 
@@ -170,12 +181,12 @@ def _where(arrays: Arrays, names: list[str]) -> str:
     return "" if names == [UNNAMED] else f"in {names[0]!r}"
 
 
-def _split_as_stored(found: Found, arrays: Arrays, doubts: list[str]) -> Found:
+def _split_as_stored(found: Runs, arrays: Arrays, doubts: list[str]) -> Runs:
     (joined,), lengths = found.trajectories, np.ravel(arrays["lengths"].load())
     if lengths.dtype.kind in "iuf" and lengths.size and lengths.min() >= 0:
         ends = np.cumsum(lengths, dtype=np.int64)
         if ends[-1] == len(joined):
-            return Found(np.split(joined, ends[:-1]), f"{found.how}, split by its 'lengths'")
+            return Runs(np.split(joined, ends[:-1]), f"{found.how}, split by its 'lengths'")
     misfit = f"its lengths do not add up to its {len(joined):,} frames"
     if arrays.keys() == _ENSPARA:
         raise InputError(misfit)
@@ -220,7 +231,7 @@ def _are_columns(mapping: Mapping[Any, Any], options: ReadOptions) -> bool:
 
 def _in_object(
     data: Any, options: ReadOptions, doubts: list[str], rows_expected: bool = False
-) -> Found:
+) -> Runs:
     if sparse.issparse(data):
         raise InputError(_IS_COUNTS)
     if isinstance(data, Mapping) and _are_columns(data, options):
@@ -231,13 +242,12 @@ def _in_object(
         if options.layout in ("columns", "wrapped") and isinstance(data, list | tuple):
             doubts += options.unused(["layout"], "a list of trajectories")
         members = members_of(data.ravel() if isinstance(data, np.ndarray) else data)
-        parts = [_in_member(member, options, doubts) for member in members]
-        return Found([frames for part in parts for frames in part.trajectories])
+        return pooled(_in_member(member, options, doubts) for member in members)
     values = real_array(data, "the trajectory")
     if values.ndim == 2 and values.size:
         return trajectories_in(table_of(values), options, doubts, rows_expected)
     if values.ndim == 3 and values.shape[2] == 1:
-        return Found(list(values), "one a row")
+        return Runs(list(values), "one a row")
     if values.ndim == 3 and values.shape[1] == values.shape[2]:
         raise InputError(
             f"an array of shape {values.shape} is a batch of matrices, and takes no lag"
@@ -259,7 +269,7 @@ def _is_collection(data: Any) -> bool:
     return not np.isscalar(first)
 
 
-def _in_member(member: Any, options: ReadOptions, doubts: list[str]) -> Found:
+def _in_member(member: Any, options: ReadOptions, doubts: list[str]) -> Runs:
     if sparse.issparse(member) or has_headings(member):
         return _in_object(member, options, doubts)
     values = np.atleast_1d(np.squeeze(real_array(member, "a trajectory")))
@@ -268,10 +278,10 @@ def _in_member(member: Any, options: ReadOptions, doubts: list[str]) -> Found:
     return _whole(values.ravel() if values.size == 0 else values, options, doubts)
 
 
-def _whole(values: Any, options: ReadOptions, doubts: list[str]) -> Found:
+def _whole(values: Any, options: ReadOptions, doubts: list[str]) -> Runs:
     """An array that is no table."""
     why = "is for tables, and this trajectory is a plain row of labels"
     options.refuse(["run_column"] + ["column"] * isinstance(options.column, str), why)
     idle = [name for name in ("column", "header") if getattr(options, name)]
     doubts += options.unused(idle, "a plain row of labels")
-    return Found([values])
+    return Runs([values])

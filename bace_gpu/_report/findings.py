@@ -21,12 +21,27 @@ SURE = 0.9  # the confidence from which a microstate counts as surely assigned
 Vector = NDArray[np.float64]
 
 
-class Frame(NamedTuple):
+class _FrameFields(NamedTuple):
     macrostate: int
     file: str
     trajectory: int  # within the file, from 0
     frame: int  # within the trajectory, from 0
     microstate: int
+
+
+class Frame(_FrameFields):
+    """A representative frame: a tuple of macrostate, file, trajectory, frame and microstate.
+
+    The attributes `run` and `time` are the file's own name for the run, and its own time or frame
+    number. They are None where the file has none.
+    """
+
+    run: str | None = None
+    time: float | None = None
+
+    def __repr__(self) -> str:
+        own = "".join(f", {name}={value!r}" for name, value in vars(self).items())
+        return f"{super().__repr__()[:-1]}{own})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +71,7 @@ class Level:
     sure_share : float or None
         The share of the population in microstates with a confidence of 0.9 or more.
     frames : list of (macrostate, file, trajectory, frame, microstate)
-        Representative frames, if the input was trajectories.
+        Representative frames, if the input was trajectories. Each also has `run` and `time`.
     doubts : list of str
         What to know before quoting this level. For the first level, and for those that were asked
         for, they are also warnings.

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from .._kinetics.spectrum import N_TIMESCALES
 from .findings import Findings, Level
 from .page import Markup, folded, join, note, table, tag
+from .tables import frame_columns
 from .words import number, span
 
 _MOST_ROWS, _MOST_IN_MATRIX = 100, 20
@@ -98,10 +99,9 @@ def details(findings: Findings, level: Level) -> Iterator[Markup]:
         )
     if level.frames and k <= _MOST_ROWS:
         firsts = {frame.macrostate: frame for frame in reversed(level.frames)}
-        columns = zip(*sorted(firsts.values()), strict=True)
         yield folded(
             "Representative frames",
-            table(dict(zip(level.frames[0]._fields, columns, strict=True)), "text"),
+            table(frame_columns(sorted(firsts.values())), "text"),
             note(
                 "The middle of the longest stay in each macrostate's surest microstate. "
                 f"Trajectories and frames count from 0; frames{k}.csv has more."

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +30,28 @@ def of_levels(findings: Findings) -> dict[str, str]:
         if level.consensus is not None:
             tables[f"consensus{level.k}.csv"] = _votes(level.consensus)
         if level.frames:
-            rows = (frame._replace(file=_inert(frame.file)) for frame in level.frames)
-            tables[f"frames{level.k}.csv"] = _csv(Frame._fields, rows)
+            tables[f"frames{level.k}.csv"] = _frames(level.frames)
     return tables
+
+
+def frame_columns(frames: Sequence[Frame]) -> dict[str, list[Any]]:
+    """By heading. `run` and `time` are there only if an input has its own."""
+    names = *Frame._fields, "run", "time"
+    columns = {name: [getattr(frame, name) for frame in frames] for name in names}
+    return {
+        name: ["" if cell is None else cell for cell in cells]
+        for name, cells in columns.items()
+        if set(cells) != {None}
+    }
+
+
+def _frames(frames: Sequence[Frame]) -> str:
+    columns = frame_columns(frames)
+    columns["file"] = list(map(_inert, columns["file"]))
+    if "run" in columns:  # A spreadsheet shows what follows an apostrophe as text.
+        formula = re.compile(r"^(?=[=+@-])(?![+-][0-9.]+$)")
+        columns["run"] = [formula.sub("'", name) for name in columns["run"]]
+    return _csv(list(columns), zip(*columns.values(), strict=True))
 
 
 def _labels(labels: Labels) -> str:

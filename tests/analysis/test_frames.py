@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from bace_gpu._analysis import frames
 from bace_gpu._analysis.frames import Stays, longest_stays, representatives
+from bace_gpu._read.inputs import Origin
 
 
 @given(st.lists(st.lists(st.integers(-1, 3), max_size=25), min_size=1, max_size=4))
@@ -35,7 +36,9 @@ def test_the_surest_microstates_come_first_and_then_the_most_populated():
     confidence = np.array([1, 0.5, 0.9, 1, 1, 0.8, 0.7, 0.6, 0, 1])
     populations = np.array([1.0, 99, 1, 2, 3, 1, 1, 1, 1, 9])
     stays = Stays(np.array([1] * 9 + [0]), np.arange(10) % 2, 10 * np.arange(10))
-    found = representatives(stays, [("a", 0), ("b", 7)], labels, confidence, populations)
+    found = representatives(
+        stays, [Origin("a", 0), Origin("b", 7)], labels, confidence, populations
+    )
     assert found == [
         (0, "a", 0, 40, 4),
         (0, "b", 7, 30, 3),

@@ -29,6 +29,10 @@ def counts(data, **options):
     return read_inputs(data, ReadOptions(**options), as_trajectories=False)
 
 
+def places(inputs):
+    return [(origin.name, origin.number) for origin in inputs.origins]
+
+
 def test_options_need_no_numpy():
     code = "import sys, bace_gpu._read.options; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -43,7 +47,7 @@ def test_what_was_understood(file):
         "1 trajectory of 3 frames, labels 5 to 7, with gaps (-1)",
     ]
     assert inputs.overview.startswith("13 trajectories of 3 to 600 frames, from 2 files")
-    assert inputs.origins[-2:] == [(str(wide), 11), (str(short), 0)]
+    assert places(inputs)[-2:] == [(str(wide), 11), (str(short), 0)]
     assert inputs.files == [wide, short]
     assert counts(file(lines(COUNTS))).overview == "a count matrix of 2 states and 22 counts"
 
@@ -67,7 +71,7 @@ def test_trajectories_in_memory(form):
 
 
 def test_arrays_in_memory():
-    assert runs({"wild": A, "mutant": [B, B]}).origins == [
+    assert places(runs({"wild": A, "mutant": [B, B]})) == [
         ("wild", 0),
         ("mutant", 0),
         ("mutant", 1),
@@ -92,7 +96,7 @@ def test_lengths(file, tmp_path):
     assert lists(bg.read_trajectories(joined, lengths=5)) == [A[:5], A[5:] + B]
     inputs = runs({"a": A, "b": B}, lengths=[2, 4, 1, 3])
     assert lists(inputs.trajectories) == [A[:2], A[2:], B[:1], B[1:]]
-    assert inputs.origins == [("a", 0), ("a", 1), ("b", 0), ("b", 1)]
+    assert places(inputs) == [("a", 0), ("a", 1), ("b", 0), ("b", 1)]
 
 
 @pytest.mark.parametrize(

@@ -275,7 +275,7 @@ def test_columns_that_are_not_all_trajectories(file):
     noise = np.random.default_rng(0).integers(12, size=300)
     for columns, message in [
         ([micro, micro // 3, other], "change at the same frames"),
-        (np.eye(12)[micro].T, "change at the same frames"),
+        (np.eye(12)[micro].T, "a column for each state"),
         ([np.arange(300) // 100, *runs(*[300] * 12)], "run_column=0"),
         ([micro, other, noise], "column 2 is unlike the others"),
         ([micro, other, np.ones(300)], "column 2 is unlike the others"),
@@ -295,7 +295,8 @@ def test_columns_that_are_not_all_trajectories(file):
         ("time,state\n0.0,2\n0.2,1\n0.4,one\n", "line 4, column 2: 'one' is not"),
         ("time state\nabout 0.0 2\n0.2 1\n0.4 1\n", "line 2"),
         ("Run 5\nframe;a;state\nO;1;2\n1;1;1\n2;1;1\n", "line 3, column 1: 'O' is not"),
-        ("state,count\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "'state' counts up"),
+        ("state,count\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "this is a summary"),
+        ("state,x\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "'state' counts up"),
         ("frame,state\n0,A\n1,A\n2,B\n", "not text such as 'A'"),
         ("state,size\nA,3\nA,3\nB,1\n", "not text such as 'A'"),
         ("0 s1\n1 s1\n2 s2\n", "not text such as 's1'"),

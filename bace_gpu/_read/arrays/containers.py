@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -100,7 +101,8 @@ def _npz(archive: zipfile.ZipFile, stream: IO[bytes], allow_pickle: bool) -> Arr
 def _json(stream: IO[bytes]) -> Arrays:
     """One value, or one a line."""
     with decoded(stream) as source:
-        text = source.read().strip()
+        # A byte of another code page has become `\xe9`, which JSON writes as `\u00e9`.
+        text = re.sub(r"\\x(?<!\\\\x)", r"\\u00", source.read().strip())
     try:
         content = json.loads(text)
     except json.JSONDecodeError as error:

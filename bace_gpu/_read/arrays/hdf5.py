@@ -25,7 +25,7 @@ _WAYS_IN = 8  # a group is listed under so many names at most, since links can m
 def hdf5_arrays(stream: IO[bytes], doubts: list[str]) -> Iterator[Arrays]:
     with _open(stream) as file:
         arrays = dict(_walk(file, "", (), Counter(), doubts))
-        arrays = with_sparse_joined(arrays, lambda group: dict(file[group or "/"].attrs))
+        arrays = with_sparse_joined(arrays, lambda group: dict(file.get(group or "/", file).attrs))
         yield with_pyemma_named(with_westpa_segments(arrays, file), file)
 
 
@@ -51,8 +51,10 @@ def _walk(
 ) -> Iterator[tuple[str, Stored]]:
     h5py = _h5py()
     for key in group:
-        name = path + key
-        outside = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
+        # h5py gives a name that is not UTF-8 as bytes, and some of its calls then fail.
+        raw = key if isinstance(key, bytes) else key.encode()
+        name = path + raw.decode(errors="backslashreplace")
+        outside = group.id.links.get_info(raw).type == h5py.h5l.TYPE_EXTERNAL
         if outside and group.file.driver == "fileobj":
             raise _needs_path(name)
         if (node := group.get(key)) is None:

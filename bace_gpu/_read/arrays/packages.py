@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError
+from ..runs import UNWEIGHTED
 from ..tables.table import Array
 from .stored import Arrays, Stored
 
 # The arrays of labels, and the attribute that gives the label for "none".
 _WESTPA_LABELS = {"assignments": "nbins", "trajlabels": "nstates", "statelabels": "nstates"}
-_WEIGHTS = (
-    "each segment of the weighted ensemble is read as one trajectory, and the walkers' weights "
-    "are not used"
-)
 _PYEMMA_FIELDS = {"_dtrajs_full": "dtrajs", "_dtrajs": "dtrajs", "_C_full": "counts"}
 
 
@@ -26,17 +23,19 @@ def with_westpa_segments(arrays: Arrays, file: Any) -> Arrays:
     """`w_assign` pads its arrays of (iteration, segment, frame) to the largest iteration."""
     if not {"assignments", "nsegs", "npts"} <= arrays.keys():
         return arrays
-    result = dict(arrays)
+    result, how = dict(arrays), "WESTPA's segments"
+    if subsampled := bool(file.attrs.get("subsampled", False)):
+        lag = int(arrays["npts"].load().max(initial=1)) - 1
+        how += f", marked as subsampled: only their first and last frames are data (lag {lag})"
     for name, attribute in _WESTPA_LABELS.items():
         if name in arrays and len(arrays[name].shape) == 3:
-            load = partial(_segments, arrays, name, file.attrs.get(attribute))
-            how = "WESTPA's segments"
-            result[name] = Stored(arrays[name].shape, load, None, how, _WEIGHTS, segments=True)
+            load = partial(_segments, arrays, name, file.attrs.get(attribute), subsampled)
+            result[name] = Stored(arrays[name].shape, load, None, how, UNWEIGHTED, segments=True)
     others = result.keys() - {"assignments"}
     return result | {name: result[name]._replace(by_name_only=True) for name in others}
 
 
-def _segments(arrays: Arrays, name: str, outside: int | None) -> list[Array]:
+def _segments(arrays: Arrays, name: str, outside: int | None, subsampled: bool) -> list[Array]:
     labels, n_segments, n_frames = (arrays[key].load() for key in (name, "nsegs", "npts"))
     sizes = np.column_stack([n_segments, n_frames])
     if len(sizes) != len(labels) or (sizes < 0).any() or (sizes > labels.shape[1:]).any():
@@ -45,6 +44,8 @@ def _segments(arrays: Arrays, name: str, outside: int | None) -> list[Array]:
     for iteration, (height, width) in zip(labels, sizes.tolist(), strict=True):
         used = iteration[:height, :width].astype(np.int32)
         used[used == outside] = -1
+        if subsampled:  # The frames between only repeat the first one's label.
+            used[:, 1:-1] = -1
         segments.extend(used)
     return segments
 

@@ -86,7 +86,7 @@ def with_sparse_joined(arrays: Arrays, notes: Callable[[str], dict[str, Any]]) -
             if all(name in joined and len(joined[name].shape) == 1 for name in names):
                 parts = [joined.pop(name) for name in names]
                 name = prefix.rstrip("_/.") or "the sparse matrix"
-                told = notes(prefix.rpartition("/")[0])
+                told = {str(key): note for key, note in notes(prefix.rpartition("/")[0]).items()}
                 for key in "shape", "format":
                     if prefix + key in joined:
                         told[key] = joined.pop(prefix + key).load()

@@ -12,8 +12,7 @@ WHITESPACE = " "
 _SPACERS = " '\u00a0\u202f\u2019"  # which group thousands in various countries
 _MISSING = re.compile(r"#?(n/?a|nv|null|none|<na>|value!|div/0!|ref!|num!|name\?)", re.IGNORECASE)
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
-_ONE_DECIMAL_COMMA = re.compile(r"-?[0-9]+,(0+|[0-9]{2,}[eE][+-][0-9]+)")
-_NO_DATA = re.compile(r'\s*"?[%@]|\s*sep=.\s*$|\s*\x1a')
+_NO_DATA = re.compile(r'\s*("?[%@]|sep=.\s*$|\x1a|```|~~~)')  # the last two are Markdown's fences
 _SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
 _QUOTED = re.compile('"[^"]*"')
 _WORD = re.compile(r"[^\w+.-]*[^\W\d]")
@@ -89,9 +88,14 @@ def split(line: str, delimiter: str, keep_empty: bool = False) -> list[str]:
     return [cell.strip().strip("\"'\ufeff").strip() for cell in cells]
 
 
-def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
+def bare_lines(lines: list[str]) -> list[str]:
+    """The lines that hold numbers and no words."""
+    return [line for line in lines if re.search("[0-9]", line) and not _WORD_OR_DATE.search(line)]
+
+
+def find_delimiter(lines: list[str], decimal: str | None) -> str:
     """From the lines of bare numbers if there are any, since titles may hold anything."""
-    bare = [line for line in lines if re.search("[0-9]", line) and not _WORD_OR_DATE.search(line)]
+    bare = bare_lines(lines)
     sample = [_QUOTED.sub("1", line).strip(" ") for line in bare or lines[-1:]]
     text = "\n".join(sample)
     for delimiter in ";\t|":
@@ -99,8 +103,7 @@ def find_delimiter(lines: list[str], decimal: str | None, square: bool) -> str:
             return delimiter
     # Commas beside spaces are decimal ones, unless the spaces may belong to a row's name.
     spaced = bare and re.search(r"[^,\s] +[^,\s]", text) and ", " not in text
-    one_column = not square and all(map(_ONE_DECIMAL_COMMA.fullmatch, sample))
-    return WHITESPACE if "," not in text or decimal == "," or spaced or one_column else ","
+    return WHITESPACE if "," not in text or decimal == "," or spaced else ","
 
 
 def find_decimal(

@@ -11,13 +11,15 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..files import decoded
-from . import cells
+from . import cells, evidence
 from .headings import Role, role
 
 _CHUNK = 1 << 20  # characters
-_SAMPLE = 40  # lines
+_SAMPLE, _LONGEST_PROSE = 40, 2000  # lines
 _COMMENTS = 5  # so many of the last ones above the numbers may hold the headings
-_UNIT = re.compile(r"-*|\(.*\)|\[.*\]|[fpnuµm]?s|nm|frames")
+_UNIT = re.compile(r":?-*:?|\(.*\)|\[.*\]|[fpnuµμm]?s|nm|frames")
+_WHOLE_WITH_COMMA = r"-?[0-9]+,(?:0+|[0-9]{2,}[eE][+-][0-9]+)"  # 3,0 or 3,00e+00
+_TWO_CELLS = re.compile(rf"(?m)^ *(?!{_WHOLE_WITH_COMMA} *(#.*)?$)[0-9]+, *-?[0-9]")
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -31,6 +33,7 @@ class Dialect(NamedTuple):
     spacing: int  # 2 if every row is followed by a blank line
     header: list[str]
     comments: list[list[str]]
+    units: list[str]  # from a line of units below the header, or from Grace's label of the x axis
 
 
 def chunks(stream: IO[bytes], first_line: int = 1) -> Generator[tuple[int, str], None, None]:
@@ -53,11 +56,13 @@ def content(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
 def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str]) -> Dialect:
     """With `square`, "3,0" is two cells; otherwise it may be one number with a decimal comma."""
     with closing(chunks(stream)) as parts:
-        lines = itertools.chain.from_iterable(itertools.starmap(content, parts))
-        sample = [(number, line.rstrip()) for number, line in itertools.islice(lines, _SAMPLE)]
-    delimiter = cells.find_delimiter([line for _, line in sample], decimal, square)
+        sample = list(_first_lines(parts))
+    delimiter = cells.find_delimiter([line for _, line in sample], decimal)
+    if delimiter == "," and not (square or decimal) and _has_decimal_commas(stream, sample):
+        delimiter = cells.WHITESPACE
     rows = [(number, cells.split(line, delimiter)) for number, line in sample]
-    rows = rows[:1] + [row for above, row in itertools.pairwise(rows) if not _are_units(above, row)]
+    unit_rows = [row for above, row in itertools.pairwise(rows) if _are_units(above, row)]
+    rows = [row for row in rows if row not in unit_rows]
     typical = next((row for _, row in reversed(rows) if any(map(cells.is_number, row))), None)
     if typical is None:
         raise InputError(
@@ -88,8 +93,41 @@ def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str
         with closing(_marked_rows(stream, first_line, delimiter)) as marked:
             decimal = cells.find_decimal(marked, may_group, plain)
     texts = (0,) * (has_names and 0 not in further) + further
-    comments = _comments(stream, first_line, delimiter) if first_line > 1 else []
-    return Dialect(delimiter, decimal, first_line, margin, texts, spacing, header, comments)
+    with decoded(stream) as text:
+        preamble = "".join(itertools.islice(text, first_line - 1))
+    axis = re.findall(r'(?m)^@\s*xaxis\s+label\s+"(.*)"', preamble)
+    units = unit_rows[0][1][margin:] if unit_rows else axis[:1]
+    comments = _comments(preamble, delimiter)
+    return Dialect(delimiter, decimal, first_line, margin, texts, spacing, header, comments, units)
+
+
+def _first_lines(parts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Enough lines to show the dialect. Prose above the table does not count towards them."""
+    lines, with_digits = itertools.chain.from_iterable(itertools.starmap(content, parts)), 0
+    for number, line in itertools.islice(lines, _LONGEST_PROSE):
+        yield number, line.rstrip()
+        with_digits += bool(re.search("[0-9]", line))
+        if with_digits == _SAMPLE:
+            return
+
+
+def _has_decimal_commas(stream: IO[bytes], sample: list[tuple[int, str]]) -> bool:
+    """Whether lines such as `3,0` are one label each, and not a frame's number and state 0."""
+    lines = [line.strip(" ") for _, line in sample]
+    bare = cells.bare_lines(lines)
+    if not (bare and all(re.fullmatch(_WHOLE_WITH_COMMA, line) for line in bare)):
+        return False
+    above = [cells.split(line, ",") for line in lines[: lines.index(bare[0])]]
+    if above and len(above[-1]) == 2 and role(above[-1][1]) is Role.STATE:
+        return False
+    before_commas = []
+    with closing(chunks(stream)) as parts:
+        for _, chunk in parts:
+            if _TWO_CELLS.search(chunk):
+                return False
+            # One stretch of each chunk is enough to tell a clock from labels.
+            before_commas += re.findall(r"(?m)^ *([0-9]+),", chunk[: _CHUNK // 100 + 1000])
+    return not evidence.is_clock(np.array(before_commas, np.float64), least=10)
 
 
 def _are_units(above: Row, row: Row) -> bool:
@@ -186,9 +224,8 @@ def _doubt_title(rows: list[Row], start: int, delimiter: str) -> list[str]:
     return []
 
 
-def _comments(stream: IO[bytes], first_line: int, delimiter: str) -> list[list[str]]:
-    with decoded(stream) as text:
-        lines = [line for line in itertools.islice(text, first_line - 1) if line[:1] in "#%"]
+def _comments(preamble: str, delimiter: str) -> list[list[str]]:
+    lines = re.findall("(?m)^[#%].*", preamble)
     # PLUMED names its columns first, and may go on for long.
     lines = lines[-_COMMENTS:] + [line for line in lines[:1] if line.startswith("#! FIELDS")]
     bare = (re.sub(r"^[#%]+(! FIELDS)?[\s,;|]*", "", line).rstrip() for line in lines)

@@ -1,11 +1,13 @@
 """Counts that are listed as from, to and count."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._base.errors import InputError
+from ..._data.counts import is_whole
 from ..._data.trajectories import as_label_array
 from ..options import ReadOptions, spelt
 from . import evidence
@@ -57,9 +59,10 @@ def _by_headings(table: Table) -> list[int] | None:
     counted = [n for n in others if roles[n] is Role.COUNT]
     if Role.STATE in roles:  # the start and the end of each visit to a state
         return None
-    if len(counted) == 1 or not others or (len(others) == 1 and roles[others[0]] is None):
-        return pair + (counted or others)
-    return None
+    if counted:  # of several, such as count and frequency, the one that is most like counts
+        vague = {n: not re.search(r"(?i)count|^n$", headings[n]) for n in counted}
+        return [*pair, min(counted, key=lambda n: (vague[n], not is_whole(table.column(n))))]
+    return pair + others if not others or [roles[n] for n in others] == [None] else None
 
 
 def edge_matrix(edges: Edges, options: ReadOptions, doubts: list[str]) -> sparse.coo_array:

@@ -11,6 +11,24 @@ from .table import Array
 SURE = 6  # so many different values do not rise evenly by chance
 
 
+def sampled(size: int) -> Array:
+    """All places below `size`, or a seeded sample from their whole range if there are many."""
+    if size <= SAMPLE:
+        return np.arange(size)
+    return np.sort(np.random.default_rng(0).integers(size, size=SAMPLE))
+
+
+def stays(labels: Array) -> Share:
+    """How often a label equals the next."""
+    at = sampled(len(labels) - 1)
+    return agreement(labels[at], labels[at + 1])
+
+
+def repeats(values: Array) -> bool:
+    """Whether any value comes twice."""
+    return bool((values[1:] == values[:-1]).any()) or len(np.unique(values)) < len(values)
+
+
 def continuation(starts: Array, ends: Array) -> float:
     """In standard errors, how much more often a row starts at the last one's end than its start."""
     at_end, at_start = starts[1:] == ends[:-1], starts[1:] == starts[:-1]
@@ -20,10 +38,11 @@ def continuation(starts: Array, ends: Array) -> float:
 
 def change_together(first: Array, second: Array) -> bool:
     """Two descriptions of one run change at the same frames, and two runs do not."""
-    both_run = (first[1:] >= 0) & (second[1:] >= 0)
-    a, b = ((column[1:] != column[:-1])[both_run] for column in (first, second))
+    at = np.flatnonzero(first[1:-2] != first[:-3])
+    at = at[sampled(len(at))]
+    at = at[(first[at + 1] >= 0) & (second[at + 1] >= 0)]
     # Set against the frames just after, since all runs may be restless in the same phase.
-    at_once, later = b[:-2][a[:-2]], b[2:][a[:-2]]
+    at_once, later = second[at] != second[at + 1], second[at + 2] != second[at + 3]
     return Share(int(at_once.sum()), len(at_once)).above(Share(int(later.sum()), len(later))) > 4
 
 
@@ -36,16 +55,18 @@ def counts_up(values: Array) -> bool:
 
 def is_clock(values: Array, least: int = SURE) -> bool:
     """Whether most steps are the same rise. It may start again, and have a few faults."""
-    times = values[:SAMPLE].astype(np.float64)
-    times = times[np.isfinite(times)]
-    steps = np.diff(times)
+    at = sampled(len(values) - 1)
+    at = at[np.isfinite(values[at]) & np.isfinite(values[at + 1])]
+    times, next_times = values[at].astype(np.float64), values[at + 1].astype(np.float64)
+    steps = next_times - times
     rises = steps[steps > 0]
-    if 2 * len(rises) <= len(steps) or len(np.unique(times)) < least:
+    if 2 * len(rises) <= len(steps) or len(np.union1d(times, next_times)) < least:
         return False
     usual = np.median(rises)
-    rounding = 0 if is_whole(times) and usual < 20 else 0.1 * usual
+    rounding = 0 if is_whole(times) and is_whole(steps) and usual < 20 else 0.1 * usual
     steady = np.abs(steps - usual) <= rounding
-    restarts = (steps < 0) & (times[1:] == times[0])
+    steady[1:] |= (steps[1:] > 0) & np.isclose(steps[1:], steps[:-1])  # a run with another step
+    restarts = (steps < 0) & (next_times == values[0])
     return bool(steady.sum() >= 0.75 * (~restarts).sum())
 
 
@@ -74,7 +95,23 @@ def tells_runs_apart(runs: Array, labels: Array) -> bool:
     if changes.mean() <= 0.5:
         return bool(1 + changes.sum() == len(np.unique(runs)))
     grouped = labels[np.argsort(runs, kind="stable")]
-    return agreement(grouped[1:], grouped[:-1]).same > agreement(labels[1:], labels[:-1]).same
+    return stays(grouped).same > stays(labels).same
+
+
+def is_one_hot(values: Array) -> bool:
+    """Whether each row marks its state with a single 1. A few rows may have no state."""
+    marks = values.sum(axis=1)
+    if len(values) <= 10 or marks.max() != 1 or marks.mean() < 0.8:
+        return False
+    moves = np.count_nonzero(np.diff(values[marks == 1].argmax(axis=1)))
+    return bool(np.isin(values, (0, 1)).all() and moves >= (1 if marks.all() else 5))
+
+
+def are_member_lists(rows: list[Array]) -> bool:
+    """Whether each row lists the frames of one cluster: all rise, and no number comes twice."""
+    if len(rows) < 2 or not all((row[1:] > row[:-1]).all() for row in rows):
+        return False
+    return len(np.unique(np.concatenate(rows))) == sum(map(len, rows)) >= 20
 
 
 def has_heavy_diagonal(square: Array) -> bool:
@@ -114,9 +151,10 @@ def has_heavy_stays(edges: Array) -> bool:
 def is_run_and_frame(runs: Array, frames: Array) -> bool:
     """Whether one column starts again from its first value just where the other changes."""
     changes, restarts = runs[1:] != runs[:-1], frames[1:] == frames[0]
+    if not (changes.any() and (changes == restarts).all()):
+        return False
     rises = np.diff(frames.astype(np.float64))[~changes]
-    steady = len(rises) and rises.min() > 0 and rises.max() < 1.45 * rises.min()
-    return bool(steady and changes.any() and (changes == restarts).all())
+    return bool(len(rises) and rises.min() > 0 and rises.max() < 1.45 * rises.min())
 
 
 def _are_distinct_pairs(values: Array) -> bool:

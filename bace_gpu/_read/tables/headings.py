@@ -4,15 +4,15 @@ import re
 from enum import Enum
 
 from ..._base.errors import InputError
+from ..._base.units import seconds_in
 from ..._data.counts import is_whole
-from ..._data.persistence import SAMPLE
 from ..._data.trajectories import is_time_column
 from . import evidence
 from .table import Table
 
 
 class Role(Enum):
-    TIME = "time t frame step timestep snapshot index idx fs ps ns us"
+    TIME = "time t frame step timestep snapshot index idx fs ps ns us µs μs ms"
     RUN = "run traj trj trajectory replica rep replicate sim simulation walker clone chain file"
     STATE = "state microstate micro label cluster assignment dtraj bin"
     FROM = "from source src start origin i row"
@@ -24,6 +24,8 @@ class Role(Enum):
 
 _ROLES = {word: role for role in Role for word in role.value.split()}
 _FILLERS = {"id", "idx", "index", "no", "nr", "num", "number", "name", "in", "of", "md"}
+_WORDS = re.compile(r"[^\W\d_]+|\d+")
+_ROW_NUMBERS = re.compile("index|idx|unnamed: 0", re.IGNORECASE)
 
 
 def headings_of(table: Table) -> list[str]:
@@ -48,14 +50,14 @@ def roles_of(table: Table, headings: list[str]) -> list[Role | None]:
         return roles
     if not any(roles) or table.height < 2:
         return roles
-    columns = [table.column(number, SAMPLE) for number in range(table.width)]
+    columns = [table.column(number) for number in range(table.width)]
     labels = columns[roles.index(Role.STATE) if Role.STATE in roles else -1]
     if Role.STATE in roles and is_time_column(labels):
         return [None] * len(roles)
     fits = []
     for number, (found, cells) in enumerate(zip(roles, columns, strict=True)):
         if found is Role.TIME:
-            fits.append(is_time_column(cells) or evidence.is_rough_clock(cells))
+            fits.append(evidence.is_rough_clock(cells) or is_time_column(cells))
         elif found is Role.RUN:
             fits.append(number in table.texts or evidence.tells_runs_apart(cells, labels))
         elif found is None and not {Role.TIME, Role.RUN} & set(roles) and headings[number]:
@@ -80,6 +82,19 @@ def role(heading: str) -> Role | None:
     return roles.pop() if len(roles) == 1 else None
 
 
+def clock_rank(title: str) -> int:
+    """How surely a column is the time: 0 with a unit, 1 by its heading, 2 for row numbers."""
+    if time_unit(title):
+        return 0
+    return 1 if role(title) is Role.TIME and not _ROW_NUMBERS.fullmatch(title) else 2
+
+
+def time_unit(title: str) -> str:
+    """The "ps" of `time (ps)`, `t/ps` or `time_ps`. A scale such as `0.1 ns` is no plain unit."""
+    words = _WORDS.findall(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title))
+    return "" if any(map(str.isdecimal, words)) else next(filter(seconds_in, words[::-1]), "")
+
+
 def is_series(headings: list[str]) -> bool:
     """Whether they differ only in a number or a letter, as headings of like things do."""
     return len(headings) > 1 and len(set(map(_stem, headings))) == 1
@@ -100,7 +115,7 @@ def _stem(heading: str) -> str:
 def _words(heading: str) -> list[str]:
     bare = re.sub(r"\(.*\)|\[.*\]|\.(txt|dat|npy|xtc|dcd|csv)$", "", heading)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)
-    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+    return _WORDS.findall(spaced.lower())
 
 
 def _with_units_joined(cells: list[str]) -> list[str]:

@@ -7,6 +7,7 @@ and a warning says so.
 """
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -23,29 +24,34 @@ from ..._data.persistence import (
     persistence,
 )
 from ..._data.trajectories import is_time_column
+from ..files import ONE_LABEL_A_FRAME
 from ..options import ReadOptions, spelt
+from ..runs import Runs, pooled
 from . import evidence, margins
 from .edges import find_edges
-from .headings import Role, is_series, series_role
+from .headings import Role, is_series, role, series_role
 from .sheet import Sheet
-from .table import Array, Found, Table
+from .table import Array, Table
 
 _NARROW = 10  # so few columns may each be something else
 _LINE, _LONG_LINE = 25, 100  # labels that programs write on a line before they wrap it
+_STATISTIC = re.compile(
+    "mean|avg|aver|max|longest|std|frac|share|popul|percent|occup|size|count|members|frames|life"
+    "|cent(er|re|roid)",
+    re.IGNORECASE,
+)
+_MEMBERS = re.compile(r"\d+(,? \d+){2,}")
 
 _ROWS, _COLUMNS, _WRAPPED = (spelt("layout", name) for name in ("rows", "columns", "wrapped"))
 
 
 def trajectories_in(
     table: Table, options: ReadOptions, doubts: list[str], rows_expected: bool = False
-) -> Found:
+) -> Runs:
     """`rows_expected` is for sources in which one trajectory a row is the convention."""
     with np.errstate(invalid="ignore"):  # unreadable cells are infinite
         sets = [_decide(_sheet(part, options, doubts), rows_expected) for part in table.sets()]
-    if len(sets) == 1:
-        return sets[0]
-    trajectories = [frames for found in sets for frames in found.trajectories]
-    return Found(trajectories, f"from {len(sets):,} Grace sets")
+    return sets[0] if len(sets) == 1 else pooled(sets, f"from {len(sets):,} Grace sets")
 
 
 def _sheet(table: Table, options: ReadOptions, doubts: list[str]) -> Sheet:
@@ -67,8 +73,11 @@ def _sheet(table: Table, options: ReadOptions, doubts: list[str]) -> Sheet:
     return Sheet(table, options, doubts)
 
 
-def _decide(sheet: Sheet, rows_expected: bool) -> Found:
+def _decide(sheet: Sheet, rows_expected: bool) -> Runs:
     options, table = sheet.options, sheet.table
+    _refuse_summary(sheet)
+    if options.column is None:
+        _refuse_one_hot(sheet)
     if options.column is not None or options.run_column is not None:
         return _by_chosen_columns(sheet)
     if options.layout == "rows" and len(sheet.numeric) > 1:
@@ -89,7 +98,7 @@ def _decide(sheet: Sheet, rows_expected: bool) -> Found:
     return _by_clocks(sheet) or _by_direction(sheet, rows_expected)
 
 
-def _by_chosen_columns(sheet: Sheet) -> Found:
+def _by_chosen_columns(sheet: Sheet) -> Runs:
     runs = sheet.chosen_runs()
     if (column := sheet.chosen_column()) is not None:
         labels = [column]
@@ -119,6 +128,44 @@ def _refuse_edge_list(sheet: Sheet) -> None:
     raise InputError(message)
 
 
+def _refuse_summary(sheet: Sheet) -> None:
+    """A summary has statistics or lists of members, no time, and a name for each row."""
+    table, roles = sheet.table, list(map(role, sheet.headings))
+    statistics = any(map(_STATISTIC.search, sheet.headings))
+    statistics |= any(_MEMBERS.fullmatch(words[0]) for words in table.texts.values() if words)
+    states = [n for n, found in enumerate(roles) if found is Role.STATE and n not in table.texts]
+    if table.height < 2 or not (statistics or len(states) > 1):
+        return
+    if len(states) == 1:
+        keys = states
+    else:
+        keys = [n for n, words in table.texts.items() if statistics or not is_series(words)]
+    if (chosen := sheet.chosen_column()) is not None or sheet.options.layout is not None:
+        keys = [n for n in keys if n == chosen]
+    keys = [n for n in keys if not evidence.repeats(table.column(n))]
+    times = (table.column(n) for n, found in enumerate(roles) if found is Role.TIME)
+    if keys and not any(evidence.is_clock(cells, least=2) for cells in times):
+        raise InputError(
+            f"this is a summary, with a line for each cluster or the like; {ONE_LABEL_A_FRAME}"
+        )
+
+
+def _refuse_one_hot(sheet: Sheet) -> None:
+    table = sheet.table
+    if len(sheet.numeric) < 2 or table.is_ragged or table.blocks[-1][-1, -1] not in (0, 1):
+        return
+    others = {*sheet.clocks(), *sheet.run_columns()}
+    columns = [n for n in sheet.numeric if n not in others]
+    if len(columns) > 1 and np.isin(table.blocks[-1][-1, columns], (0, 1)).all():
+        values = table.padded()[int(sheet.has_time_row()) :, columns]
+        for name, cells in ("column", values), ("row", values.T):
+            if evidence.is_one_hot(cells):
+                raise InputError(
+                    f"it has a {name} for each state, with a 1 where the frame is in that state; "
+                    f"{ONE_LABEL_A_FRAME}, which is the number of the {name} with the 1"
+                )
+
+
 def _refuse_named_states(sheet: Sheet) -> None:
     """Where the states are text, the numbers beside them are something else."""
     texts = sheet.table.texts
@@ -126,8 +173,8 @@ def _refuse_named_states(sheet: Sheet) -> None:
         return
     headed = [n for n in texts if sheet.headings and sheet.roles[n] is Role.STATE]
     times = sheet.with_role(Role.TIME)
-    others = (n for n in sheet.numeric if n not in times)
-    only_times = len(sheet.numeric) < 3 and all(is_time_column(sheet.sample(n)) for n in others)
+    others = (sheet.table.column(n) for n in sheet.numeric if n not in times)
+    only_times = len(sheet.numeric) < 3 and all(map(is_time_column, others))
     if headed or (only_times and (max(texts) > 0 or len(texts[0]) < sheet.table.height)):
         word = texts[(headed or sorted(texts))[-1]][0]
         raise InputError(f"states must be whole numbers, and not text such as {word!r}")
@@ -142,18 +189,18 @@ def _refuse_settings(sheet: Sheet) -> None:
         raise InputError("it holds text and a single number, and no trajectory")
 
 
-def _by_headings(sheet: Sheet) -> Found | None:
+def _by_headings(sheet: Sheet) -> Runs | None:
     states, runs = sheet.with_role(Role.STATE), sheet.run_columns()
     others = [n for n in sheet.numeric if n not in {*runs, *sheet.with_role(Role.TIME)}]
     if len(sheet.numeric) == 1 and not runs:
         return None
     timed = bool(sheet.with_role(Role.TIME))
-    if len(states) == 1 and not timed and evidence.is_clock(sheet.sample(states[0])):
+    if len(states) == 1 and not timed and evidence.is_clock(sheet.table.column(states[0])):
         problem = f"the column {sheet.headings[states[0]]!r} counts up, as in a table of states"
         raise sheet.ask_for_column([n for n in others if n not in states], problem)
     if len(states) == 1:
         spans = not timed and sheet.with_role(Role.COUNT) + sheet.with_role(Role.TO)
-        if spans and sheet.table.height > 2 and np.diff(sheet.sample(states[0])).all():
+        if spans and sheet.table.height > 2 and np.diff(sheet.table.column(states[0])).all():
             raise sheet.ask_for_column(
                 states, "no state repeats, as in a list of visits", " only if each line is a frame"
             )
@@ -169,20 +216,20 @@ def _by_headings(sheet: Sheet) -> Found | None:
     return None
 
 
-def _by_clocks(sheet: Sheet) -> Found | None:
+def _by_clocks(sheet: Sheet) -> Runs | None:
     """Tables in which all columns but one are the time or the run."""
     numeric, table = sheet.numeric, sheet.table
     if len(numeric) > 4 or table.usual_width < table.width:
         return None
-    first = sheet.sample(numeric[0])
-    first = first[np.isfinite(first)]
-    if len(numeric) == 2 and (is_time_column(first) or evidence.is_rough_clock(first)):
+    first = sheet.table.column(numeric[0])
+    first = first[np.isfinite(first)] if first.dtype.kind == "f" else first
+    if len(numeric) == 2 and (evidence.is_rough_clock(first) or is_time_column(first)):
         return sheet.down(numeric[1:], clocks=numeric[:1])
-    clocks = [n for n in numeric if evidence.is_clock(sheet.sample(n), least=3)]
+    clocks = [n for n in numeric if evidence.is_clock(sheet.table.column(n), least=3)]
     runs = [
         n
         for n, clock in itertools.product(numeric, clocks)
-        if evidence.is_run_and_frame(sheet.sample(n), sheet.sample(clock))
+        if evidence.is_run_and_frame(sheet.table.column(n), sheet.table.column(clock))
     ]
     if not runs or table.height < evidence.SURE:
         clocks, runs = sheet.clocks(), []
@@ -192,7 +239,7 @@ def _by_clocks(sheet: Sheet) -> Found | None:
     return None
 
 
-def _by_direction(sheet: Sheet, rows_expected: bool) -> Found:
+def _by_direction(sheet: Sheet, rows_expected: bool) -> Runs:
     table = sheet.table
     trend, size = _persistence(sheet), f"a table of {table.height:,} rows and {table.width} columns"
     tall = table.height > len(sheet.numeric)
@@ -216,7 +263,7 @@ def _by_direction(sheet: Sheet, rows_expected: bool) -> Found:
         _check_wrapping(sheet, trend)
     narrow = len(sheet.numeric) < _NARROW and table.height > 10 * len(sheet.numeric)
     if not (by_rows or rows_expected or _has_free_lengths(table) or table.texts):
-        timed = tall and table.height > 4 and is_time_column(sheet.sample(sheet.numeric[0]))
+        timed = tall and table.height > 4 and is_time_column(sheet.table.column(sheet.numeric[0]))
         if (narrow or timed or (tall and _has_holes(sheet))) and not table.is_ragged:
             raise sheet.ask(f"{size} is ambiguous", f"{_ROWS}, {_COLUMNS} or {spelt('column')}")
         sheet.doubts.append(
@@ -226,7 +273,7 @@ def _by_direction(sheet: Sheet, rows_expected: bool) -> Found:
     return sheet.by_rows(trend.across, may_ask=trend.for_rows > EVIDENT)
 
 
-def _as_columns(sheet: Sheet, trend: Persistence, clear: bool) -> Found:
+def _as_columns(sheet: Sheet, trend: Persistence, clear: bool) -> Runs:
     sheet.check_lines()
     _refuse_unlike_columns(sheet, trend)
     labels = [n for n in sheet.numeric if n not in sheet.clocks()]
@@ -249,7 +296,7 @@ def _refuse_unlike_columns(sheet: Sheet, trend: Persistence) -> None:
     names = sheet.named(labels)
     each = f"; if each is a trajectory, give {_COLUMNS}"
     if len(labels) < _NARROW:
-        whole = [n for n in labels if is_whole(np.nan_to_num(sheet.sample(n)))]
+        whole = [n for n in labels if is_whole(np.nan_to_num(sheet.table.column(n)))]
         if 0 < len(whole) < len(labels):
             raise sheet.ask_for_column(whole, "only some of its columns hold whole numbers")
     headed = bool(sheet.table.header) or trend.for_columns > HINT
@@ -263,11 +310,11 @@ def _refuse_unlike_columns(sheet: Sheet, trend: Persistence) -> None:
         runs = spelt("run_column", sheet.option_for(labels[0], with_runs=True))
         raise sheet.ask("its first column may number the runs", f"{runs} if it does{each}")
     for number in labels if len(labels) < _NARROW else ():
-        cells = sheet.sample(number)
-        own = agreement(cells[:-1], cells[1:])
+        cells = sheet.table.column(number)
+        own = evidence.stays(cells)
         restless = own.rate < trend.down.rate / 3 and trend.down.above(own) > EVIDENT
         constant = len(labels) < 5 and len(cells) > 50 and own.rate == 1
-        if restless or (constant and np.ptp(sheet.table.column(number)) == 0):
+        if restless or (constant and np.ptp(cells) == 0):
             problem = f"column {sheet.option_for(number)!r} is unlike the others"
             raise sheet.ask_for_column(labels, problem, each)
 
@@ -355,10 +402,7 @@ def _has_holes(sheet: Sheet) -> bool:
 
 
 def _are_independent(sheet: Sheet, labels: list[int]) -> bool:
-    columns = list(map(sheet.sample, labels[:_NARROW]))
-    top = sheet.table.blocks[0][:100, labels]
-    if len(top) > 10 and (top.sum(axis=1) == 1).all():  # a column for each state
-        return False
+    columns = list(map(sheet.table.column, labels[:_NARROW]))
     pairs = itertools.combinations(columns, 2) if len(labels) < _NARROW else [columns[:2]]
     return not any(itertools.starmap(evidence.change_together, pairs))
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._data.persistence import SAMPLE, Share, agreement
+from ..._data.persistence import Share, agreement
 from .evidence import SURE, counts_up, is_clock
 from .table import Array, Table
 
@@ -13,7 +13,7 @@ def may_be_numbering(first: Array) -> bool:
     """Whether it counts up, or rises evenly for too long to be chance."""
     if len(first) < SURE:
         return len(first) > 1 and counts_up(first)
-    return is_clock(first) and bool((first[1:SAMPLE] > first[: SAMPLE - 1][: len(first) - 1]).all())
+    return is_clock(first) and bool((first[1:] > first[:-1]).all())
 
 
 def chance_of_labels(first: Array, second: Array, highest: float, stay: Share) -> float:
@@ -21,7 +21,7 @@ def chance_of_labels(first: Array, second: Array, highest: float, stay: Share) -
 
     Runs are often started one from each state, so that counting up alone proves nothing.
     """
-    same, pairs = agreement(first[:SAMPLE], second[:SAMPLE])
+    same, pairs = agreement(first, second)
     if len(first) >= SURE:
         if may_be_numbering(second):
             return 1.0
@@ -54,7 +54,7 @@ def has_numeric_header(table: Table) -> bool:
     top, below = table.blocks[0][0], table.below_first_row()
     if not counts_up(top):
         return False
-    first_column = below.column(0, SAMPLE)
+    first_column = below.column(0)
     if len(top) == below.width - 1:  # as pandas and R write it with spaces
         return counts_up(first_column)
     if len(top) != below.width or len(top) == 1 or not is_clock(first_column):

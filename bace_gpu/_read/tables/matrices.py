@@ -11,6 +11,7 @@ from ..options import ReadOptions, spelt
 from . import cells, evidence
 from .edges import EDGES, edge_matrix, find_edges
 from .evidence import counts_up
+from .headings import headings_of
 from .table import Array, Table
 
 _EVERY_NUMBER = f"if every number is a count, give {spelt('header', False)}"
@@ -32,7 +33,10 @@ def matrix_in(table: Table, options: ReadOptions, doubts: list[str]) -> tuple[An
         if edges is None or edges.table.height <= 3 + (options.header is not None):
             return _square(table, options.header, doubts), ""
     assert edges is not None
-    return edge_matrix(edges, options, doubts), "listed as from, to and count"
+    headings, how = headings_of(table), "listed as from, to and count"
+    if edges.headed and len(edges.columns) == 3 < sum(map(bool, headings)):
+        how += f", in column {headings[edges.columns[2]]!r}"
+    return edge_matrix(edges, options, doubts), how
 
 
 def _refuse_few_edges(table: Table, like_edges: bool) -> None:

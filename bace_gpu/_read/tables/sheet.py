@@ -1,16 +1,29 @@
 """A table with its headings and the user's options, and the ways to take trajectories from it."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._data.persistence import SAMPLE, Share, agreement
+from ..._data.persistence import Share
 from ..._data.trajectories import is_time_column
+from ..files import ONE_LABEL_A_FRAME
 from ..options import ReadOptions, spelt
+from ..runs import UNWEIGHTED, WEIGHTS, RunInfo, Runs, phrase, pooled
 from . import evidence, margins
-from .columns import Columns, check_lines, column_number, split_columns, without_padding
+from .columns import (
+    Columns,
+    check_lines,
+    column_number,
+    similar_names,
+    split_columns,
+    timed_infos,
+    without_padding,
+)
 from .evidence import SURE
-from .headings import Role, headings_of, is_series, role, roles_of
-from .table import Array, Found, Table
+from .headings import Role, clock_rank, headings_of, is_series, role, roles_of
+from .table import Array, Table
 
 _SEARCHED = 10  # in a wider table, only the first two columns and the last may be the time
 _SETTLE_MARGIN = (
@@ -24,7 +37,7 @@ class Sheet:
         self.table, self.options, self.doubts = table, options, doubts
         self.headings = headings_of(table)
         if not self.headings and len(table.header) == table.width - 1 > 0:  # as R writes them
-            rows_numbered = table.height > 1 and evidence.counts_up(self.sample(0))
+            rows_numbered = table.height > 1 and evidence.counts_up(self.table.column(0))
             if 0 in table.texts or (rows_numbered and table.width > 2 and _is_like(table.header)):
                 self.headings = ["", *table.header]
         self.roles = roles_of(table, self.headings)
@@ -35,8 +48,11 @@ class Sheet:
         if not self.numeric:
             raise InputError("no column holds labels, which are whole numbers")
 
-    def sample(self, column: int) -> Array:
-        return self.table.column(column, SAMPLE)
+    def titles(self) -> list[str]:
+        """Each column's heading, with its unit if that stands apart."""
+        pairs = itertools.zip_longest(self.headings, self.table.units, fillvalue="")
+        titles = [f"{heading} {unit.strip('-:')}".strip() for heading, unit in pairs]
+        return titles + [""] * (self.table.width - len(titles))
 
     def named(self, columns: list[int]) -> list[str]:
         return [self.headings[n] for n in columns] if self.headings else []
@@ -47,8 +63,7 @@ class Sheet:
     def run_columns(self) -> list[int]:
         """Those headed like runs, unless they differ in every row, as names of frames do."""
         headed = [n for n, found in enumerate(self.roles) if found is Role.RUN]
-        rows = min(self.table.height, SAMPLE)
-        runs = [n for n in headed if len(np.unique(self.sample(n))) < rows]
+        runs = [n for n in headed if evidence.repeats(self.table.column(n))]
         return runs if set(self.numeric) - {*runs, *self.with_role(Role.TIME)} else []
 
     def clocks(self) -> list[int]:
@@ -58,8 +73,8 @@ class Sheet:
             return named
         numeric = self.numeric
         searched = numeric if len(numeric) < _SEARCHED else [*numeric[:2], numeric[-1]]
-        rising = [n for n in searched if evidence.is_clock(self.sample(n))]
-        if self.options.header and evidence.counts_up(self.sample(numeric[0])):
+        rising = [n for n in searched if evidence.is_clock(self.table.column(n))]
+        if self.options.header and evidence.counts_up(self.table.column(numeric[0])):
             rising.append(numeric[0])
         found = sorted({*named, *rising})
         return found if len(found) < len(searched) else found[:1] if len(named) > 1 else named
@@ -73,10 +88,8 @@ class Sheet:
         return values[1:] if len(values) > 1 and values.size and self.has_time_row() else values
 
     def row_ends(self) -> tuple[Array, Array]:
-        """The first and the last cell of the first rows."""
-        blocks = self.table.blocks[: int(np.searchsorted(self.table.starts, SAMPLE))]
-        ends = np.concatenate([block[:SAMPLE, -1] for block in blocks])[:SAMPLE]
-        return self.sample(0), ends
+        """The first and the last cell of each row."""
+        return self.table.column(0), np.concatenate([block[:, -1] for block in self.table.blocks])
 
     def has_time_row(self) -> bool:
         if self.table.height < 2 or self.table.header or self.options.header is False:
@@ -88,8 +101,8 @@ class Sheet:
         if len(top) < len(second) or not evidence.is_clock(top) or evidence.is_clock(second):
             return False
         # A short row may just as well visit the states in turn.
-        persists = agreement(second[1:], second[:-1]).rate >= 0.5
-        return bool(persists or len(np.unique(top[:SAMPLE])) >= 20 or top.max() > second.max())
+        persists = evidence.stays(second).rate >= 0.5
+        return bool(persists or len(np.unique(top)) >= 20 or top.max() > second.max())
 
     def chosen_column(self) -> int | None:
         if (wanted := self.options.column) is None:
@@ -117,7 +130,7 @@ class Sheet:
     def ask(self, problem: str, options: str) -> InputError:
         message = f"{problem}; say how to read it with {options}"
         if self.options.header is None and not self.table.header:
-            for name, cells in ("row", self.table.blocks[0][0]), ("column", self.sample(0)):
+            for name, cells in ("row", self.table.blocks[0][0]), ("column", self.table.column(0)):
                 if len(cells) < SURE and margins.may_be_numbering(cells):
                     return InputError(
                         f"{message}. Its first {name} counts up: add {_SETTLE_MARGIN}"
@@ -133,13 +146,15 @@ class Sheet:
     def check_lines(self) -> None:
         check_lines(self.table)
 
-    def by_rows(self, stay: Share, may_ask: bool = False) -> Found:
+    def by_rows(self, stay: Share, may_ask: bool = False) -> Runs:
         if any(n > 0 for n in self.table.texts):
             raise self.ask_for_column(self.numeric, "its rows hold text, and are no trajectories")
         first, how, starts = self.numeric[0], "one a row", np.empty(0, np.int64)
+        infos = [RunInfo()]
         if self.has_time_row():
             times = self.table.blocks[0][0, first:]
             starts = np.flatnonzero(times[1:] <= times[0]) + 1
+            infos = timed_infos(itertools.repeat(None), self._row_names()[0] or "", times, starts)
             self.doubts.append(_dropped("row"))
             self.table = self.table.below_first_row()
             how += ", below a row of times"
@@ -160,11 +175,23 @@ class Sheet:
             without_padding(self.table, row[first:], number, first)
             for number, row in enumerate(self.table.rows())
         ]
-        if len(starts):
-            rows = [piece for row in rows for piece in np.split(row, starts[starts < len(row)])]
-        return Found(rows, how.removeprefix("one a row, ") if len(rows) == 1 else how)
+        if self.table.lines and self.options.layout is None and evidence.are_member_lists(rows):
+            raise InputError(f"each line lists the frames of one cluster; {ONE_LABEL_A_FRAME}")
+        how = how.removeprefix("one a row, ") if len(rows) == 1 else how
+        if not len(starts) and infos[0].start is None and not self.table.texts:
+            return Runs(rows, how)
+        parts = []
+        for row, name in zip(rows, self._row_names(), strict=True):
+            pieces = np.split(row, starts[starts < len(row)])
+            parts.append(Runs(pieces, "", [info._replace(name=name) for info in infos]))
+        return pooled(parts, how)
 
-    def wrapped(self) -> Found:
+    def _row_names(self) -> Sequence[str | None]:
+        if words := self.table.texts.get(0):
+            return [words[int(code)] for code in self.table.column(0)]
+        return [None] * self.table.height
+
+    def wrapped(self) -> Runs:
         table = self.table
         if table.texts or self.index is not None:
             raise InputError("its rows have names or numbers, and are not one wrapped trajectory")
@@ -174,9 +201,9 @@ class Sheet:
             cells = np.concatenate([without_padding(table, row, number) for number, row in rows])
         if interruption := next(table.interruptions(), None):
             self.doubts.append(_joined(interruption[1]))
-        return Found([cells], f"wrapped over {table.height:,} lines")
+        return Runs([cells], f"wrapped over {table.height:,} lines")
 
-    def by_columns(self, stay: Share, may_ask: bool = False) -> Found:
+    def by_columns(self, stay: Share, may_ask: bool = False) -> Runs:
         self.drop_column_numbers(stay, may_ask)
         runs = self.run_columns() if self.with_role(Role.STATE) else []
         labels = [n for n in self.numeric if n not in {*self.clocks(), *runs}]
@@ -192,17 +219,26 @@ class Sheet:
 
     def down(
         self, labels: list[int], runs: list[int] | None = None, clocks: list[int] | None = None
-    ) -> Found:
+    ) -> Runs:
         """Trajectories that run down these columns."""
         runs = [n for n in runs or [] if n not in labels]
         clocks = [n for n in clocks or self._timers() if n not in {*labels, *runs}]
+        titles = self.titles()
+        # Where a heading names the time, another column that rises and falls splits nothing.
+        clocks.sort(key=lambda n: clock_rank(titles[n]))
+        if clocks and clock_rank(titles[clocks[0]]) < 2 and clocks[0] in self.with_role(Role.TIME):
+            clocks = [n for n in clocks if self.roles[n] is Role.TIME]
         chosen = self.options.column is not None or self.options.layout is not None
         if not (runs or clocks or chosen):
             self._refuse_unnamed_runs(labels)
-        split = split_columns(self.table, Columns(labels, clocks, runs))
+        split = split_columns(self.table, Columns(labels, clocks, runs), titles)
+        self.doubts += similar_names(split.infos) if runs else []
+        weights = (n for n in self.numeric if WEIGHTS.fullmatch(titles[n]) and n not in labels)
+        if any(np.ptp(self.table.column(n)) > 0 for n in weights):
+            self.doubts.append(UNWEIGHTED)
         if split.uneven and not chosen:
             raise InputError(
-                f"{split.uneven}; remove repeated frames and write -1 for missing ones, or take "
+                f"{split.uneven}; space the frames evenly, with -1 for a missing one, or take "
                 f"every line as the next frame with {self._as_it_is(labels)}"
             )
         if split.uneven and (self.table.width > 2 or self.options.column is None):
@@ -213,16 +249,16 @@ class Sheet:
         how += ["beside the time"] * (bool(clocks) and not split.by_time)
         how += [f"split by column {self.option_for(n, True)!r}" for n in runs if split.by_run]
         how += ["split where the time starts again"] * split.by_time
-        return Found(split.trajectories, ", ".join(filter(None, how)))
+        return Runs(split.trajectories, phrase(*how), split.infos)
 
     def _timers(self) -> list[int]:
         """The clocks, or else row numbers that run like one."""
         chosen = self.options.column is not None or self.options.layout is not None
         clocks = self.clocks() if self.table.width > 1 else []
         if chosen:  # a heading alone is then no reason to split
-            clocks = [n for n in clocks if evidence.is_clock(self.sample(n), least=2)]
+            clocks = [n for n in clocks if evidence.is_clock(self.table.column(n), least=2)]
         if not clocks and self.index is not None:
-            index = self.sample(self.index)
+            index = self.table.column(self.index)
             if is_time_column(index) or evidence.is_clock(index):
                 return [self.index]
         return clocks

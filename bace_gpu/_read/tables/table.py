@@ -4,23 +4,19 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError, plural
 from ..._base.machine import require_memory
-from ..._data.counts import real_array
+from ..._data.counts import is_whole, real_array
 
 Array = NDArray[Any]
 
-
-class Found(NamedTuple):
-    """Trajectories that are not yet checked."""
-
-    trajectories: list[Array]
-    how: str = ""  # such as "one a column"
+GAP_ADVICE = "; labels are whole numbers, and a missing frame is written as -1"
+_NO_NAME = ("nan", "None", "<NA>")  # a data frame's missing values, as text
 
 
 @dataclass(frozen=True)
@@ -35,8 +31,10 @@ class Table:
     spacing: int = 1  # from one row's line to the next
     spaced: bool = False  # cells are split by spaces, so that an empty one leaves no trace
     comments: list[list[str]] = field(default_factory=list)  # those above the numbers, as cells
+    units: list[str] = field(default_factory=list)  # of the first columns
     set_lines: list[int] = field(default_factory=list)  # where Grace's sets end or begin
     complaint: Callable[[int, int], str] | None = None  # about the cell at a line and column
+    with_text_column: "Callable[[int, int, bool], Table | None] | None" = None
 
     @cached_property
     def widths(self) -> NDArray[np.int64]:
@@ -79,14 +77,25 @@ class Table:
             values[start : start + len(block), : block.shape[1]] = block[:, :width]
         return values
 
-    def column(self, number: int, rows: int | None = None) -> Array:
-        """With NaN where a row is short. `rows` asks for no more than the first ones."""
-        needed = len(self.blocks) if rows is None else int(np.searchsorted(self.starts, rows))
+    def column(self, number: int) -> Array:
+        """With NaN where a row is short."""
         parts = [
-            block[:rows, number] if number < block.shape[1] else np.full(len(block), np.nan)
-            for block in self.blocks[:needed]
+            block[:, number] if number < block.shape[1] else np.full(len(block), np.nan)
+            for block in self.blocks
         ]
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts))[:rows]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def names(self, number: int) -> tuple[Array, list[str] | None]:
+        """A column of names, as codes and the words that they index, or as plain numbers."""
+        cells, words = self.column(number), self.texts.get(number)
+        missing = np.isin(cells, [at for at, word in enumerate(words or ()) if not word])
+        if (missing := missing | np.isnan(cells)).any():
+            raise self.bad_cell(int(np.argmax(missing)), number)
+        if words is None and self.with_text_column is not None:
+            are_integers = is_whole(cells) and cells.max() < 2**53
+            if spelt := self.with_text_column(self.lines[0], number, are_integers):
+                return spelt.column(number)[: self.height], spelt.texts[number]
+        return cells, words
 
     def rows(self) -> Iterator[Array]:
         return itertools.chain.from_iterable(self.blocks)
@@ -131,11 +140,11 @@ class Table:
     def place(self, row: int) -> str:
         return f"line {self._line(row)}" if self.lines else f"row {row}"
 
-    def bad_cell(self, row: int, column: int) -> InputError:
+    def bad_cell(self, row: int, column: int, advice: str = "") -> InputError:
         if self.complaint is not None:
-            return InputError(self.complaint(self._line(row), column))
-        value = self.column(column)[row]
-        return InputError(f"row {row}, column {column} (from 0) is {value}; write -1 for a gap")
+            return InputError(self.complaint(self._line(row), column) + advice)
+        what = "empty" if column in self.texts else self.column(column)[row]
+        return InputError(f"row {row}, column {column} (from 0) is {what}{advice}")
 
     def check_rectangle(self) -> None:
         if self.is_ragged:
@@ -179,8 +188,11 @@ def table_from_columns(named: Mapping[Any, Any]) -> Table:
             columns.append(real_array(column, "it"))
         except InputError:
             words, codes = np.unique(column.astype(str), return_inverse=True)
+            # As in a file, spaces around a name do not count.
+            tidy = ["" if word in _NO_NAME else " ".join(word.split()) for word in words.tolist()]
+            words, merged = np.unique(tidy, return_inverse=True)
             texts[number] = words.tolist()
-            columns.append(codes)
+            columns.append(merged[codes])
     if not columns:
         raise InputError("the table has no columns")
     return Table([np.column_stack(columns)], list(map(str, named)), texts)

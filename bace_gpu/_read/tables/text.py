@@ -14,7 +14,7 @@ from ..._base.errors import InputError
 from ..._data.counts import is_whole
 from . import cells
 from .dialect import Dialect, chunks, content, sniff
-from .table import Array, Table
+from .table import GAP_ADVICE, Array, Table
 
 _TOTALS = ("all", "total", "totals", "sum")
 _GRACE_SET = re.compile(r"(?im)^[ \t]*(&[ \t]*$|@[ \t]*target\b)")
@@ -26,7 +26,10 @@ def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: lis
     Others may have missing cells, and under headings also unreadable ones: that is an error
     only in a column that is used.
     """
-    dialect = sniff(stream, decimal, square, doubts)
+    return _parse(stream, sniff(stream, decimal, square, doubts), square)
+
+
+def _parse(stream: IO[bytes], dialect: Dialect, square: bool) -> Table:
     parser = _Parser(dialect, square)
     set_lines: list[int] = []
     with closing(chunks(stream, dialect.first_line)) as parts:
@@ -49,9 +52,31 @@ def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: lis
         dialect.spacing,
         dialect.delimiter == cells.WHITESPACE,
         dialect.comments,
+        dialect.units,
         set_lines,
         partial(_complaint, stream, dialect),
+        partial(_with_text_column, stream, dialect),
     )
+
+
+def _with_text_column(
+    stream: IO[bytes], dialect: Dialect, line: int, column: int, are_integers: bool
+) -> Table | None:
+    """The table from this line on, read again with this column as text; None if that is needless.
+
+    As names, 1.1 and 1.10 differ, and so do 7 and 007, or 1e3 and 1000.
+    """
+    with closing(chunks(stream, line)) as parts:
+        if are_integers and not any(_has_unusual_integer(chunk) for _, chunk in parts):
+            return None
+    text_columns = (*dialect.text_columns, column)
+    return _parse(stream, dialect._replace(first_line=line, text_columns=text_columns), False)
+
+
+def _has_unusual_integer(chunk: str) -> bool:
+    # Each pattern starts with a plain character, which makes the search several times quicker.
+    patterns = {"0": r"0(?<![\d.]0)\d"} | {mark: rf"{mark}(?<=\d.)\d" for mark in "eEdD"}
+    return any(mark in chunk and re.search(pattern, chunk) for mark, pattern in patterns.items())
 
 
 def _joined(pieces: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int], list[Array]]:
@@ -73,6 +98,7 @@ def _joined(pieces: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int
 class _Parser:
     def __init__(self, dialect: Dialect, strict: bool) -> None:
         self.dialect, self.strict = dialect, strict
+        self.advice = "" if strict else GAP_ADVICE
         self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
         self.lenient_below = 0 if strict or len(dialect.header) < 2 else len(dialect.header)
         self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
@@ -111,7 +137,7 @@ class _Parser:
         if not self.codes and (block := _one_label_a_line(chunk)) is not None:
             return block
         if self.codes:
-            if comma or self.strict or re.search("[\"'#%@\x00-\x08\x0b-\x1f]", chunk):
+            if comma or self.strict or re.search("[\"'#%@`\x00-\x08\x0b-\x1f]", chunk):
                 return None
         elif chunk.encode().translate(None, self.allowed):
             return None
@@ -157,7 +183,7 @@ class _Parser:
             raise InputError(f"line {line} has {stray[:40]!r} in a column that is empty above")
         row = row[margin:]
         if not any(row):
-            raise InputError(_about(line, margin, ""))
+            raise InputError(_about(line, margin, "") + self.advice)
         if len(row) == 1 and 0 in self.codes:
             raise InputError(f"line {line} has only {row[0][:40]!r}; is the file truncated?")
         values: list[float] = []
@@ -171,7 +197,7 @@ class _Parser:
             elif column < self.lenient_below:
                 values.append(math.inf)
             else:
-                raise InputError(_about(line, margin + column, cell))
+                raise InputError(_about(line, margin + column, cell) + self.advice)
         return values
 
 
