@@ -8,8 +8,7 @@ import numpy as np
 from .._base.errors import BackendError, plural, warn
 from .._batch.projection import device_projector
 from .._data.bootstrap import Draws, Replicates, draws_of
-from .._data.counts import row_sums
-from .._data.projection import Floats
+from .._data.counts import Floats, row_sums
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
 from .._kinetics.doubts import about_a_brief_process, about_a_short_timescale
 from .._kinetics.intervals import Intervals, intervals

@@ -9,9 +9,10 @@ import numpy as np
 from .._base.settings import Hardware
 from .._base.threads import map_ahead
 from .._data.bootstrap import Draws, Sampler
+from .._data.counts import Floats
 from .._data.multinomial import RowSampler
-from .._data.projection import Floats, Project
 from .._engines.cuda import Gpu, can_draw
+from .._kinetics.replicate_sums import Project
 from .job import Job, ReplicateJob
 
 _used: WeakKeyDictionary[Sampler, dict[int, Gpu]] = WeakKeyDictionary()

@@ -18,9 +18,8 @@ from .._base.progress import progress_bar
 from .._base.settings import Hardware
 from .._base.threads import map_ahead
 from .._data.bootstrap import Draws, Replicates, draws_of
-from .._data.counts import as_counts
+from .._data.counts import Floats, as_counts
 from .._data.lumping import NO_GROUP, lump_dense
-from .._data.projection import Floats
 from .._kinetics.regrouping import n_branches, regroup
 from .._lumpings.cuts import Forest
 from .._trees.tree import Tree

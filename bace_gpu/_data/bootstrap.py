@@ -22,7 +22,7 @@ _ENOUGH_TRAJECTORIES = 20
 _BLOCKS_WANTED = 100
 _LAGS_PER_BLOCK = 10
 _DOMINANT = 10  # a run dominates if it holds more than one in this many frames
-FEW_UNITS = 10
+FEW_BLOCKS = 10
 
 
 class Sampler(Protocol):
@@ -73,7 +73,7 @@ class Draws:
         """For a trajectory bootstrap: how often each unit is drawn, shape (replicates, units)."""
         sampler = self.sampler
         assert isinstance(sampler, UnitSampler)
-        times = np.empty((len(self), sampler.n_units), np.int32)
+        times = np.empty((len(self), sampler.n_blocks), np.int32)
         for index in range(len(self)):
             times[index] = sampler.times_drawn(self.generator(index))
         return times
@@ -198,7 +198,7 @@ def has_dominant_run(lengths: NDArray[np.int64], lag: int) -> bool:
 def of_whole_runs(replicates: Replicates) -> Replicates | None:
     """The replicates that versions up to 0.2 drew instead, if a dominant run makes them differ."""
     draws = draws_of(replicates)
-    if not isinstance(draws.sampler, UnitSampler) or draws.sampler.run_of_unit is None:
+    if not isinstance(draws.sampler, UnitSampler) or draws.sampler.run_of_block is None:
         return None
     return Replicates(draws.sampler.whole_runs(), draws.numbers, draws.seed)
 
@@ -206,8 +206,8 @@ def of_whole_runs(replicates: Replicates) -> Replicates | None:
 class UnitSampler:
     """Counts each unit once, so that a replicate is a weighted sum.
 
-    `by_unit` has a row for each entry of `counts` and a column for each unit. `run_of_unit` is kept
-    only where the runs were cut because one of them dominates.
+    `by_block` has a row for each entry of `counts` and a column for each block. `run_of_block` is
+    kept only where the runs were cut because one of them dominates.
     """
 
     def __init__(
@@ -225,15 +225,15 @@ class UnitSampler:
                     entries.append(np.searchsorted(whole[0], keys).astype(np.int32))
                     amounts.append(counts.astype(np.float64))
                     runs.append(run)
-        self.run_of_unit = np.unique(runs, return_inverse=True)[1] if dominated else None
-        n_units = len(entries)
-        self.description = _described(n_units, block_length)
-        if n_units < 2:
+        self.run_of_block = np.unique(runs, return_inverse=True)[1] if dominated else None
+        n_blocks = len(entries)
+        self.description = _described(n_blocks, block_length)
+        if n_blocks < 2:
             raise InputError(
                 f"a bootstrap needs at least two units with transitions at lag {lag}, and the "
                 f"data give {self.description}; choose a shorter block_length (--block-length)"
             )
-        if n_units < FEW_UNITS:
+        if n_blocks < FEW_BLOCKS:
             warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
         ends = np.cumsum([0, *map(len, entries)])
         self._adopt(
@@ -242,11 +242,11 @@ class UnitSampler:
 
     def whole_runs(self) -> "UnitSampler":
         """The sampler whose units are this one's, joined run by run."""
-        assert self.run_of_unit is not None
+        assert self.run_of_block is not None
         joining = sparse.csr_array(
-            (np.ones(self.n_units), self.run_of_unit, np.arange(self.n_units + 1))
+            (np.ones(self.n_blocks), self.run_of_block, np.arange(self.n_blocks + 1))
         )
-        by_run = sparse.csc_array(self.by_unit @ joining)
+        by_run = sparse.csc_array(self.by_block @ joining)
         by_run.sort_indices()
         source = (
             self.source[0],
@@ -261,33 +261,33 @@ class UnitSampler:
 
     def _adopt(self, source: tuple[NDArray[np.number], ...], n_states: int) -> None:
         keys, amounts, entries, ends = self.source = source
-        self.n_units = len(ends) - 1
-        self.by_unit = sparse.csc_array((amounts, entries, ends), shape=(len(keys), self.n_units))
-        totals = (self.by_unit @ np.ones(self.n_units)).astype(np.int64)
+        self.n_blocks = len(ends) - 1
+        self.by_block = sparse.csc_array((amounts, entries, ends), shape=(len(keys), self.n_blocks))
+        totals = (self.by_block @ np.ones(self.n_blocks)).astype(np.int64)
         self.counts = tally_matrix((keys.astype(np.int64, copy=False), totals), n_states)
         self.pattern = pattern_of(self.counts)
 
     def __getstate__(self) -> dict[str, object]:
-        kept = {name: getattr(self, name) for name in ("description", "source", "run_of_unit")}
+        kept = {name: getattr(self, name) for name in ("description", "source", "run_of_block")}
         return kept | {"n_states": self.pattern.n_input_states}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.description, self.run_of_unit = state["description"], state.get("run_of_unit")
+        self.description, self.run_of_block = state["description"], state.get("run_of_block")
         # The first release stored the matrix and not its size.
         self._adopt(state["source"], state.get("n_states") or state["counts"].shape[0])
 
     def times_drawn(self, generator: np.random.Generator) -> NDArray[np.intp]:
-        drawn = generator.integers(self.n_units, size=self.n_units)
-        return np.bincount(drawn, minlength=self.n_units)
+        drawn = generator.integers(self.n_blocks, size=self.n_blocks)
+        return np.bincount(drawn, minlength=self.n_blocks)
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
-        return self.by_unit @ self.times_drawn(generator).astype(np.float64)
+        return self.by_block @ self.times_drawn(generator).astype(np.float64)
 
 
-def _described(n_units: int, block_length: int | None) -> str:
+def _described(n_blocks: int, block_length: int | None) -> str:
     if block_length is None:
-        return f"{n_units:,} whole trajectories"
-    return f"{plural(n_units, 'block')} of at least {block_length:,} frames"
+        return f"{n_blocks:,} whole trajectories"
+    return f"{plural(n_blocks, 'block')} of at least {block_length:,} frames"
 
 
 def _narrow(ends: NDArray[np.integer]) -> NDArray[np.integer]:

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, check_state_limit, warn
-from .models import is_model, unpack
+from .fitted_models import is_model, unpack
+
+Floats = NDArray[np.float64]
 
 # Scores are ranked in single precision, and these keep them inside its range.
 _SMALLEST_COUNT, _SMALLEST_TOTAL, _LARGEST_TOTAL = 1e-100, 1e-12, 1e30

@@ -22,7 +22,7 @@ _SLOT = np.dtype([("threshold", "u4"), ("own", "u4"), ("alias", "u4")])  # entri
 
 class LargeDraws(NamedTuple):
     large: NDArray[np.int64]  # the count at each of the sampler's `large_entries`
-    lumps: NDArray[np.int64]  # what is left to deal in each of its `split_rows`
+    small_totals: NDArray[np.int64]  # what is left to deal in each of its `split_rows`
     seed: np.uint64  # for the dealing
 
 
@@ -42,17 +42,17 @@ class RowSampler:
             raise InputError(f"a row holds {weights.max():g} counts, too many to resample")
         self.row_sums = _rounded(weights)  # of every replicate
         self.transitions = _rounded(weights / window)  # independent ones, per row
-        self.stretches = self.row_sums / np.maximum(self.transitions, 1)
+        self.scales = self.row_sums / np.maximum(self.transitions, 1)
 
         n, rows, amounts = len(weights), entry_rows(occurring), counts.data / window
         is_small = amounts < _LARGE
         small, large = np.flatnonzero(is_small), np.flatnonzero(~is_small)
-        self.lumps = lumps = np.bincount(rows[small], amounts[small], n)
+        self.small_totals = small_totals = np.bincount(rows[small], amounts[small], n)
         self.slot_starts = np.searchsorted(rows[small], np.arange(n + 1))
         self.slots = np.empty(len(small), _SLOT)
         self.slots["own"] = self.slots["alias"] = small - self.pattern.starts[rows[small]]
-        shares = amounts[small] / lumps[rows[small]] * np.diff(self.slot_starts)[rows[small]]
-        _dealing().build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
+        shares = amounts[small] / small_totals[rows[small]] * np.diff(self.slot_starts)[rows[small]]
+        _alias_method().build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
 
         # NumPy draws a rectangle of rows at once. Rows of like width share one: the lump first,
         # then padding, then the large entries, the last of which takes any rounding.
@@ -66,7 +66,7 @@ class RowSampler:
             chosen = np.flatnonzero(group[rows[large]] == size)
             table = np.zeros((len(members), 1 + n_large[members].max()))
             place = np.searchsorted(members, rows[large[chosen]]), -from_end[chosen]
-            table[place], table[:, 0] = amounts[large[chosen]], lumps[members]
+            table[place], table[:, 0] = amounts[large[chosen]], small_totals[members]
             table /= table.sum(axis=1, keepdims=True)
             among_split = np.searchsorted(self.split_rows, members)
             self._tables.append((self.transitions[members], table, chosen, place, among_split))
@@ -80,33 +80,33 @@ class RowSampler:
     def draw_large(self, generator: np.random.Generator) -> LargeDraws:
         """All that NumPy contributes to a replicate; the rest follows from it."""
         large = np.empty(len(self.large_entries), np.int64)
-        lumps = np.empty(len(self.split_rows), np.int64)
+        small_totals = np.empty(len(self.split_rows), np.int64)
         for transitions, table, chosen, place, among_split in self._tables:
             drawn = generator.multinomial(transitions, table)
-            large[chosen], lumps[among_split] = drawn[place], drawn[:, 0]
-        return LargeDraws(large, lumps, generator.integers(2**64, dtype=np.uint64))
+            large[chosen], small_totals[among_split] = drawn[place], drawn[:, 0]
+        return LargeDraws(large, small_totals, generator.integers(2**64, dtype=np.uint64))
 
     def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
         drawn, starts = self.draw_large(generator), self.pattern.starts
-        values, lumps = np.empty(self.counts.nnz), self.transitions.copy()
-        lumps[self.split_rows] = drawn.lumps
-        arrays = self.slots, self.slot_starts, starts, lumps, values
-        _dealing().deal(arrays, len(lumps), drawn.seed)
+        values, small_totals = np.empty(self.counts.nnz), self.transitions.copy()
+        small_totals[self.split_rows] = drawn.small_totals
+        arrays = self.slots, self.slot_starts, starts, small_totals, values
+        _alias_method().draw_small(arrays, len(small_totals), drawn.seed)
         values[self.large_entries] = drawn.large
         if self.window > 1:
-            _dealing().stretch((starts, self.stretches, values), len(lumps))
+            _alias_method().scale_rows((starts, self.scales, values), len(small_totals))
         return values
 
 
-def _dealing() -> ModuleType:
+def _alias_method() -> ModuleType:
     try:
-        from . import dealing
+        from . import alias_method
     except ImportError as error:
         raise BackendError(
             f"the bootstrap of a count matrix needs Numba, which cannot be imported ({error}); "
             "install versions of Numba and NumPy that fit each other"
         ) from error
-    return dealing
+    return alias_method
 
 
 def _rounded(weights: NDArray[np.float64]) -> NDArray[np.int64]:

@@ -41,7 +41,7 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
 
 def as_trajectories(dtrajs: Any) -> list[Trajectory]:
     """A list of checked 1-D integer arrays, which share memory with integer input."""
-    members = members_of(dtrajs)
+    members = list_runs(dtrajs)
     trajectories = []
     for number, member in enumerate(members):
         with naming(f"trajectory {number}" if len(members) > 1 else "the trajectory"):
@@ -156,7 +156,7 @@ def _transition_keys(
     yield np.concatenate(waiting)
 
 
-def members_of(dtrajs: Any) -> list[Any]:
+def list_runs(dtrajs: Any) -> list[Any]:
     if isinstance(dtrajs, str | os.PathLike):
         raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
     headings = dtrajs if isinstance(dtrajs, Mapping) else getattr(dtrajs, "columns", ())

@@ -56,7 +56,7 @@ def trim_counts(counts: sparse.csr_array, trim: str) -> Trimmed:
     seen = counts.indptr[1:] > counts.indptr[:-1]
     if not seen.all():
         seen[counts.indices] = True
-    kept = seen if trim == "none" else heaviest_piece(counts, seen, strong=trim == "ergodic")
+    kept = seen if trim == "none" else heaviest_component(counts, seen, strong=trim == "ergodic")
     n_kept = int(np.count_nonzero(kept))
     if n_kept == 0:
         raise InputError("no state is ever returned to, so trim='ergodic' would keep none")
@@ -66,7 +66,7 @@ def trim_counts(counts: sparse.csr_array, trim: str) -> Trimmed:
     return Trimmed(smaller, kept, dropped_states, share)
 
 
-def heaviest_piece(
+def heaviest_component(
     counts: sparse.csr_array, seen: NDArray[np.bool_], strong: bool
 ) -> NDArray[np.bool_]:
     """The piece with the most counts inside it; among equals, the one with the lowest state."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.projection import Floats
-from . import stacks
+from .._data.counts import Floats
+from . import linalg
 from .spectrum import processes, timescales_of
 
 
@@ -24,7 +24,7 @@ class Chains(NamedTuple):
         return np.isfinite(np.einsum("rab->r", self.matrices)) & (self.populations > 0).all(axis=1)
 
     def timescales(self, lag: float) -> Floats:
-        return timescales_of(processes(stacks.eigenvalues(self.matrices)), lag)
+        return timescales_of(processes(linalg.eigenvalues(self.matrices)), lag)
 
     def passage_times(self, lag: float) -> Floats:
         """From row to column (Kemeny and Snell). NaN where a projection makes one negative."""
@@ -37,8 +37,8 @@ class Chains(NamedTuple):
 def from_matrices(matrices: Floats) -> Chains:
     identity = np.eye(matrices.shape[-1])
     # π (I - T + 1) = 1 has one solution for an irreducible T, and it sums to 1.
-    populations = np.maximum(stacks.inverses(identity - matrices + 1).sum(axis=1), 1e-300)
-    fundamental = stacks.inverses(identity - matrices + populations[:, None])
+    populations = np.maximum(linalg.inverses(identity - matrices + 1).sum(axis=1), 1e-300)
+    fundamental = linalg.inverses(identity - matrices + populations[:, None])
     return Chains(matrices, populations, fundamental)
 
 
@@ -47,7 +47,7 @@ def from_counts(counts: Floats) -> Chains:
 
 
 def from_fundamental(fundamental: Floats, populations: Floats) -> Chains:
-    matrices = np.eye(populations.shape[1]) + populations[:, None] - stacks.inverses(fundamental)
+    matrices = np.eye(populations.shape[1]) + populations[:, None] - linalg.inverses(fundamental)
     return Chains(matrices, populations, fundamental)
 
 

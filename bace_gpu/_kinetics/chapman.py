@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError, whole_number
 from .._base.units import TimeUnit, parse_frame_time
-from .._data.counts import as_counts
+from .._data.counts import Floats, as_counts
 from .._data.lumping import OpenLabels, as_labels
-from .._data.projection import Floats, summing_units, weighted_sums
 from .._data.trajectories import as_trajectories, count_transitions, countable
 from . import chains
 from .doubts import in_words
@@ -19,6 +18,7 @@ from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers
 from .level import Kinetics, level_kinetics
 from .macro import effective_counts
 from .microstates import Microstates
+from .replicate_sums import summing_blocks, weighted_sums
 from .replicated import basis_of, central, deviation, replicate_models
 
 _MOST_MACROSTATES = 50
@@ -128,10 +128,10 @@ def chapman_kolmogorov(
     lags, core = lagged.lag * np.array(steps), np.ix_(model.active, model.active)
 
     # The data goes first, as the replicate that draws each unit once.
-    base, drawn = lagged.units(lagged.lag), lagged.multiplicities
-    times = np.vstack([np.ones(base.n_units), *([] if drawn is None else [drawn])])
+    base, drawn = lagged.blocks(lagged.lag), lagged.multiplicities
+    times = np.vstack([np.ones(base.n_blocks), *([] if drawn is None else [drawn])])
     basis = basis_of(level, lagged.states)
-    models, used = replicate_models(level, summing_units(base, basis)(times))
+    models, used = replicate_models(level, summing_blocks(base, basis)(times))
     predicted, observed = np.full((2, len(steps), len(times), k, k), np.nan)
     for index, step in enumerate(steps):
         powers = chains.normalised(np.linalg.matrix_power(models.matrices, step))
@@ -152,7 +152,7 @@ def _observed(
 ) -> Floats:
     """Over the active macrostates; NaN in the row of one that starts no transition."""
     assert level.model is not None
-    units, active = lagged.units(int(lag)), level.model.active
+    units, active = lagged.blocks(int(lag)), level.model.active
     if level.projection is None:
         lumped = units.lumped(labels, len(active))[:, active][:, :, active]
     else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.units import TimeUnit
-from .._data.projection import Floats
+from .._data.counts import Floats
 from .doubts import in_words
 from .replicated import PERCENTILES, are_enough, central, deviation
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.units import TimeUnit
-from .._data.projection import Floats
+from .._data.counts import Floats
 from .macro import MacroModel, stranded
 
 _ONCE_OR_TWICE = 2.5  # crossings

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.counts import Floats
 from .._data.lumping import Labels
-from .._data.projection import Floats
-from . import chains, stacks
+from . import chains, linalg
 from .chains import Chains
 from .microstates import Microstates
 
@@ -66,7 +66,7 @@ class Projection:
         masses = self._sums(self.left, weights).swapaxes(1, 2).copy()  # N = Yᵀ diag(v) A
         totals = np.einsum("rab->ra", masses)[..., None]
         with np.errstate(all="ignore"):
-            inverse = stacks.inverses(laplacians + totals * self.populations)
+            inverse = linalg.inverses(laplacians + totals * self.populations)
             mixture = self.populations @ inverse  # c, with cᵀ L = 0 and cᵀ N 1 = 1
             stationary = self.left @ mixture.T
             stationary *= weights

@@ -12,16 +12,15 @@ from .._base.errors import plural
 from .._base.machine import usable_cores
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
-from .._data import projection
 from .._data.bootstrap import Draws, UnitSampler
-from .._data.counts import as_counts, entry_rows, row_sums
+from .._data.counts import Floats, as_counts, entry_rows, row_sums
 from .._data.lumping import restrict
 from .._data.pattern import pattern_of
-from .._data.projection import Basis, Floats, Project, Sums
-from . import chains
+from . import chains, replicate_sums
 from .hummer_szabo import solve_together
 from .level import Kinetics
 from .microstates import Microstates
+from .replicate_sums import Basis, Project, Sums
 from .replicated import basis_of, central, replicate_models
 from .spectrum import N_TIMESCALES
 
@@ -116,15 +115,15 @@ def _jobs(
 
     if isinstance(replicates, Draws) and isinstance(sampler := replicates.sampler, UnitSampler):
         # With very many short units, adding up their counts is less work than adding their sums.
-        if sampler.n_units * sum(basis.k**2 for basis in bases) <= _HELD:
-            size = max(_MATRICES_A_BATCH, _BATCH // sampler.n_units)
-            yield from in_parts(levels, _by_units(replicates, sampler, bases), size)
+        if sampler.n_blocks * sum(basis.k**2 for basis in bases) <= _HELD:
+            size = max(_MATRICES_A_BATCH, _BATCH // sampler.n_blocks)
+            yield from in_parts(levels, _by_blocks(replicates, sampler, bases), size)
             return
     elif isinstance(replicates, Draws) and project is not None:
         data = pattern.matrix(np.ones(len(pattern.targets)))
         totals = row_sums(pattern.matrix(replicates.values(0)))
         for level, basis in zip(levels, bases, strict=True):
-            summing = projection.summing_projections(project, data, totals, basis)
+            summing = replicate_sums.summing_projections(project, data, totals, basis)
             yield from in_parts([level], _alone(summing), _BATCH)
         return
 
@@ -137,7 +136,7 @@ def _jobs(
         return restrict(as_counts(replicates[index]), occurs)
 
     def by_matrices(part: slice) -> list[Sums]:
-        return projection.sums_of_matrices(map(matrix, range(part.start, part.stop)), bases)
+        return replicate_sums.sums_of_matrices(map(matrix, range(part.start, part.stop)), bases)
 
     yield from in_parts(levels, by_matrices, max(_MATRICES_A_BATCH, _BATCH // len(pattern.targets)))
 
@@ -146,15 +145,19 @@ def _alone(summing: Callable[[slice], Sums]) -> Callable[[slice], list[Sums]]:
     return lambda part: [summing(part)]
 
 
-def _by_units(
+def _by_blocks(
     draws: Draws, sampler: UnitSampler, bases: list[Basis]
 ) -> Callable[[slice], list[Sums]]:
-    pattern, by_unit = sampler.pattern, sampler.by_unit
-    origins = entry_rows(pattern.matrix(np.ones(len(pattern.targets))))[by_unit.indices]
-    units = projection.stack_units(
-        origins, pattern.targets[by_unit.indices], by_unit.data, by_unit.indptr, len(pattern.states)
+    pattern, by_block = sampler.pattern, sampler.by_block
+    origins = entry_rows(pattern.matrix(np.ones(len(pattern.targets))))[by_block.indices]
+    units = replicate_sums.stack_blocks(
+        origins,
+        pattern.targets[by_block.indices],
+        by_block.data,
+        by_block.indptr,
+        len(pattern.states),
     )
-    summings = [projection.summing_units(units, basis) for basis in bases]
+    summings = [replicate_sums.summing_blocks(units, basis) for basis in bases]
 
     def sums(part: slice) -> list[Sums]:
         times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities().astype(np.float64)

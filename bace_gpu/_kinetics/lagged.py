@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, whole_number
-from .._data.bootstrap import FEW_UNITS, default_block_length, has_dominant_run
-from .._data.projection import Floats, UnitCounts, stack_units
+from .._data.bootstrap import FEW_BLOCKS, default_block_length, has_dominant_run
+from .._data.counts import Floats
 from .._data.trajectories import Trajectory
+from .replicate_sums import BlockCounts, stack_blocks
 
 REPLICATES = 200  # for a band
-_MOST_UNITS, _FEWEST_UNITS = 100, 8
+_MOST_BLOCKS, _FEWEST_BLOCKS = 100, 8
 _LAGS_PER_BLOCK = 5  # at the longest lag, so that neighbouring blocks share few transitions
 _LONGER = 1.25  # a factor in the length of blocks that is worth another run
 _MOST_MULTIPLES = 7
@@ -63,19 +64,19 @@ class LaggedCounts:
         if block_length is None and default is not None:
             block_length = max(default, _LAGS_PER_BLOCK * reach)
         self.block_length, self._lengths = block_length, lengths
-        edges = _unit_edges(lengths, block_length)
+        edges = _block_edges(lengths, block_length)
         self._edges = _joined(edges, by_frames=has_dominant_run(lengths, lag))
-        n_units = len(self._edges) - 1
+        n_blocks = len(self._edges) - 1
         if len(edges) - 1 > len(runs):
             block = int(np.median(np.diff(self._edges)))
             self.longest_lag = min(self.longest_lag, block // _LAGS_PER_BLOCK)
 
         self.multiplicities: Floats | None = None
-        if replicates and n_units >= _FEWEST_UNITS:
-            evenly = np.full(n_units, 1 / n_units)
-            drawn = np.random.default_rng(seed).multinomial(n_units, evenly, replicates)
+        if replicates and n_blocks >= _FEWEST_BLOCKS:
+            evenly = np.full(n_blocks, 1 / n_blocks)
+            drawn = np.random.default_rng(seed).multinomial(n_blocks, evenly, replicates)
             self.multiplicities = drawn.astype(np.float64)
-        self._counted: dict[int, UnitCounts] = {}
+        self._counted: dict[int, BlockCounts] = {}
 
     def multiples(self, slowest: float) -> list[int]:
         """Of the lag, from 1 until a process that takes `slowest` lags has mostly decayed."""
@@ -96,12 +97,12 @@ class LaggedCounts:
             return int(np.maximum(1, self._lengths[self._lengths > self.lag] // length).sum())
 
         length = _two_digits(min(wanted, self._lengths.max()))
-        while length > self.block_length and n_blocks(length) < FEW_UNITS:
+        while length > self.block_length and n_blocks(length) < FEW_BLOCKS:
             length = _two_digits(length - 1)
         longer = length >= _LONGER * self.block_length
         return length if longer and n_blocks(length) < n_blocks(self.block_length) else None
 
-    def units(self, lag: int) -> UnitCounts:
+    def blocks(self, lag: int) -> BlockCounts:
         if lag in self._counted:
             return self._counted[lag]
         n, tallies = len(self.states), []
@@ -114,7 +115,7 @@ class LaggedCounts:
         keys, amounts = map(np.concatenate, zip(*tallies, strict=True))
         ends = np.cumsum([0, *(len(part) for part, _ in tallies)])
         origins = keys // n
-        units = stack_units(origins, keys - origins * n, amounts.astype(np.float64), ends, n)
+        units = stack_blocks(origins, keys - origins * n, amounts.astype(np.float64), ends, n)
         if len(keys) + sum(held.stacked.nnz for held in self._counted.values()) <= _REMEMBERED:
             self._counted[lag] = units
         return units
@@ -133,7 +134,7 @@ class LaggedCounts:
         self._runs = np.repeat(numbers, lengths) * (labels >= 0)
 
 
-def total_counts(units: UnitCounts) -> sparse.csr_array:
+def total_counts(units: BlockCounts) -> sparse.csr_array:
     n_rows, n = units.stacked.shape
     gather = sparse.csc_array((np.ones(n_rows), units.origins, np.arange(n_rows + 1)), (n, n_rows))
     counts = gather.tocsr() @ units.stacked
@@ -175,15 +176,15 @@ def _joined(edges: NDArray[np.int64], by_frames: bool) -> NDArray[np.int64]:
 
     The second keeps the blocks of a long run apart where thousands of short runs lie beside it.
     """
-    if (n_units := len(edges) - 1) <= _MOST_UNITS:
+    if (n_blocks := len(edges) - 1) <= _MOST_BLOCKS:
         return edges
-    steps = np.arange(_MOST_UNITS + 1)
+    steps = np.arange(_MOST_BLOCKS + 1)
     if by_frames:
-        return np.unique(edges[np.searchsorted(edges, steps * edges[-1] // _MOST_UNITS)])
-    return edges[steps * n_units // _MOST_UNITS]
+        return np.unique(edges[np.searchsorted(edges, steps * edges[-1] // _MOST_BLOCKS)])
+    return edges[steps * n_blocks // _MOST_BLOCKS]
 
 
-def _unit_edges(lengths: NDArray[np.int64], block_length: int | None) -> NDArray[np.int64]:
+def _block_edges(lengths: NDArray[np.int64], block_length: int | None) -> NDArray[np.int64]:
     """Where each unit starts among the joined frames, and their end."""
     blocks = np.maximum(1, lengths // (block_length or lengths))
     run = np.repeat(np.arange(len(lengths)), blocks)

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from .._base.errors import one_of
 from .._base.settings import ESTIMATORS
+from .._data.counts import Floats
 from .._data.lumping import Labels, lump, lump_dense
-from .._data.projection import Floats
-from . import spectrum, stacks
+from . import linalg, spectrum
 from .doubts import doubts_about
 from .hummer_szabo import Projection, solve_together
 from .macro import MacroModel, effective_counts, estimate, projected, stranded
@@ -60,7 +60,7 @@ def level_kinetics(microstates: Microstates, labels: Labels, estimator: str) -> 
 
 def _counted_model(microstates: Microstates, labels: Labels, estimator: str) -> Kinetics:
     lumped = lump_dense(microstates.counts, labels)
-    if not stacks.are_irreducible(lumped[None])[0]:
+    if not linalg.are_irreducible(lumped[None])[0]:
         estimator = "symmetrized"
     model = estimate(lumped, microstates.lag, estimator)
     if microstates.obstacle is not None and (stranded(model).size or not model.active.any()):
@@ -77,7 +77,7 @@ def shares_kept(microstates: Microstates, labels: Labels, slow: Floats) -> Float
     """The share of each of the `slow` dwell times that the projection on a lumping keeps."""
     shares, covered = np.zeros(len(slow)), microstates.covered_by(labels)
     if covered.obstacle is None:
-        eigenvalues = stacks.eigenvalues(Projection(covered, labels).chain.matrices)
+        eigenvalues = linalg.eigenvalues(Projection(covered, labels).chain.matrices)
         times = dwell_times(spectrum.processes(eigenvalues[0]))[: len(slow)] * microstates.lag
         shares[: len(times)] = times / slow[: len(times)]
     return shares

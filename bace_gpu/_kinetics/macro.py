@@ -11,11 +11,10 @@ from scipy import sparse
 
 from .._base.errors import InputError, one_of, warn
 from .._base.settings import ESTIMATORS
-from .._data.counts import as_counts
+from .._data.counts import Floats, as_counts
 from .._data.lumping import as_labels, lump_dense
-from .._data.projection import Floats
-from .._data.trim import heaviest_piece
-from . import chains, stacks
+from .._data.trim import heaviest_component
+from . import chains, linalg
 from .hummer_szabo import Projection
 from .microstates import Microstates
 
@@ -120,8 +119,8 @@ def estimate(lumped: Floats, lag: float, estimator: str) -> MacroModel:
     """The model of the lumped counts alone."""
     counts = effective_counts(lumped, estimator)
     active = np.ones(len(counts), np.bool_)
-    if not stacks.are_irreducible(counts[None])[0]:
-        active = heaviest_piece(sparse.csr_array(counts), active, strong=True)
+    if not linalg.are_irreducible(counts[None])[0]:
+        active = heaviest_component(sparse.csr_array(counts), active, strong=True)
     chain = chains.from_counts(counts[np.ix_(active, active)][None]) if active.any() else None
     figures = _figures(chain, active, lag)
     return MacroModel(lumped, chains.normalised(counts), *figures, active, estimator, lag)

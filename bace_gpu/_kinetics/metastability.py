@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.counts import Floats
 from .._data.lumping import Labels, lump
-from .._data.projection import Floats
 from . import spectrum
 from .microstates import Microstates
 from .solver import coarse_groups

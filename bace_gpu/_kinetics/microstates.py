@@ -8,9 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.errors import plural
-from .._data.counts import entry_rows, row_sums
+from .._data.counts import Floats, entry_rows, row_sums
 from .._data.lumping import Labels, restrict
-from .._data.projection import Floats
 from . import spectrum
 from .solver import Direct, Iterative, solver_for
 
@@ -52,7 +51,7 @@ class Microstates:
         occurs[counts.indices] = True
         self._kept = occurs if kept is None else occurs & kept
         among_kept = restrict(counts, self._kept)
-        piece, self.obstacle, outside = _heaviest_piece(among_kept)
+        piece, self.obstacle, outside = _heaviest_component(among_kept)
         self.states = np.flatnonzero(self._kept)[piece]
         self.inner = restrict(among_kept, piece)
         self.weights = row_sums(self.inner)
@@ -157,7 +156,7 @@ def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
     return basis @ np.linalg.eigh(basis.T @ (flux @ basis))[1][:, -2::-1]
 
 
-def _heaviest_piece(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:
+def _heaviest_component(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:
     """Its states, why it cannot stand for all, and the share of the counts that it leaves out."""
     n_pieces, piece = connected_components(counts, connection="strong")
     if n_pieces == 1 and counts.nnz:

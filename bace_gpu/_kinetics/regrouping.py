@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._data.projection import Floats
-from .._data.trim import heaviest_piece
-from . import stacks
+from .._data.counts import Floats
+from .._data.trim import heaviest_component
+from . import linalg
 
 MOST_REGROUPED = 100  # macrostates
 _BRANCHES = 64
@@ -35,7 +35,7 @@ def regroup(counts: Floats, ks: Sequence[int]) -> list[Groups]:
     Every k is from 2 to the number of branches, and no macrostate comes out empty.
     """
     groups = [np.empty(counts.shape[:2], np.intp) for _ in ks]
-    connected = stacks.are_irreducible(counts)
+    connected = linalg.are_irreducible(counts)
     if connected.any():
         for found, some in zip(groups, _by_flux(counts[connected], ks), strict=True):
             found[connected] = some
@@ -51,7 +51,9 @@ def _regroup_reducible(counts: Floats, k: int) -> Groups:
     It joins the macrostate with which it shares the most counts.
     """
     links = counts + counts.T
-    inside = heaviest_piece(sparse.csr_array(counts), np.ones(len(counts), np.bool_), strong=True)
+    inside = heaviest_component(
+        sparse.csr_array(counts), np.ones(len(counts), np.bool_), strong=True
+    )
     if inside.sum() < k:
         return _cluster(links[None], [k])[0][0]
     groups = np.zeros(len(counts), np.intp)

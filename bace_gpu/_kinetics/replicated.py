@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.projection import Basis, Floats, Sums
-from . import chains, stacks
+from .._data.counts import Floats
+from . import chains, linalg
 from .chains import Chains
 from .level import Kinetics
 from .macro import effective_counts
+from .replicate_sums import Basis, Sums
 
 PERCENTILES = 16, 84
 _NEEDED = 0.8  # of the replicates, to judge by their spread
@@ -32,13 +33,13 @@ def replicate_models(level: Kinetics, sums: Sums) -> tuple[Chains, NDArray[np.in
     if level.projection is None:
         active = level.model.active
         counts = effective_counts(sums.lumped, level.estimator)[:, active][:, :, active]
-        used = np.flatnonzero(stacks.are_irreducible(counts))
+        used = np.flatnonzero(linalg.are_irreducible(counts))
         models = chains.from_counts(counts[used])
     else:
         assert sums.laplacians is not None
         assert sums.weights is not None
         models, sound = level.projection.replicates(sums.laplacians, sums.weights)
-        sound &= stacks.are_irreducible(sums.lumped)
+        sound &= linalg.are_irreducible(sums.lumped)
         used, models = np.flatnonzero(sound), models.among(sound)
     return models, used
 

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from .._data.counts import entry_rows, row_sums
+from .._data.counts import Floats, entry_rows, row_sums
 from .._data.lumping import Labels, lump
-from .._data.projection import Floats, product
+from .replicate_sums import product
 
 _CHEAP_FACTORS = 4e8  # multiplications, as for a dense matrix of a thousand states
 _TOLERANCE = 1e-8

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
-from .._data.projection import Floats
+from .._data.counts import Floats
 
 Complexes = NDArray[np.complex128]
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from .._base.errors import whole_number
 from .._base.units import TimeUnit, parse_frame_time
-from .._data.projection import Floats, UnitCounts, product, weighted_sums
+from .._data.counts import Floats
 from .._data.trajectories import as_trajectories, countable
-from . import spectrum, stacks
+from . import linalg, spectrum
 from .convergence import SECOND_LAG, Estimate, Verdict, can_extrapolate, judge_lag
 from .lagged import (
     REPLICATES,
@@ -22,6 +22,7 @@ from .lagged import (
     total_counts,
 )
 from .microstates import Microstates
+from .replicate_sums import BlockCounts, product, weighted_sums
 from .replicated import central
 from .spectrum import Complexes
 
@@ -190,7 +191,7 @@ def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
     found = _AtLag(
         np.full(count, np.nan), np.full((0 if times is None else len(times), count), np.nan)
     )
-    units = lagged.units(lag)
+    units = lagged.blocks(lag)
     if not units.stacked.nnz:
         return found
     microstates = Microstates(total_counts(units), None, lag)
@@ -207,7 +208,7 @@ def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
 
 
 def _replicate_eigenvalues(
-    microstates: Microstates, units: UnitCounts, right: Floats, times: Floats
+    microstates: Microstates, units: BlockCounts, right: Floats, times: Floats
 ) -> Complexes:
     """Of Yᵀ C X = λ Yᵀ diag(v) X, where X and Y span the data's slow processes.
 
@@ -224,8 +225,8 @@ def _replicate_eigenvalues(
     # The stationary right vector is constant, so its column of C X holds the row sums too.
     onward = product(units.stacked, right)
     staying = onward[:, :1] / right[microstates.states[0], 0] * right[units.origins]
-    by_unit = units.outer_sums(left, np.hstack([staying, staying - onward]))
-    sums = weighted_sums(times, by_unit)
+    by_block = units.outer_sums(left, np.hstack([staying, staying - onward]))
+    sums = weighted_sums(times, by_block)
     with np.errstate(divide="ignore", invalid="ignore"):  # takes the stationary process out
         sums = sums[:, 1:] - sums[:, 1:, :1] / sums[:, :1, :1] * sums[:, :1]
     masses, flows = (half[..., 1:] for half in np.split(sums, 2, axis=2))
@@ -234,7 +235,7 @@ def _replicate_eigenvalues(
     among, identity = present[:, :, None] & present[:, None], np.eye(present.shape[1])
     rates = inverses @ np.where(among, flows, identity)
     sound = np.isfinite(np.einsum("rpq->r", rates))
-    values = 1 - stacks.eigenvalues(np.where(sound[:, None, None], rates, identity))
+    values = 1 - linalg.eigenvalues(np.where(sound[:, None, None], rates, identity))
     # The absent ones have come out as 0, and so sort last. The others keep their places.
     values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=1)
     values = np.take_along_axis(values, np.cumsum(present, axis=1) - 1, axis=1)
@@ -251,7 +252,7 @@ def _present_processes(masses: Floats) -> tuple[NDArray[np.bool_], Floats]:
     inverses, todo = np.empty(masses.shape), np.arange(len(masses))
     while len(todo):
         among = present[todo, :, None] & present[todo, None]
-        inverses[todo] = stacks.inverses(np.where(among, masses[todo], np.eye(masses.shape[1])))
+        inverses[todo] = linalg.inverses(np.where(among, masses[todo], np.eye(masses.shape[1])))
         sizes = np.abs(np.einsum("rpp->rp", inverses[todo]))
         lacking = sizes.max(axis=1) > 1 / _ABSENT
         todo = todo[lacking]

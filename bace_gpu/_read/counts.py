@@ -11,7 +11,7 @@ from scipy import sparse
 from .._base.errors import InputError, naming, plural
 from .._base.files import as_path
 from .._data.counts import as_counts, check_shape, real_array
-from .._data.models import is_model, unpack
+from .._data.fitted_models import is_model, unpack
 from .arrays.containers import UNNAMED, contents
 from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
 from .files import Doubts, opened

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._base.errors import InputError, naming, plural
 from .._data.bootstrap import Replicates
 from .._data.counts import as_counts
-from .._data.models import Counting, is_model, unpack
+from .._data.fitted_models import Counting, is_model, unpack
 from .._data.trajectories import Trajectory
 from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory
 from .files import Doubts

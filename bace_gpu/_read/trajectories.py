@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._base.errors import InputError, naming
 from .._data.counts import real_array
-from .._data.trajectories import Trajectory, as_trajectories, members_of
+from .._data.trajectories import Trajectory, as_trajectories, list_runs
 from .arrays.containers import UNNAMED, contents
 from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
 from .files import Doubts, opened, refuse_cluster_report
@@ -241,7 +241,7 @@ def _in_object(
     if _is_collection(data):
         if options.layout in ("columns", "wrapped") and isinstance(data, list | tuple):
             doubts += options.unused(["layout"], "a list of trajectories")
-        members = members_of(data.ravel() if isinstance(data, np.ndarray) else data)
+        members = list_runs(data.ravel() if isinstance(data, np.ndarray) else data)
         return pooled(_in_member(member, options, doubts) for member in members)
     values = real_array(data, "the trajectory")
     if values.ndim == 2 and values.size:

@@ -209,7 +209,7 @@ def test_a_replicate_is_its_units_times_their_multiplicities():
     replicates = bg.bootstrap_trajectories(models.simple_walk(), 2, 9, seed=1)[3::2]
     draws = draws_of(replicates)
     for values, counts in zip(
-        draws.multiplicities() @ draws.sampler.by_unit.T, replicates, strict=True
+        draws.multiplicities() @ draws.sampler.by_block.T, replicates, strict=True
     ):
         assert_array_equal(values, counts.toarray()[draws.sampler.counts.nonzero()])
 

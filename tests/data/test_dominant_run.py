@@ -32,7 +32,7 @@ def test_over_a_tenth_of_the_frames_is_too_much_for_one_unit(longest, units):
     assert units in repr(replicates)
     assert_array_equal(
         LaggedCounts(runs, 2).units(2).lumped(np.zeros(6, int), 1).ravel(),
-        draws_of(replicates).sampler.by_unit.sum(axis=0),
+        draws_of(replicates).sampler.by_block.sum(axis=0),
     )
 
 

@@ -304,10 +304,10 @@ def no_numba(monkeypatch):
         "_engines.cpu.paper",
         "_compiled.pieces",
         "_engines.cuda.linking",
-        "_data.dealing",
+        "_data.alias_method",
     ):
         monkeypatch.setitem(sys.modules, f"bace_gpu.{module}", None)
-    monkeypatch.delattr("bace_gpu._data.dealing", raising=False)
+    monkeypatch.delattr("bace_gpu._data.alias_method", raising=False)
 
 
 @pytest.mark.long

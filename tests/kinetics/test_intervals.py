@@ -88,7 +88,7 @@ def test_sums_over_units_are_those_of_the_matrices(walked, estimator, monkeypatc
 @pytest.mark.parametrize("window", [None, 3])
 def test_another_projector_gives_the_same(walked, estimator, window, monkeypatch):
     _, counts, labels = walked
-    monkeypatch.setattr("bace_gpu._data.projection._AT_ONCE", 2)
+    monkeypatch.setattr("bace_gpu._kinetics.replicate_sums._AT_ONCE", 2)
     monkeypatch.setattr(module, "_BATCH", 50)
     replicates = bg.bootstrap_counts(counts, 12, seed=3, window=window)
     states, calls = np.flatnonzero(labels >= 0), []

@@ -40,8 +40,8 @@ def test_the_units_hold_every_transition_once(n_runs, block_length):
     lagged = LaggedCounts(ragged, 2, block_length)
     for lag in 1, 2, 9, 50, 299:
         expected = bg.count_transitions(ragged, lag)[lagged.states][:, lagged.states]
-        assert_array_equal(total_counts(lagged.units(lag)).toarray(), expected.toarray())
-    assert lagged.units(2).n_units <= 100
+        assert_array_equal(total_counts(lagged.blocks(lag)).toarray(), expected.toarray())
+    assert lagged.blocks(2).n_blocks <= 100
 
 
 def test_the_units_are_the_bootstraps_own(runs):
@@ -50,7 +50,7 @@ def test_the_units_are_the_bootstraps_own(runs):
         bg.bootstrap_trajectories(runs[:3], 2, 1)._sampler,
     )
     assert_array_equal(
-        lagged.units(2).lumped(np.zeros(8, int), 1).ravel(), sampler.by_unit.sum(axis=0)
+        lagged.blocks(2).lumped(np.zeros(8, int), 1).ravel(), sampler.by_block.sum(axis=0)
     )
 
 
@@ -85,7 +85,7 @@ def test_bands_against_a_whole_model_of_each_replicate(runs):
 def test_bands_of_processes_that_overtake_each_other(data):
     runs = bg.read_trajectories(data / "hp35/microstates.txt")
     lagged = LaggedCounts(runs, 50, replicates=40)
-    found, units = timescales.scan_lags(lagged, FRAMES, [50]), lagged.units(50)
+    found, units = timescales.scan_lags(lagged, FRAMES, [50]), lagged.blocks(50)
     samples = []
     for times in lagged.multiplicities:
         seen = (units.by_origin(np.ones(len(units.origins))).T @ times) > 0

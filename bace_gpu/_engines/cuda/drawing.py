@@ -33,8 +33,8 @@ def can_draw(sampler: Sampler) -> bool:
     if len(sampler.pattern.targets) >= 2**31:
         return False
     if isinstance(sampler, UnitSampler):
-        heaviest = sampler.by_unit.sum(axis=0).max()
-        return bool(heaviest * sampler.n_units < _EXACT_BELOW) and _numpy_draws_as_known()
+        heaviest = sampler.by_block.sum(axis=0).max()
+        return bool(heaviest * sampler.n_blocks < _EXACT_BELOW) and _numpy_draws_as_known()
     return isinstance(sampler, RowSampler) and bool(
         sampler.row_sums.sum(dtype=float) < _EXACT_BELOW
     )
@@ -77,13 +77,13 @@ def drawer_for(cupy: Cupy, sampler: Sampler, starts: DeviceArray) -> Drawer:
 def drawing_bytes(sampler: Sampler) -> int:
     """What drawing takes for each replicate, besides its values."""
     if isinstance(sampler, UnitSampler):
-        return 8 * (chance_words(sampler) + 1) + 4 * sampler.n_units
+        return 8 * (chance_words(sampler) + 1) + 4 * sampler.n_blocks
     return 8 * chance_words(sampler) + 16 * len(sampler.pattern.states)
 
 
 class _UnitDrawer:
     def __init__(self, cupy: Cupy, sampler: UnitSampler) -> None:
-        by_unit, self._n_units = sampler.by_unit, sampler.n_units
+        by_unit, self._n_units = sampler.by_block, sampler.n_blocks
         self._n_entries, self._atomics = by_unit.shape[0], by_unit.indptr.astype(np.int64)
         self._unit_totals = send(cupy, by_unit.sum(axis=0).astype(np.uint64))
         self._by_unit = (
@@ -112,7 +112,7 @@ class _RowDrawer:
     def __init__(self, cupy: Cupy, sampler: RowSampler, starts: DeviceArray) -> None:
         self._n, self._n_entries = len(sampler.row_sums), len(sampler.pattern.targets)
         self._total, self._starts = int(sampler.row_sums.sum()), starts
-        self._atomics = np.append(0, np.cumsum(np.ceil(sampler.lumps))).astype(np.int64)
+        self._atomics = np.append(0, np.cumsum(np.ceil(sampler.small_totals))).astype(np.int64)
         split_numbers = np.full(self._n, -1, np.int32)
         split_numbers[sampler.split_rows] = np.arange(len(sampler.split_rows))
         self._shares = (
@@ -126,7 +126,7 @@ class _RowDrawer:
             send(cupy, sampler.slot_starts.astype(np.int64)),
             _send_some(cupy, sampler.slots.view(np.uint32)),
         )
-        self._stretches = send(cupy, sampler.stretches) if sampler.window > 1 else None
+        self._stretches = send(cupy, sampler.scales) if sampler.window > 1 else None
 
     def draw(
         self, launcher: Launcher, chance: Chance, whole_below: int

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..._base.machine import free_memory
 from ..._data.bootstrap import Draws, Sampler
-from ..._data.projection import Floats
+from ..._data.counts import Floats
 from ..._data.trim import Kept
 from .. import Advance, Stop
 from .batch import BLOCKS_PER_PROCESSOR, Cancelled, Tuning, stop_if

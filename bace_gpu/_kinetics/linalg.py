@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.projection import Floats
+from .._data.counts import Floats
 from .spectrum import Complexes
 
 # Fewer or smaller matrices do not repay the compilation, and on larger ones LAPACK is as quick.

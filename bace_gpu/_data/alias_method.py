@@ -30,16 +30,16 @@ def build_aliases(slots: Pointer, starts: Pointer, shares: Pointer, stack: Point
 
 
 @compiled
-def deal(arrays: tuple[Pointer, ...], n_rows: int, state: np.uint64) -> None:
+def draw_small(arrays: tuple[Pointer, ...], n_rows: int, state: np.uint64) -> None:
     """Fill `values` with each row's lump. The bits are SplitMix64's (Steele et al. 2014)."""
-    all_slots, slot_starts, row_starts, lumps, values = as_pointers(arrays)
+    all_slots, slot_starts, row_starts, small_totals, values = as_pointers(arrays)
     u64 = np.uint64
     for row in range(n_rows):
         slots, width = all_slots + slot_starts[row], slot_starts[row + 1] - slot_starts[row]
         entries = values + row_starts[row]
         for k in range(row_starts[row + 1] - row_starts[row]):  # here, so that it stays in cache
             entries[k] = 0.0
-        for left in range(lumps[row], 0, -2):  # 32 bits are enough for one transition
+        for left in range(small_totals[row], 0, -2):  # 32 bits are enough for one transition
             state += u64(0x9E3779B97F4A7C15)
             bits = (state ^ (state >> u64(30))) * u64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
@@ -58,12 +58,12 @@ def _hit(slots: Pointer, width: int, bits: int) -> np.int64:
 
 
 @compiled
-def stretch(arrays: tuple[Pointer, ...], n_rows: int) -> None:
+def scale_rows(arrays: tuple[Pointer, ...], n_rows: int) -> None:
     """Scale each row. Its running sum is what is rounded, so it stays whole and meets its sum."""
-    starts, stretches, values = as_pointers(arrays)
+    starts, scales, values = as_pointers(arrays)
     for row in range(n_rows):
         drawn = given = 0.0
         for entry in range(starts[row], starts[row + 1]):
             drawn += values[entry]
-            due = np.rint(drawn * stretches[row])
+            due = np.rint(drawn * scales[row])
             values[entry], given = due - given, due

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .counts import entry_rows
-from .lumping import Labels, lump_dense
+from .._data.counts import Floats, entry_rows
+from .._data.lumping import Labels, lump_dense
 
-Floats = NDArray[np.float64]
 # From left (n, a) and right (n, b) to leftᵀ C right of every replicate, shape (replicates, a, b).
 Project = Callable[[Floats, Floats], Floats]
 
@@ -53,7 +52,7 @@ class Sums(NamedTuple):
     weights: Floats | None = None  # (labelled states, r): v
 
 
-class UnitCounts(NamedTuple):
+class BlockCounts(NamedTuple):
     """The count matrices of a bootstrap's units, stacked without their empty rows."""
 
     stacked: sparse.csr_array
@@ -61,18 +60,18 @@ class UnitCounts(NamedTuple):
     starts: NDArray[np.integer]  # the first row of each unit, and the end
 
     @property
-    def n_units(self) -> int:
+    def n_blocks(self) -> int:
         return len(self.starts) - 1
 
     def by_origin(self, values: Floats) -> sparse.csr_array:
         """Shape (units, states), from one value for each row."""
-        shape = self.n_units, self.stacked.shape[1]
+        shape = self.n_blocks, self.stacked.shape[1]
         return sparse.csr_array((values, self.origins, self.starts), shape=shape)
 
     def by_row(self, values: Floats) -> sparse.csr_array:
         """Shape (units, rows), from one value for each row."""
         parts = values, np.arange(len(values)), self.starts
-        return sparse.csr_array(parts, shape=(self.n_units, len(values)))
+        return sparse.csr_array(parts, shape=(self.n_blocks, len(values)))
 
     def outer_sums(self, left: Floats, rows: Floats) -> Floats:
         """Shape (units, a, b): leftᵀ times each unit's part of `rows`, such as stacked @ right."""
@@ -80,33 +79,33 @@ class UnitCounts(NamedTuple):
 
     def lumped(self, labels: Labels, k: int, row_weights: Floats | None = None) -> Floats:
         """Shape (units, k, k), with the counts from each state scaled by its weight if given."""
-        units = np.repeat(np.arange(self.n_units), np.diff(self.starts))
+        units = np.repeat(np.arange(self.n_blocks), np.diff(self.starts))
         first_cells = (units * (k + 1) + labels[self.origins] + 1) * (k + 1) + 1
         lengths, amounts = np.diff(self.stacked.indptr), self.stacked.data
         if row_weights is not None:
             amounts = amounts * np.repeat(row_weights[self.origins], lengths)
         cells = np.repeat(first_cells, lengths) + labels.take(self.stacked.indices)
-        sums = np.bincount(cells, amounts, self.n_units * (k + 1) ** 2).astype(np.float64)
+        sums = np.bincount(cells, amounts, self.n_blocks * (k + 1) ** 2).astype(np.float64)
         return np.ascontiguousarray(sums.reshape(-1, k + 1, k + 1)[:, 1:, 1:])
 
 
-def stack_units(
+def stack_blocks(
     origins: NDArray[np.integer],
     targets: NDArray[np.integer],
     amounts: Floats,
     ends: NDArray[np.integer],
     n_states: int,
-) -> UnitCounts:
+) -> BlockCounts:
     """From entries in the order of unit and origin, where unit u has `ends[u]:ends[u + 1]`."""
     starts_row = np.ones(len(origins) + 1, np.bool_)
     starts_row[1:-1] = origins[1:] != origins[:-1]
     starts_row[ends] = True
     edges = np.flatnonzero(starts_row)
     stacked = sparse.csr_array((amounts, targets, edges), shape=(len(edges) - 1, n_states))
-    return UnitCounts(stacked, origins[edges[:-1]], np.searchsorted(edges, ends))
+    return BlockCounts(stacked, origins[edges[:-1]], np.searchsorted(edges, ends))
 
 
-def summing_units(units: UnitCounts, basis: Basis) -> Callable[[Floats], Sums]:
+def summing_blocks(units: BlockCounts, basis: Basis) -> Callable[[Floats], Sums]:
     """The function from multiplicities, shape (r, units), to the replicates' sums."""
     lumped = units.lumped(basis.labels, basis.k)
     if basis.left is None or basis.right is None:
@@ -123,8 +122,8 @@ def summing_units(units: UnitCounts, basis: Basis) -> Callable[[Floats], Sums]:
     )
 
 
-def weighted_sums(times: Floats, by_unit: Floats) -> Floats:
-    return np.tensordot(times, by_unit, axes=1)
+def weighted_sums(times: Floats, by_block: Floats) -> Floats:
+    return np.tensordot(times, by_block, axes=1)
 
 
 def sums_of_matrices(matrices: Iterable[sparse.csr_array], bases: Sequence[Basis]) -> list[Sums]:
