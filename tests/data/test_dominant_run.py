@@ -31,13 +31,13 @@ def test_over_a_tenth_of_the_frames_is_too_much_for_one_unit(longest, units):
     replicates = bg.bootstrap_trajectories(runs, 2, 1, 0)
     assert units in repr(replicates)
     assert_array_equal(
-        LaggedCounts(runs, 2).units(2).lumped(np.zeros(6, int), 1).ravel(),
+        LaggedCounts(runs, 2).blocks(2).lumped(np.zeros(6, int), 1).ravel(),
         draws_of(replicates).sampler.by_block.sum(axis=0),
     )
 
 
 def test_the_lag_tests_keep_the_blocks_apart_among_thousands_of_runs():
-    units = LaggedCounts(runs_of(80_000, *[10] * 2000), 1).units(1)
+    units = LaggedCounts(runs_of(80_000, *[10] * 2000), 1).blocks(1)
     sizes = units.lumped(np.zeros(6, int), 1).ravel()
     assert sizes.max() < 0.021 * sizes.sum()
 
