@@ -40,21 +40,21 @@ def measure(which):
     replicates = bg.bootstrap_counts(models.hp35(), 8, seed=0)
     if which == "released":
         from bace_gpu._checkpoint import Checkpoint
-        from bace_gpu._jobs import Job
+        from bace_gpu._jobs import CountSource
 
         kinds = {"trees": bg.coarse_grain_batch(replicates, backend="cpu")}
     else:
         from bace_gpu._base.settings import Hardware, Rules
         from bace_gpu._batch.checkpoint import Checkpoint
         from bace_gpu._batch.coarse_grain import run_batch
-        from bace_gpu._batch.job import Job
+        from bace_gpu._batch.sources import CountSource
 
         kinds = {
             name: run_batch(replicates, Rules(), Hardware("cpu"), None, None, False, levels)
             for name, levels in (("trees", ()), ("refined", (LEVEL,)))
         }
     return {
-        pace: {name: milliseconds(Checkpoint, Job, kinds[name], size) for name in kinds}
+        pace: {name: milliseconds(Checkpoint, CountSource, kinds[name], size) for name in kinds}
         for pace, size in PER_PART.items()
     }
 

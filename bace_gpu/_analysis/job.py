@@ -14,7 +14,7 @@ from .._data.bootstrap import Replicates, draws_of
 from .._read.inputs import Inputs
 from .._report.findings import Batch, Findings
 from .._trees.levels import suggest
-from .._trees.tree import Grown, Tree
+from .._trees.tree import Member, Tree
 from .data import Data, Models, count, facts_of, models_of
 from .folder import Folder, names_for, opened
 from .levels import add_levels
@@ -115,7 +115,7 @@ def _grow_one(data: Data, request: Request) -> Tree:
 
 def _grow_batch(
     models: Models, request: Request, store: Checkpoint | None, refine_at: list[int]
-) -> list[Grown]:
+) -> list[Member]:
     with ExitStack() as stack:
         client = request.scheduler or None
         if request.on_cluster and isinstance(client, str | None):
@@ -132,7 +132,7 @@ def _grow_batch(
         return run_batch(*arguments)
 
 
-def _batch(data: Data, models: Models, members: list[Grown]) -> Batch:
+def _batch(data: Data, models: Models, members: list[Member]) -> Batch:
     trees = [member.tree for member in members]
     if not isinstance(models, Replicates):
         return Batch(trees, None, None, False)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.errors import BackendError, plural, warn
-from .._batch.projection import device_projector
+from .._batch.used_devices import device_projector
 from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import Floats, row_sums
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
@@ -16,7 +16,7 @@ from .._kinetics.level import FAITHFUL, Kinetics, level_kinetics, solve_ahead
 from .._kinetics.metastability import LASTING, affordable_crispness
 from .._kinetics.timescales import block_advice
 from .._report.findings import SURE, Comparison, Findings, Level, Spectrum
-from .._trees.tree import Grown
+from .._trees.tree import Member
 from .data import Models
 from .frames import longest_stays, representatives
 from .study import Study, optional
@@ -24,7 +24,7 @@ from .votes import Votes
 
 
 def add_levels(
-    found: Findings, study: Study, models: Models | None, members: list[Grown]
+    found: Findings, study: Study, models: Models | None, members: list[Member]
 ) -> Findings:
     votes, tree = Votes(study, models, members), study.lumpings.tree
     # A batch has only the levels of its members, although the tree of its sum has all.

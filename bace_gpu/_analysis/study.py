@@ -13,8 +13,8 @@ from scipy import sparse
 
 from .._base.errors import InputError, warn
 from .._base.settings import Hardware, Rules
-from .._batch.job import held_job
-from .._batch.jobs import grow_trees
+from .._batch.dispatcher import grow_trees
+from .._batch.sources import held_source
 from .._data.counts import as_counts
 from .._kinetics.lagged import LaggedCounts
 from .._kinetics.metastability import Ladder, find_ladder
@@ -147,5 +147,5 @@ def _up_to_the_top(lumpings: Lumpings, request: Request) -> Lumpings:
 
 def _whole_tree(counts: sparse.csr_array, rules: Rules, request: Request) -> Tree:
     backend = "numpy" if request.hardware.backend == "numpy" else "auto"
-    ((_, grown),) = grow_trees([held_job(counts)], 1, rules, Hardware(backend, 1))
+    ((_, grown),) = grow_trees([held_source(counts)], 1, rules, Hardware(backend, 1))
     return grown.tree

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 
 from .._base.errors import plural, warn
-from .._batch.regrouping import regroup_members
+from .._batch.regroup_members import regroup_members
 from .._data.lumping import Labels
 from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._lumpings.consensus import Consensus
 from .._lumpings.voters import consensuses_of
-from .._trees.tree import Grown
+from .._trees.tree import Member
 from .choice import suffices
 from .data import Models
 from .study import Study, optional
@@ -24,7 +24,7 @@ class Votes:
     doubts : by level
     """
 
-    def __init__(self, study: Study, models: Models | None, members: list[Grown]) -> None:
+    def __init__(self, study: Study, models: Models | None, members: list[Member]) -> None:
         self.consensuses: dict[int, Consensus] = {}
         self.overruled: dict[int, Labels] = {}
         self.doubts: dict[int, str] = {}
@@ -32,7 +32,7 @@ class Votes:
             with optional("the consensus"):
                 self._hold(study, models, members)
 
-    def _hold(self, study: Study, models: Models, members: list[Grown]) -> None:
+    def _hold(self, study: Study, models: Models, members: list[Member]) -> None:
         ks, hardware = (
             list(dict.fromkeys([*study.wanted, *study.suggested])),
             study.request.hardware,

@@ -1,1 +1,1 @@
-"""Many trees: jobs, checkpoints, Dask and the ensemble."""
+"""Many trees: sources, checkpoints, Dask and the ensemble."""

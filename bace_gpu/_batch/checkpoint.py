@@ -16,10 +16,10 @@ from .._base.settings import Rules
 from .._data.bootstrap import Draws, Replicates, draws_of, of_whole_runs
 from .._trees.origin import grew_from
 from .._trees.storage import NewerFormat
-from .._trees.tree import Grown
-from .job import Job
+from .._trees.tree import Member
 from .lock import locked
-from .parts import Member, Part, is_part, named_like_parts, read_part, write_part
+from .parts import Part, Stored, is_part, named_like_parts, read_part, write_part
+from .sources import CountSource
 
 _SECONDS_PER_PART = 1.0  # the work that a kill can cost, besides the models under way
 
@@ -34,7 +34,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = as_path(folder)
         self.settings: dict[str, object] = {}  # a caller may add what it wants named in a refusal
-        self._waiting: list[Member] = []
+        self._waiting: list[Stored] = []
         self._digests: dict[int | None, str] = {}
         self._unverified: dict[int, str] = {}  # fingerprints of stored members not yet met
         self._failure: OSError | None = None
@@ -80,9 +80,9 @@ class Checkpoint:
         return replicates
 
     def resume(
-        self, jobs: Iterator[Job], total: int | None, draws: Draws | None, rules: Rules
-    ) -> tuple[dict[int, Grown], Iterator[Job]]:
-        """The trees that are already there, and the jobs that are not."""
+        self, sources: Iterator[CountSource], total: int | None, draws: Draws | None, rules: Rules
+    ) -> tuple[dict[int, Member], Iterator[CountSource]]:
+        """The trees that are already there, and the sources that are not."""
         self._waiting, self._unverified = [], {}
         self.settings |= dataclasses.asdict(rules)
         if draws is None:
@@ -92,14 +92,14 @@ class Checkpoint:
         parts = list(self._stored())
         if draws is not None:
             finished = _still_drawn(parts, draws)
-            return finished, (job for job in jobs if job.index not in finished)
+            return finished, (source for source in sources if source.index not in finished)
         members = [member for part in parts for member in part.members]
         self._unverified = {member.place: member.digest for member in members}
-        return {member.place: member.grown for member in members}, self._unfinished(jobs)
+        return {member.place: member.grown for member in members}, self._unfinished(sources)
 
-    def add(self, job: Job, grown: Grown) -> None:
-        assert job.index is not None
-        self._waiting.append(Member(job.index, self._digests.pop(job.index, ""), grown))
+    def add(self, source: CountSource, grown: Member) -> None:
+        assert source.index is not None
+        self._waiting.append(Stored(source.index, self._digests.pop(source.index, ""), grown))
         if self._failure is not None:
             raise self._failure
 
@@ -152,18 +152,18 @@ class Checkpoint:
             self._check_same(part.settings)
             yield part
 
-    def _unfinished(self, jobs: Iterator[Job]) -> Iterator[Job]:
+    def _unfinished(self, sources: Iterator[CountSource]) -> Iterator[CountSource]:
         """Matrices from elsewhere are recognised one by one, as they come."""
-        for job in map(Job.held, jobs):
-            counts = job.counts()
+        for source in map(CountSource.held, sources):
+            counts = source.counts()
             fingerprint = digest(counts.indptr, counts.indices, counts.data)
-            if job.index not in self._unverified:
-                self._digests[job.index] = fingerprint
-                yield job
-            elif self._unverified[job.index] == fingerprint:
-                del self._unverified[job.index]
+            if source.index not in self._unverified:
+                self._digests[source.index] = fingerprint
+                yield source
+            elif self._unverified[source.index] == fingerprint:
+                del self._unverified[source.index]
             else:
-                raise self.refusal(f"the input data of {job.name} differ")
+                raise self.refusal(f"the input data of {source.name} differ")
         if self._unverified:
             raise self.refusal(
                 f"it holds batch member {max(self._unverified)}, which this input lacks"
@@ -201,7 +201,7 @@ def _settings_of(draws: Draws) -> dict[str, object]:
     }
 
 
-def _still_drawn(parts: list[Part], draws: Draws) -> dict[int, Grown]:
+def _still_drawn(parts: list[Part], draws: Draws) -> dict[int, Member]:
     """The stored replicates that this NumPy draws too. Those of another are drawn again to tell."""
     finished, differing = {}, set()
     for part in parts:

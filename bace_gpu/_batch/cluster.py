@@ -20,11 +20,11 @@ from .._base.version import __version__
 from .._data.bootstrap import Draws
 from .._engines import Advance
 from .._trees.origin import grew_from
-from .._trees.tree import Grown, Tree
-from .job import Job
-from .roster import SECONDS_TO_NOTICE, Roster
-from .sizing import Cutter, Piece
+from .._trees.tree import Member, Tree
+from .sources import CountSource
+from .task_sizes import Piece, TaskSplitter
 from .tasks import Order, Parcel, Reply, Value, grow, survey
+from .worker_watch import SECONDS_TO_NOTICE, WorkerWatch
 
 try:
     import distributed
@@ -116,33 +116,33 @@ def _named_in(path: Path) -> distributed.Client:
 
 def grow_trees_on(
     client: object,
-    jobs: Iterator[Job],
-    n_jobs: int | None,
+    sources: Iterator[CountSource],
+    n_sources: int | None,
     draws: Draws | None,
     rules: Rules,
     hardware: Hardware,
     advance: Advance,
     refine_at: Sequence[int],
-) -> Generator[tuple[Job, Grown], None, None]:
-    """Each job with its tree and its refined levels, in the order they finish."""
+) -> Generator[tuple[CountSource, Member], None, None]:
+    """Each source with its tree and its refined levels, in the order they finish."""
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}")
     if client.status != "running":
         raise BackendError(f"the Dask client is {client.status}")
-    if (first_job := next(jobs, None)) is None:  # the checkpoint has all, so await no worker
+    if (first_source := next(sources, None)) is None:  # the checkpoint has all, so await no worker
         return
-    jobs = itertools.chain([first_job], jobs)
+    sources = itertools.chain([first_source], sources)
     # Dask runs one task per worker thread, so a task of one thread fills a worker's share.
     hardware = Hardware(hardware.backend, hardware.threads or 1, hardware.devices)
     order = Order(f"bace-gpu-{secrets.token_hex(8)}", rules, hardware, tuple(refine_at))
     run = _Run(client, order, draws)
     try:
         if draws is not None:
-            client.register_plugin(_Source(draws), name=order.source)
+            client.register_plugin(_Source(draws), name=order.plugin)
         first = run.survey()
-        cutter = Cutter(jobs, n_jobs, draws, len(refine_at), gpu=first.value)
-        cutter.note_room(first.worker, first.room)
-        for result in run.results(cutter):
+        splitter = TaskSplitter(sources, n_sources, draws, len(refine_at), gpu=first.value)
+        splitter.note_room(first.worker, first.room)
+        for result in run.results(splitter):
             advance(1)
             yield result
     except _CLUSTER_FAULTS as error:
@@ -152,7 +152,7 @@ def grow_trees_on(
             with suppress(OSError, ValueError):  # the scheduler may be what failed
                 client.cancel(list(run.running))
                 if draws is not None:
-                    client.unregister_worker_plugin(order.source)
+                    client.unregister_worker_plugin(order.plugin)
 
 
 class _Source(distributed.WorkerPlugin):
@@ -167,7 +167,7 @@ class _Run:
 
     def __init__(self, client: distributed.Client, order: Order, draws: Draws | None) -> None:
         self._client, self._order, self._draws = client, order, draws
-        self._roster = Roster(client)
+        self._worker_watch = WorkerWatch(client)
         self.running: dict[distributed.Future, list[Piece]] = {}
         self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
         self._said: set[str] = set()
@@ -176,24 +176,24 @@ class _Run:
         # The task comes before the wait, because an adaptive cluster starts workers for tasks.
         future = self._submit(survey, [])
         while True:
-            self._roster.look([])
+            self._worker_watch.look([])
             if self._next_ended() is not None:
                 del self.running[future]
                 return self._heard(future.result())
 
-    def results(self, cutter: Cutter) -> Iterator[tuple[Job, Grown]]:
+    def results(self, splitter: TaskSplitter) -> Iterator[tuple[CountSource, Member]]:
         while True:
             sizes = {future.key: len(task) for future, task in self.running.items()}
-            if suspects := self._roster.look(sizes):
-                self._shrink(cutter, max(map(sizes.__getitem__, suspects)), "a worker died")
-            while len(self.running) <= 2 * self._roster.slots and (
-                task := cutter.cut(self._roster.threads)
+            if suspects := self._worker_watch.look(sizes):
+                self._shrink(splitter, max(map(sizes.__getitem__, suspects)), "a worker died")
+            while len(self.running) <= 2 * self._worker_watch.slots and (
+                task := splitter.cut(self._worker_watch.threads)
             ):
                 self._submit(grow, task)
             if not self.running:
                 return
             if (future := self._next_ended()) is not None:
-                yield from self._collect(future, cutter)
+                yield from self._collect(future, splitter)
 
     def _submit(
         self, function: Callable[[Parcel], object], task: list[Piece]
@@ -210,7 +210,9 @@ class _Run:
                 return future
         return None
 
-    def _collect(self, future: distributed.Future, cutter: Cutter) -> Iterator[tuple[Job, Grown]]:
+    def _collect(
+        self, future: distributed.Future, splitter: TaskSplitter
+    ) -> Iterator[tuple[CountSource, Member]]:
         task = self.running.pop(future)
         try:
             reply = self._heard(future.result())
@@ -218,18 +220,19 @@ class _Run:
             what = "ran out of memory" if isinstance(error, MemoryError) else "died"
             if len(task) == 1:
                 raise BackendError(
-                    f"the Dask cluster gave up on this batch: workers {what} on {task[0].job.name} "
-                    "alone; give each more memory (dask worker --memory-limit)"
+                    f"the Dask cluster gave up on this batch: workers {what} on "
+                    f"{task[0].source.name} alone; give each more memory "
+                    "(dask worker --memory-limit)"
                 ) from error
-            cutter.put_back(task)
-            self._shrink(cutter, len(task), f"a worker {what}")
+            splitter.put_back(task)
+            self._shrink(splitter, len(task), f"a worker {what}")
             return
-        cutter.note_room(reply.worker, reply.room)
+        splitter.note_room(reply.worker, reply.room)
         for piece, grown in zip(task, reply.value, strict=True):
             if self._is_ours(piece, grown.tree, reply.numpy_version):
-                yield piece.job, grown
+                yield piece.source, grown
             else:
-                cutter.put_back([Piece(piece.job, piece.job.counts())])
+                splitter.put_back([Piece(piece.source, piece.source.counts())])
 
     def _is_ours(self, piece: Piece, tree: Tree, numpy_version: str) -> bool:
         """Whether the worker grew this tree from the counts that this process has."""
@@ -244,13 +247,13 @@ class _Run:
         )
         return False
 
-    def _shrink(self, cutter: Cutter, fatal: int, cause: str) -> None:
+    def _shrink(self, splitter: TaskSplitter, fatal: int, cause: str) -> None:
         """Dask would hand the same task to the next worker, and those behind it are as large."""
-        most = cutter.shrink(fatal)
+        most = splitter.shrink(fatal)
         large = [f for f, task in self.running.items() if len(task) > most and not f.done()]
         self._client.cancel(large)
         for future in large:
-            cutter.put_back(self.running.pop(future))
+            splitter.put_back(self.running.pop(future))
         if fatal > 1:
             self._say(f"{cause}; the Dask tasks now hold at most {plural(most, 'model')}")
 

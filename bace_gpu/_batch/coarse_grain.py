@@ -13,11 +13,11 @@ from .._base.settings import Hardware, Rules
 from .._data.bootstrap import Replicates, draws_of
 from .._data.counts import as_counts
 from .._trees.hierarchy import Hierarchy, as_hierarchy
-from .._trees.tree import Grown, Tree
+from .._trees.tree import Member, Tree
 from .checkpoint import Checkpoint
+from .dispatcher import grow_trees
 from .ensemble import Ensemble
-from .job import held_job
-from .jobs import batch_jobs, grow_trees
+from .sources import batch_sources, held_source
 
 
 def coarse_grain(
@@ -96,7 +96,7 @@ def coarse_grain_batch(
 
 def run_one(counts: sparse.csr_array, rules: Rules, hardware: Hardware) -> Tree:
     """For counts that `as_counts` has already checked."""
-    ((_, grown),) = grow_trees([held_job(counts)], 1, rules, hardware)
+    ((_, grown),) = grow_trees([held_source(counts)], 1, rules, hardware)
     _warn_about([grown.tree])
     return grown.tree
 
@@ -109,14 +109,14 @@ def run_batch(
     store: Checkpoint | None,
     progress: bool | None,
     refine_at: Sequence[int] = (),
-) -> list[Grown]:
+) -> list[Member]:
     """Every member in order. One from a checkpoint may lack some of the refined levels."""
-    jobs, total = batch_jobs(models)
+    sources, total = batch_sources(models)
     draws = draws_of(models) if isinstance(models, Replicates) else None
-    members: dict[int | None, Grown] = {}
+    members: dict[int | None, Member] = {}
     with ExitStack() as stack:
         if store is not None:
-            finished, jobs = store.resume(jobs, total, draws, rules)
+            finished, sources = store.resume(sources, total, draws, rules)
             members.update(finished.items())
             stack.enter_context(store.saving())
         left = None if total is None else total - len(members)
@@ -124,16 +124,18 @@ def run_batch(
             progress_bar("coarse-graining", total, progress, len(members))
         )
         if client is None:
-            results = grow_trees(jobs, left, rules, hardware, advance, refine_at)
+            results = grow_trees(sources, left, rules, hardware, advance, refine_at)
         else:
             from .cluster import grow_trees_on
 
-            results = grow_trees_on(client, jobs, left, draws, rules, hardware, advance, refine_at)
+            results = grow_trees_on(
+                client, sources, left, draws, rules, hardware, advance, refine_at
+            )
         stack.enter_context(closing(results))
-        for job, grown in results:
-            members[job.index] = grown
+        for source, grown in results:
+            members[source.index] = grown
             if store is not None:
-                store.add(job, grown)
+                store.add(source, grown)
     if not members:
         raise InputError("the batch is empty")
     ordered = [members[index] for index in range(len(members))]

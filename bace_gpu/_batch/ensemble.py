@@ -11,7 +11,7 @@ from .._base.errors import InputError, naming
 from .._lumpings.consensus import Consensus
 from .._trees import levels, storage
 from .._trees.hierarchy import Hierarchy, as_hierarchy, as_tree
-from .._trees.tree import Grown
+from .._trees.tree import Member
 
 
 class Ensemble(Sequence[Hierarchy]):
@@ -86,8 +86,8 @@ class Ensemble(Sequence[Hierarchy]):
         votes = consensuses_of(self._members(), suggested)
         return {k: float(consensus.stability.mean()) for k, consensus in votes.items()}
 
-    def _members(self) -> list[Grown]:
-        return [Grown(as_tree(tree), {}) for tree in self]
+    def _members(self) -> list[Member]:
+        return [Member(as_tree(tree), {}) for tree in self]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned `.npz` file, whole or not at all. `load` opens it."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError
 from .._trees import storage
-from .._trees.tree import Grown, Refined, Tree
+from .._trees.tree import Member, Refined, Tree
 
 _NAME = re.compile(r"bace-part-\d{8,}(-\d+)?\.npz")
 # A part's first two arrays, which are still there when the rest is damaged or cut off.
@@ -23,15 +23,15 @@ _HEAD = re.compile(
 _HEAD_BYTES = 450
 
 
-class Member(NamedTuple):
+class Stored(NamedTuple):
     place: int  # in the batch
     digest: str  # of its counts; empty for a replicate
-    grown: Grown
+    grown: Member
 
 
 class Part(NamedTuple):
     settings: dict[str, object]
-    members: list[Member]
+    members: list[Stored]
     numpy_version: str | None  # of the run that drew the replicates; the first release kept none
 
 
@@ -50,7 +50,7 @@ def is_part(path: Path) -> bool:
         return False
 
 
-def write_part(folder: Path, settings: Mapping[str, object], members: Sequence[Member]) -> None:
+def write_part(folder: Path, settings: Mapping[str, object], members: Sequence[Stored]) -> None:
     places, digests, grown = zip(*members, strict=True)
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(1)))
     paths = (folder / f"bace-part-{places[0]:08}{ending}.npz" for ending in endings)
@@ -69,16 +69,16 @@ def write_part(folder: Path, settings: Mapping[str, object], members: Sequence[M
 def read_part(path: Path) -> Part:
     trees, fields = storage.read(path)
     try:
-        grown = map(Grown, trees, _refined_levels(trees, fields))
+        grown = map(Member, trees, _refined_levels(trees, fields))
         rows = zip(fields["indices"].tolist(), fields["digests"].tolist(), grown, strict=True)
         settings, version = json.loads(str(fields["settings"])), fields.get("numpy_version")
-        members = [Member(*row) for row in rows]
+        members = [Stored(*row) for row in rows]
     except (KeyError, ValueError, IndexError, TypeError) as error:
         raise InputError(f"not a checkpoint part ({error})") from None
     return Part(settings, members, None if version is None else str(version))
 
 
-def _refined_fields(grown: Sequence[Grown]) -> dict[str, ArrayLike]:
+def _refined_fields(grown: Sequence[Member]) -> dict[str, ArrayLike]:
     rows = [(at, k, *level) for at, one in enumerate(grown) for k, level in one.refined.items()]
     if not rows:
         return {}

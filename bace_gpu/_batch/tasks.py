@@ -13,9 +13,9 @@ from .._base.machine import free_memory, memory_limit
 from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._engines.backends import has_gpu
-from .._trees.tree import Grown
-from .job import ReplicateJob, held_job
-from .jobs import grow_trees
+from .._trees.tree import Member
+from .dispatcher import grow_trees
+from .sources import ReplicateSource, held_source
 
 if TYPE_CHECKING:
     from distributed import Worker
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 class Order(NamedTuple):
     """What all tasks of a batch share."""
 
-    source: str  # the name of the plugin that holds the data to resample
+    plugin: str  # the name of the plugin that holds the data to resample
     rules: Rules
     hardware: Hardware
     refine_at: Sequence[int]
@@ -57,18 +57,18 @@ def survey(parcel: Parcel) -> Reply[bool]:
     return _within_limit(lambda _: has_gpu(parcel.order.hardware, parcel.order.rules.variant))
 
 
-def grow(parcel: Parcel) -> Reply[list[Grown]]:
-    source, rules, hardware, refine_at = parcel.order
+def grow(parcel: Parcel) -> Reply[list[Member]]:
+    plugin, rules, hardware, refine_at = parcel.order
 
-    def work(worker: "Worker") -> list[Grown]:
-        jobs = [
-            ReplicateJob(worker.plugins[source].draws, index)
+    def work(worker: "Worker") -> list[Member]:
+        sources = [
+            ReplicateSource(worker.plugins[plugin].draws, index)
             if counts is None
-            else held_job(counts, index)
+            else held_source(counts, index)
             for index, counts in parcel.members.items()
         ]
-        results = grow_trees(jobs, len(jobs), rules, hardware, refine_at=refine_at)
-        found = {job.index: grown for job, grown in results}
+        results = grow_trees(sources, len(sources), rules, hardware, refine_at=refine_at)
+        found = {source.index: grown for source, grown in results}
         return [found[index] for index in parcel.members]
 
     return _within_limit(work)

@@ -15,7 +15,7 @@ from .._base.machine import free_memory, usable_cores
 from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._batch.coarse_grain import coarse_grain_batch, run_batch
-from .._batch.probation import same_refinement, same_tree
+from .._batch.device_check import same_refinement, same_tree
 from .._data.bootstrap import bootstrap_trajectories
 from .._data.trajectories import Trajectory
 from .._engines.cuda import describe_devices, metered

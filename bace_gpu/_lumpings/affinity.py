@@ -19,7 +19,7 @@ from .._compiled.intrinsics import AS_GIVEN, emitted
 from .._compiled.lanes import F32, F64, I32, Lanes, Loop
 from .._compiled.rough import RELATIVE_ERROR, lanes_g
 from .lumped import Lumped
-from .units import Profile
+from .subtrees import Profile
 
 _WIDTH = 8
 _NOTHING = 1e-30  # of all counts; it stands in for 0, as g(0, 0) would divide by that

@@ -7,7 +7,7 @@ import numpy as np
 from .._compiled import inner
 from .._compiled.aliases import Pointer, Record
 from .._compiled.exact import PADDING, g, sum_g, sum_xlogx
-from .units import Microstates, Profile
+from .subtrees import Microstates, Profile
 
 
 class Lumped(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._compiled_or_plain import Pointer, inner
-from .tally import Tally
+from .counters import Tally
 
 _FAR = 1 << 62  # the entries of a table must sum to less than half of this
 

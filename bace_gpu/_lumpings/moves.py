@@ -15,7 +15,7 @@ from .._compiled.pointers import as_pointers, move
 from .affinity import Affinities, empty_affinities, exact_affinity, list_contenders
 from .lumped import Lumped, clear, empty_lumped, evidence, fill, merge_down, shift
 from .screen import Screen, copy_flows, empty_screen, stays_put
-from .units import (
+from .subtrees import (
     RIVALS,
     Microstates,
     Profile,

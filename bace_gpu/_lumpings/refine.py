@@ -13,7 +13,7 @@ from .._data.lumping import Labels, restrict
 from .._trees.hierarchy import Hierarchy, as_tree
 from .._trees.tree import Refined, Tree
 from .moves import search
-from .units import microstates_of
+from .subtrees import microstates_of
 
 _SPARE_MACROSTATES = 2
 _MOST_FOR_DETOUR = 64  # among more macrostates, two spare ones gain little and triple the time

@@ -11,11 +11,11 @@ from .._base.progress import progress_bar
 from .._base.threads import map_ahead
 from .._data.bootstrap import Replicates, draws_of
 from .._trees.origin import grew_from
-from .._trees.tree import Grown, Refined, Tree
+from .._trees.tree import Member, Refined, Tree
 
 
 def refined_levels(
-    members: Sequence[Grown],
+    members: Sequence[Member],
     indices: list[int],
     k: int,
     models: Sequence[object] | None,

@@ -20,7 +20,7 @@ from .._compiled.lanes import F32, F64, I32, I64, Lanes, Loop
 from .._compiled.rough import RELATIVE_ERROR, lanes_g
 from .affinity import diagonal_terms
 from .lumped import Lumped
-from .units import Microstates, Units
+from .subtrees import Microstates, Units
 
 _WIDTH = 8
 _MOST_MACROSTATES = 32

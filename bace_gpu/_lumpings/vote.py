@@ -9,8 +9,8 @@ from scipy import sparse
 
 from .._base.machine import require_memory
 from .._data.lumping import Labels, renumber
-from .ballots import Overlaps, Votes, sizes
 from .cuts import Totals
+from .overlaps import Overlaps, Votes, sizes
 
 _START_CANDIDATES = 16
 _MAX_ROUNDS = 30  # the vote can cycle; it has then long stopped improving

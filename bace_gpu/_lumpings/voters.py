@@ -10,7 +10,7 @@ from scipy import sparse
 from .._base.errors import InputError, naming, plural, warn, whole_number
 from .._base.machine import require_memory, usable_cores
 from .._data.lumping import Labels, OpenLabels
-from .._trees.tree import Grown, Tree
+from .._trees.tree import Member, Tree
 from .consensus import Consensus
 from .cuts import Forest
 from .refined_voters import refined_levels
@@ -20,7 +20,7 @@ _BLOCK = 1 << 18  # entries of the coassignment matrix counted at once, to stay 
 
 
 def consensuses_of(
-    members: Sequence[Grown],
+    members: Sequence[Member],
     ks: Iterable[int],
     *,
     keep: NDArray[np.integer] | None = None,
@@ -64,7 +64,7 @@ def consensuses_of(
 
 
 def consensus_of(
-    members: Sequence[Grown],
+    members: Sequence[Member],
     k: int,
     refine_on: Sequence[object] | None = None,
     threads: int | None = None,

@@ -114,7 +114,7 @@ class Refined(NamedTuple):
         return cls(labels.astype(np.min_scalar_type(k - 1)), gain)
 
 
-class Grown(NamedTuple):
+class Member(NamedTuple):
     """A member of a batch: its tree, and those of the levels asked for that it has, refined."""
 
     tree: Tree

@@ -15,7 +15,7 @@ from bace_gpu._batch import checkpoint, parts
 from bace_gpu._data.counts import as_counts
 from bace_gpu._trees.hierarchy import as_tree
 from bace_gpu._trees.origin import grew_from
-from bace_gpu._trees.tree import Grown, Refined
+from bace_gpu._trees.tree import Member, Refined
 
 from .. import models
 from ..checks import assert_same_trees
@@ -119,7 +119,7 @@ def test_a_part_with_refined_levels_opens():
 def test_labels_survive_their_narrow_type(tmp_path, k):
     tree = as_tree(bg.coarse_grain(np.eye(300) + np.eye(300, k=1), min_states=299))
     refined = {2: Refined(np.arange(300) % 2, 0.1), k: Refined(np.arange(300) % k, 0.2)}
-    members = [parts.Member(7, "", Grown(tree, {})), parts.Member(3, "", Grown(tree, refined))]
+    members = [parts.Stored(7, "", Member(tree, {})), parts.Stored(3, "", Member(tree, refined))]
     parts.write_part(tmp_path, {}, members)
     bare, full = (m.grown.refined for m in parts.read_part(*tmp_path.iterdir()).members)
     assert (bare, full[2].gain, full[k].gain) == ({}, 0.1, 0.2)

@@ -11,7 +11,8 @@ from scipy import sparse
 
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
-from bace_gpu._batch.jobs import batch_jobs, grow_trees
+from bace_gpu._batch.dispatcher import grow_trees
+from bace_gpu._batch.sources import batch_sources
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._data.counts import OpenCounts, as_counts
 from bace_gpu._data.pattern import pattern_of
@@ -67,7 +68,9 @@ def test_gaps_in_the_numbers_cost_a_replicate_nothing(kind, options):
 
     def grow():
         list(
-            grow_trees(*batch_jobs(replicates), Rules(**options), Hardware("cpu", 1), refine_at=[3])
+            grow_trees(
+                *batch_sources(replicates), Rules(**options), Hardware("cpu", 1), refine_at=[3]
+            )
         )
 
     grow()

@@ -20,8 +20,8 @@ from numpy.testing import assert_allclose
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
 from bace_gpu._batch.coarse_grain import run_batch
-from bace_gpu._batch.probation import same_refinement
-from bace_gpu._batch.projection import device_projector
+from bace_gpu._batch.device_check import same_refinement
+from bace_gpu._batch.used_devices import device_projector
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._engines.cuda import finding
 from bace_gpu._engines.cuda.devices import metered

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
-from bace_gpu._batch.job import ReplicateJob
-from bace_gpu._batch.jobs import grow_trees
-from bace_gpu._batch.projection import device_projector
+from bace_gpu._batch.dispatcher import grow_trees
+from bace_gpu._batch.sources import ReplicateSource
+from bace_gpu._batch.used_devices import device_projector
 from bace_gpu._data.bootstrap import UnitSampler, draws_of
 from bace_gpu._engines import backends
 from bace_gpu._engines.cuda import drawing, launcher, metered, open_engine, self_test
@@ -231,7 +231,7 @@ def small_walks(n_replicates, n_walkers=24):
 
 def test_replicates_of_two_bootstraps_in_one_part(device):
     batches = small_walks(1), bg.bootstrap_counts(models.simple(), 1, 0)
-    jobs = [ReplicateJob(draws_of(batch), 0) for batch in batches]
+    jobs = [ReplicateSource(draws_of(batch), 0) for batch in batches]
     found = dict(grow_trees(jobs, 2, Rules(), Hardware("cuda")))
     trees = [as_hierarchy(found[job].tree) for job in jobs]
     assert_same_trees(trees, [bg.coarse_grain(batch[0], backend="cpu") for batch in batches])

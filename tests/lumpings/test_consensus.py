@@ -15,7 +15,7 @@ from bace_gpu._base import machine
 from bace_gpu._lumpings.consensus import shares_of
 from bace_gpu._lumpings.voters import consensus_of, consensuses_of
 from bace_gpu._trees.hierarchy import as_tree
-from bace_gpu._trees.tree import Grown, Refined
+from bace_gpu._trees.tree import Member, Refined
 
 from .. import models
 from .plain_vote import assert_same_vote, plain_vote
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:trim=")
 
 
 def members_of(ensemble):
-    return [Grown(as_tree(tree), {}) for tree in ensemble]
+    return [Member(as_tree(tree), {}) for tree in ensemble]
 
 
 def populations_of(batch):
@@ -104,17 +104,17 @@ def test_replicates_are_refined_before_the_vote():
 
 def test_levels_that_are_refined_already_are_not_refined_again():
     tree = as_tree(bg.coarse_grain(np.pad(models.simple(), (1, 0))))
-    ready = Grown(tree, {3: Refined(np.array(models.PCCA, np.int32), 7.0)})
+    ready = Member(tree, {3: Refined(np.array(models.PCCA, np.int32), 7.0)})
     found = consensuses_of([ready, ready], [3, 2], refine_at=[3])
     assert found[3].labels.tolist() == [-1, *models.PCCA]
     assert found[3].refinement_gains.tolist() == [7, 7]
     assert found[2].refinement_gains is None
     assert consensuses_of([ready], [3])[3].labels.tolist() == [-1, *models.GROUPS]
     counts = [None, np.pad(models.simple(), (1, 0))]
-    mixed = consensus_of([ready, Grown(tree, {})], 3, counts)
+    mixed = consensus_of([ready, Member(tree, {})], 3, counts)
     assert mixed.refinement_gains.tolist() == [7, 0]
     with pytest.raises(bg.InputError, match="sequence of the 2 count matrices"):
-        consensus_of([ready, Grown(tree, {})], 3, counts[1:])
+        consensus_of([ready, Member(tree, {})], 3, counts[1:])
 
 
 def test_replicates_of_other_data_are_refined_as_they_are_or_refused():
@@ -187,7 +187,7 @@ def test_replicates_that_keep_another_piece_do_not_vote(refined):
 def test_gains_are_those_of_the_replicates_that_voted():
     trees = [as_tree(bg.coarse_grain(np.pad(models.simple(), pad))) for pad in ((9, 0), (0, 9))]
     groups = np.array(models.GROUPS, np.int32)
-    members = [Grown(trees[gain > 0], {3: Refined(groups, gain)}) for gain in range(3)]
+    members = [Member(trees[gain > 0], {3: Refined(groups, gain)}) for gain in range(3)]
     with pytest.warns(UserWarning, match="1 of 3 replicates kept another piece"):
         assert consensuses_of(members, [3], refine_at=[3])[3].refinement_gains.tolist() == [1, 2]
 

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
 from bace_gpu._lumpings import units
+from bace_gpu._lumpings.joined_counts import joined_counts
 from bace_gpu._lumpings.refine import kept_counts, refine_level, refine_levels
-from bace_gpu._lumpings.subtrees import joined_counts
 from bace_gpu._trees.hierarchy import as_tree
 
 from .. import models

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from bace_gpu._lumpings.ballots import Overlaps
 from bace_gpu._lumpings.cuts import Totals
+from bace_gpu._lumpings.overlaps import Overlaps
 from bace_gpu._lumpings.vote import _refill, _start, vote
 
 from .plain_vote import assert_same_vote, plain_vote

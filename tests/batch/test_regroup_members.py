@@ -6,8 +6,7 @@ from numpy.testing import assert_array_equal
 
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware
-from bace_gpu._batch import regrouping
-from bace_gpu._batch.regrouping import regroup_members
+from bace_gpu._batch.regroup_members import regroup_members
 from bace_gpu._data.lumping import renumber
 from bace_gpu._trees.hierarchy import as_tree
 
@@ -46,14 +45,14 @@ def test_on_the_cores(name):
 
 
 def test_wide_levels_take_more_branches_and_tasks_may_be_small(monkeypatch):
-    monkeypatch.setattr(regrouping, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr("bace_gpu._batch.regroup_members._NUMBERS_AT_ONCE", 1)
     check(BATCHES["counts"](), "cpu", ks=(35, 4))
 
 
 @pytest.mark.parametrize("name", ["counts", "trajectories"])
 def test_on_the_devices_that_grew_the_trees(emulate, monkeypatch, name):
     cards = ready(emulate, Card(), Card())
-    monkeypatch.setattr(regrouping, "_lump_replicates", None)
+    monkeypatch.setattr("bace_gpu._batch.regroup_members._lump_replicates", None)
     check(BATCHES[name](), "cuda")
     assert sum(grid[1] for card in cards for grid in launches(card, "lump_rows")) == 5
     assert [card.free() for card in cards] == [card.memory for card in cards]

@@ -10,10 +10,10 @@ from numpy.testing import assert_array_equal
 
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
-from bace_gpu._batch import crew, work
-from bace_gpu._batch.job import Job, held_job
-from bace_gpu._batch.jobs import batch_jobs, grow_trees
-from bace_gpu._batch.probation import same_tree
+from bace_gpu._batch import dispatcher, solver
+from bace_gpu._batch.device_check import same_tree
+from bace_gpu._batch.dispatcher import grow_trees
+from bace_gpu._batch.sources import CountSource, batch_sources, held_source
 from bace_gpu._data.counts import as_counts
 from bace_gpu._data.trim import trim_replicate
 from bace_gpu._engines import Model, backends
@@ -79,8 +79,8 @@ def install(monkeypatch):
     """Puts these devices in place. The cores wait until the devices' parts have been taken in."""
 
     def put(*gpus, parts_first=0):
-        go, returned, grow = threading.Event(), [], work.Work.grow
-        take_in = crew.Crew._returned
+        go, returned, grow = threading.Event(), [], solver.Solver.grow
+        take_in = dispatcher.Dispatcher._returned
 
         def counted(*arguments):
             take_in(*arguments)
@@ -88,14 +88,14 @@ def install(monkeypatch):
             if len(returned) >= parts_first:
                 go.set()
 
-        def late(self, job):
+        def late(self, source):
             assert not parts_first or go.wait(PATIENCE)
-            return grow(self, job)
+            return grow(self, source)
 
         monkeypatch.setattr(backends, "open_engine", lambda wanted, cancelled: list(gpus))
         monkeypatch.setattr(backends, "_reported", set())
-        monkeypatch.setattr(crew.Crew, "_returned", counted)
-        monkeypatch.setattr(work.Work, "grow", late)
+        monkeypatch.setattr(dispatcher.Dispatcher, "_returned", counted)
+        monkeypatch.setattr(solver.Solver, "grow", late)
 
     return put
 
@@ -119,8 +119,8 @@ def test_a_fast_device_does_all_but_the_samples(install, replicates, expected):
 def test_the_cores_take_over_from_a_device_that_stalls(install, monkeypatch, replicates, expected):
     holding = threading.Event()
     install(gpu := FakeGpu(before=lambda *a: holding.set() or stall(*a)))
-    grow = work.Work.grow
-    monkeypatch.setattr(work.Work, "grow", lambda *a: holding.wait(PATIENCE) and grow(*a))
+    grow = solver.Solver.grow
+    monkeypatch.setattr(solver.Solver, "grow", lambda *a: holding.wait(PATIENCE) and grow(*a))
     monkeypatch.setattr(gpu, "release", lambda: None)
     trees = auto(replicates)
     assert gpu.cancelled()
@@ -173,8 +173,8 @@ def test_only_the_device_that_differs_is_dropped(install, replicates, expected):
 @pytest.mark.parametrize("fault", [None, "labels", "gain"])
 def test_a_devices_refined_levels_are_checked_and_the_rest_is_added(install, replicates, fault):
     def run(hardware):
-        found = grow_trees(*batch_jobs(replicates), Rules(), hardware, refine_at=[2, 4])
-        return {job.index: grown for job, grown in found}
+        found = grow_trees(*batch_sources(replicates), Rules(), hardware, refine_at=[2, 4])
+        return {source.index: grown for source, grown in found}
 
     def refined(index):
         labels, gain = expected[index].refined[4]
@@ -235,25 +235,25 @@ def opening(monkeypatch):
     """CuPy is there, and its devices take for ever to open."""
     calls, over = [], threading.Event()
     monkeypatch.setattr(backends, "cupy_installed", lambda: True)
-    monkeypatch.setattr(crew, "devices_are_open", lambda: False)
+    monkeypatch.setattr(dispatcher, "devices_are_open", lambda: False)
     monkeypatch.setattr(backends, "open_engine", lambda *a: calls.append(a) or over.wait(PATIENCE))
     yield calls
     over.set()
 
 
 def test_a_short_batch_opens_no_device(opening, monkeypatch, replicates):
-    monkeypatch.setattr(crew, "_SECONDS_WORTH_OPENING", 1e9)
-    monkeypatch.setattr(crew, "_SECONDS_TO_JUDGE", 1e-3)
+    monkeypatch.setattr(dispatcher, "_SECONDS_WORTH_OPENING", 1e9)
+    monkeypatch.setattr(dispatcher, "_SECONDS_TO_JUDGE", 1e-3)
     bg.coarse_grain_batch(replicates, threads=1)
-    monkeypatch.setattr(crew, "devices_are_open", lambda: True)
+    monkeypatch.setattr(dispatcher, "devices_are_open", lambda: True)
     bg.coarse_grain(models.simple())
     bg.coarse_grain_batch(replicates, threads=1, variant="classic")
     assert not opening
 
 
 def test_opening_a_device_holds_nothing_up(opening, monkeypatch, replicates, expected):
-    monkeypatch.setattr(crew, "_SECONDS_WORTH_OPENING", 0)
-    monkeypatch.setattr(crew, "_SECONDS_TO_JUDGE", 1e-4)
+    monkeypatch.setattr(dispatcher, "_SECONDS_WORTH_OPENING", 0)
+    monkeypatch.setattr(dispatcher, "_SECONDS_TO_JUDGE", 1e-4)
     assert_same_trees(bg.coarse_grain_batch(replicates, threads=1), expected)
     ((_, cancelled),) = opening
     assert cancelled()
@@ -268,14 +268,14 @@ def test_refinement_and_progress(install, monkeypatch, replicates, backend):
     )
     hardware = Hardware(backend, 2, None if backend == "cpu" else (0,))
     found = list(
-        grow_trees(*batch_jobs(replicates), Rules(min_states=2), hardware, steps.append, [1, 4])
+        grow_trees(*batch_sources(replicates), Rules(min_states=2), hardware, steps.append, [1, 4])
     )
-    assert sorted(job.index for job, _ in found) == list(range(40))
+    assert sorted(source.index for source, _ in found) == list(range(40))
     assert sum(steps) == 40
     if backend == "cpu":
         assert sorted(drawn) == list(range(40))
-    for job, grown in found[::8]:
-        counts = replicates[job.index]
+    for source, grown in found[::8]:
+        counts = replicates[source.index]
         assert list(grown.refined) == [4]
         assert_array_equal(
             grown.refined[4].labels, bg.refine(counts, bg.coarse_grain(counts, min_states=2), 4)
@@ -288,37 +288,37 @@ def test_refinement_gets_the_counts_among_the_trees_states(variant):
     counts = np.pad(models.simple(), (1, 4))
     counts[3, 10], counts[11, 12] = 1, 500  # a dead end, which is weak, and another piece
     replicates = bg.bootstrap_counts(counts, 4, 0)
-    jobs = [*batch_jobs(replicates)[0], held_job(as_counts(counts))]
-    for job, grown in grow_trees(jobs, 5, Rules(variant), Hardware("cpu"), refine_at=[3]):
+    sources = [*batch_sources(replicates)[0], held_source(as_counts(counts))]
+    for source, grown in grow_trees(sources, 5, Rules(variant), Hardware("cpu"), refine_at=[3]):
         states = grown.tree.states
         assert_array_equal(
-            job.counts_of(grown.tree).toarray(), job.counts()[states][:, states].toarray()
+            source.counts_of(grown.tree).toarray(), source.counts()[states][:, states].toarray()
         )
         assert len(grown.refined[3].labels) == len(states)
 
 
 def test_a_device_waits_while_trees_await_refinement(install, monkeypatch, replicates):
     install(gpu := FakeGpu(capacity=4))
-    refine, refined, ahead = work.Work.refine, [], []
+    refine, refined, ahead = solver.Solver.refine, [], []
 
-    def slow(self, job, tree):
+    def slow(self, source, tree):
         if not refined:
             assert all(gpu.finished.acquire(timeout=PATIENCE) for _ in range(3))
             gpu.finished.acquire(timeout=0.2)
             ahead.append(len(gpu.parts))
-        refined.append(job)
-        return refine(self, job, tree)
+        refined.append(source)
+        return refine(self, source, tree)
 
-    monkeypatch.setattr(work.Work, "refine", slow)
-    list(grow_trees(*batch_jobs(replicates), Rules(), Hardware("cuda", 1), refine_at=[3]))
+    monkeypatch.setattr(solver.Solver, "refine", slow)
+    list(grow_trees(*batch_sources(replicates), Rules(), Hardware("cuda", 1), refine_at=[3]))
     assert ahead[0] <= 4 < len(gpu.parts)
 
 
 @pytest.mark.parametrize(("seconds", "most"), [(1e9, 16), (1e-9, 1)])
 def test_quick_replicates_go_several_to_a_task(monkeypatch, seconds, most):
-    sizes, grow = [], work.Work.grow
-    monkeypatch.setattr(work.Work, "grow", lambda *a: sizes.append(len(a[1])) or grow(*a))
-    monkeypatch.setattr(crew, "_SECONDS_PER_TASK", seconds)
+    sizes, grow = [], solver.Solver.grow
+    monkeypatch.setattr(solver.Solver, "grow", lambda *a: sizes.append(len(a[1])) or grow(*a))
+    monkeypatch.setattr(dispatcher, "_SECONDS_PER_TASK", seconds)
     replicates = bg.bootstrap_counts([[50, 40], [40, 50]], 80, 0)
     bg.coarse_grain_batch(replicates, backend="cpu", threads=1)
     assert (sum(sizes), max(sizes)) == (80, most)
@@ -326,8 +326,8 @@ def test_quick_replicates_go_several_to_a_task(monkeypatch, seconds, most):
 
 
 def test_a_part_holds_no_more_matrices_than_the_host_has_room_for():
-    jobs = [held_job(as_counts(np.full((10, 10), 2)), index) for index in range(9)]
-    waiting = crew._Queue(jobs, None)
+    sources = [held_source(as_counts(np.full((10, 10), 2)), index) for index in range(9)]
+    waiting = dispatcher._Queue(sources, None)
     assert [len(waiting.take(5, room)) for room in (0, 2500, 1e9, 1e9)] == [1, 3, 5, 0]
 
 
@@ -344,7 +344,11 @@ def test_the_error_is_about_the_first_bad_member():
         return as_counts([[-2]])
 
     with pytest.raises(bg.InputError, match="batch member 0"):
-        list(grow_trees([Job(first, 0), Job(second, 1)], 2, Rules(), Hardware("cpu", 2)))
+        list(
+            grow_trees(
+                [CountSource(first, 0), CountSource(second, 1)], 2, Rules(), Hardware("cpu", 2)
+            )
+        )
 
 
 @pytest.mark.long

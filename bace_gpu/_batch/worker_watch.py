@@ -16,7 +16,7 @@ _SECONDS_PER_LOOK = 0.5
 _SETTING = "distributed.scheduler.no-workers-timeout"
 
 
-class Roster:
+class WorkerWatch:
     """The workers that take tasks. One that Dask has paused for its memory does not count."""
 
     def __init__(self, client: "Client") -> None:

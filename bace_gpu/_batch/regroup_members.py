@@ -23,7 +23,7 @@ from .._data.lumping import NO_GROUP, lump_dense
 from .._kinetics.regrouping import n_branches, regroup
 from .._lumpings.cuts import Forest
 from .._trees.tree import Tree
-from .projection import devices_of
+from .used_devices import devices_of
 
 Bytes = NDArray[np.uint8]
 # By level and then by member, a label for each state that the member's tree keeps.

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import bace_gpu as bg
-from bace_gpu._batch import roster
+from bace_gpu._batch import worker_watch
 from bace_gpu._batch.checkpoint import Checkpoint
 from bace_gpu._cli import main
 
@@ -28,7 +28,7 @@ def cluster(need, monkeypatch):
     from bace_gpu._batch import cluster
 
     monkeypatch.setattr(cluster, "_SECONDS_FOR_FILE", 0.5)
-    for module in cluster, roster:
+    for module in cluster, worker_watch:
         monkeypatch.setattr(module, "SECONDS_TO_NOTICE", 0.1)
     return cluster
 
@@ -92,11 +92,13 @@ def test_workers_that_are_lost_midway_are_not_awaited_for_ever(cluster, fate):
 
 def test_the_wait_counts_from_the_last_worker_seen(cluster, monkeypatch):
     def look_at(seconds):
-        monkeypatch.setattr(roster, "time", SimpleNamespace(monotonic=lambda: start + seconds))
+        monkeypatch.setattr(
+            worker_watch, "time", SimpleNamespace(monotonic=lambda: start + seconds)
+        )
         return watch.look([])
 
     with scheduler(1) as client:
-        watch, start = roster.Roster(client), time.monotonic()
+        watch, start = worker_watch.WorkerWatch(client), time.monotonic()
         look_at(0)
         assert watch.slots == 1
         client.retire_workers(list(watch.threads))

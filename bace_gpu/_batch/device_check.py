@@ -2,31 +2,31 @@
 
 import numpy as np
 
-from .._trees.tree import Grown, Tree
-from .job import Job
+from .._trees.tree import Member, Tree
+from .sources import CountSource
 
 
-class Probation:
-    def __init__(self, first_part: list[Job]) -> None:
+class DeviceCheck:
+    def __init__(self, first_part: list[CountSource]) -> None:
         # The ends of a part are where a fault in its layout would show.
         places = 0, len(first_part) // 2, -1
         self.samples = list(dict.fromkeys(first_part[place] for place in places))
-        self.on_device: dict[Job, Grown] = {}  # all that it has grown so far
-        self.on_cores: dict[Job, Grown] = {}
+        self.on_device: dict[CountSource, Member] = {}  # all that it has grown so far
+        self.on_cores: dict[CountSource, Member] = {}
 
     def difference(self) -> str | None:
-        """What differs, and for which job, among the samples that both have finished."""
-        for job in self.samples:
-            if job in self.on_cores and job in self.on_device:
-                expected, found = self.on_cores[job], self.on_device[job]
+        """What differs, and for which source, among the samples that both have finished."""
+        for source in self.samples:
+            if source in self.on_cores and source in self.on_device:
+                expected, found = self.on_cores[source], self.on_device[source]
                 if not same_tree(expected.tree, found.tree):
-                    return f"trees for {job.name}"
+                    return f"trees for {source.name}"
                 if not same_refinement(expected, found):
-                    return f"refined labels for {job.name}"
+                    return f"refined labels for {source.name}"
         return None
 
     def complete(self) -> bool:
-        return all(job in self.on_cores and job in self.on_device for job in self.samples)
+        return all(source in self.on_cores and source in self.on_device for source in self.samples)
 
 
 def same_tree(a: Tree, b: Tree) -> bool:
@@ -42,7 +42,7 @@ def same_tree(a: Tree, b: Tree) -> bool:
     )
 
 
-def same_refinement(expected: Grown, found: Grown) -> bool:
+def same_refinement(expected: Member, found: Member) -> bool:
     """Each level that `found` has refined has the expected labels, and the gain to rounding."""
     noise = 1e-12 * float(expected.tree.weights.sum(dtype=np.float64))
     return all(

@@ -1,24 +1,25 @@
 """One member of a batch: from its counts to a model, and from its merges to a tree."""
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._base.errors import naming
+from .._base.errors import InputError, naming
 from .._base.settings import Rules
-from .._data.bootstrap import Draws
-from .._data.counts import OpenCounts, is_whole
+from .._data.bootstrap import Draws, Replicates, draws_of
+from .._data.counts import OpenCounts, as_counts, is_whole
 from .._data.lumping import restrict
 from .._data.trim import Kept, trim_matrix, trim_replicate
 from .._engines import Merges, Model
-from .._trees.tree import Grown, Record, Tree
+from .._trees.tree import Member, Record, Tree
 
 
-class Outline(NamedTuple):
+class InputInfo(NamedTuple):
     """All of a tree that is known before the merging."""
 
     n_states: int  # the size of the input matrix
@@ -50,8 +51,8 @@ class Outline(NamedTuple):
         )
 
 
-class Job:
-    """Where a model's counts come from. Several threads may work on one job at once."""
+class CountSource:
+    """Where a model's counts come from. Several threads may work on one source at once."""
 
     def __init__(
         self,
@@ -65,18 +66,18 @@ class Job:
     def name(self) -> str:
         return f"batch member {self.index}"
 
-    def held(self) -> "Job":
+    def held(self) -> "CountSource":
         """The same member of a batch, with its counts fetched and checked now."""
         with self.named():
-            return held_job(self.counts(), self.index)
+            return held_source(self.counts(), self.index)
 
-    def load(self, rules: Rules) -> tuple[Outline, Model]:
+    def load(self, rules: Rules) -> tuple[InputInfo, Model]:
         with self.named():
             counts = self.counts()
             smaller, kept = trim_matrix(counts, rules.trim)
         scale_matters = rules.max_bayes_factor is not None and not is_whole(counts.data)
-        outline = Outline(counts.shape[0], kept, isinstance(counts, OpenCounts), scale_matters)
-        return outline, Model(smaller, counts.shape[0])
+        info = InputInfo(counts.shape[0], kept, isinstance(counts, OpenCounts), scale_matters)
+        return info, Model(smaller, counts.shape[0])
 
     def counts_of(self, tree: Tree) -> sparse.csr_array:
         """Among the tree's states."""
@@ -86,7 +87,7 @@ class Job:
         return nullcontext() if self.index is None else naming(self.name)
 
 
-class ReplicateJob(Job):
+class ReplicateSource(CountSource):
     """Costs what the states that occur cost, and can be drawn on a device."""
 
     index: int
@@ -95,24 +96,45 @@ class ReplicateJob(Job):
         super().__init__(partial(draws.counts, index), index)
         self.draws = draws
 
-    def outline(self, kept: Kept) -> Outline:
+    def info(self, kept: Kept) -> InputInfo:
         sampler = self.draws.sampler
-        return Outline(sampler.pattern.n_input_states, kept, isinstance(sampler.counts, OpenCounts))
+        return InputInfo(
+            sampler.pattern.n_input_states, kept, isinstance(sampler.counts, OpenCounts)
+        )
 
-    def load(self, rules: Rules) -> tuple[Outline, Model]:
+    def load(self, rules: Rules) -> tuple[InputInfo, Model]:
         pattern, values = self.draws.sampler.pattern, self.draws.values(self.index)
         with self.named():
             counts, kept = trim_replicate(pattern, values, rules.trim)
-        return self.outline(kept), Model(counts, pattern.n_input_states)
+        return self.info(kept), Model(counts, pattern.n_input_states)
 
     def counts_of(self, tree: Tree) -> sparse.csr_array:
         pattern, values = self.draws.sampler.pattern, self.draws.values(self.index)
         return among(trim_replicate(pattern, values, tree.record.trim), tree)
 
 
-def held_job(counts: sparse.csr_array, index: int | None = None) -> Job:
-    """A job for counts that `as_counts` has already checked."""
-    return Job(partial(_held, counts), index, counts.data.nbytes + counts.indices.nbytes)
+def batch_sources(models: Any) -> tuple[Iterator[CountSource], int | None]:
+    """A source for each member of a batch, and their number if it is known."""
+    if isinstance(models, Replicates):
+        draws = draws_of(models)
+        return (ReplicateSource(draws, index) for index in range(len(draws))), len(draws)
+    is_array = hasattr(models, "ndim") and getattr(models, "dtype", None) != np.dtype(object)
+    if is_array and models.ndim != 3:
+        raise InputError(
+            f"a batch is a 3-D array or an iterable of matrices, not shape {models.shape}; "
+            "for one matrix, use coarse_grain"
+        )
+    if isinstance(models, str) or not hasattr(models, "__iter__"):
+        raise InputError(f"expected an iterable of count matrices, not a {type(models).__name__}")
+    if is_array or isinstance(models, Sequence):
+        sources = (CountSource(partial(_checked, models, i), i) for i in range(len(models)))
+        return sources, len(models)
+    return _eager_sources(models), operator.length_hint(models) or None
+
+
+def held_source(counts: sparse.csr_array, index: int | None = None) -> CountSource:
+    """A source for counts that `as_counts` has already checked."""
+    return CountSource(partial(_held, counts), index, counts.data.nbytes + counts.indices.nbytes)
 
 
 def among(trimmed: tuple[sparse.csr_array, Kept], tree: Tree) -> sparse.csr_array:
@@ -123,15 +145,25 @@ def among(trimmed: tuple[sparse.csr_array, Kept], tree: Tree) -> sparse.csr_arra
     return restrict(counts, np.isin(kept.states, tree.states))
 
 
-def refined(tree: Tree, counts: Callable[[], sparse.csr_array], levels: Sequence[int]) -> Grown:
+def refined(tree: Tree, counts: Callable[[], sparse.csr_array], levels: Sequence[int]) -> Member:
     """`counts` gives those among the tree's states, and is called only if they are needed."""
     present = [k for k in levels if tree.has_level(k)]
     if not present:
-        return Grown(tree, {})
+        return Member(tree, {})
     from .._lumpings.refine import refine_levels
 
-    return Grown(tree, refine_levels(counts(), tree, present))
+    return Member(tree, refine_levels(counts(), tree, present))
 
 
 def _held(counts: sparse.csr_array) -> sparse.csr_array:
     return counts
+
+
+def _checked(models: Sequence[object], index: int) -> sparse.csr_array:
+    return as_counts(models[index])
+
+
+def _eager_sources(models: Iterable[object]) -> Iterator[CountSource]:
+    # An iterator may reuse its buffer, so each member is copied before the next is asked for.
+    for index, model in enumerate(models):
+        yield CountSource(partial(as_counts, model), index).held()

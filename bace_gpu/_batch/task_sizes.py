@@ -9,7 +9,7 @@ from typing import NamedTuple
 from scipy import sparse
 
 from .._data.bootstrap import Draws
-from .job import Job
+from .sources import CountSource
 
 # A task is what a lost worker costs. On a core it is a second or so; a GPU needs many models.
 _CPU_TASK_ENTRIES, _CPU_TASK_MODELS, _GPU_TASK_MODELS = 2_000_000, 32, 512
@@ -22,22 +22,29 @@ _SECONDS_TO_RECOVER = 300.0  # workers also die of other causes, and small tasks
 
 
 class Piece(NamedTuple):
-    job: Job
+    source: CountSource
     counts: sparse.csr_array | None  # None if the worker draws them
 
     @property
     def place(self) -> int:
-        assert self.job.index is not None
-        return self.job.index
+        assert self.source.index is not None
+        return self.source.index
 
 
-class Cutter:
+class TaskSplitter:
     def __init__(
-        self, jobs: Iterator[Job], total: int | None, draws: Draws | None, n_levels: int, gpu: bool
+        self,
+        sources: Iterator[CountSource],
+        total: int | None,
+        draws: Draws | None,
+        n_levels: int,
+        gpu: bool,
     ) -> None:
         self._total, self._gpu = total, gpu
         self._data = None if draws is None else draws.sampler.counts
-        self._fresh = (Piece(job, job.held().counts() if draws is None else None) for job in jobs)
+        self._fresh = (
+            Piece(source, source.held().counts() if draws is None else None) for source in sources
+        )
         self._returned: deque[Piece] = deque()
         self._per_state = _TREE_BYTES_PER_STATE + _LEVEL_BYTES_PER_STATE * n_levels
         self._rooms: dict[str, float] = {}

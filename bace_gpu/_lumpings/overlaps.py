@@ -12,9 +12,9 @@ from scipy import sparse
 
 from .._data.lumping import Labels
 from ._compiled_or_plain import as_pointers, compiled
+from .counters import as_sparse, full_tally, move, sparse_tally
 from .cuts import in_blocks
 from .matching import empty_search, match_rows
-from .tally import as_sparse, full_tally, move, sparse_tally
 
 _STATES_IN_CACHE = 512  # whose votes are counted together
 _MOST_FOR_FULL_VOTES = 64  # macrostates

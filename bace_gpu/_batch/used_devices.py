@@ -13,15 +13,15 @@ from .._data.counts import Floats
 from .._data.multinomial import RowSampler
 from .._engines.cuda import Gpu, can_draw
 from .._kinetics.replicate_sums import Project
-from .job import Job, ReplicateJob
+from .sources import CountSource, ReplicateSource
 
 _used: WeakKeyDictionary[Sampler, dict[int, Gpu]] = WeakKeyDictionary()
 
 
-def record_use(gpu: Gpu, job: Job) -> None:
-    """The device is trusted with this job's bootstrap."""
-    if isinstance(job, ReplicateJob):
-        _used.setdefault(job.draws.sampler, {})[gpu.index] = gpu
+def record_use(gpu: Gpu, source: CountSource) -> None:
+    """The device is trusted with this source's bootstrap."""
+    if isinstance(source, ReplicateSource):
+        _used.setdefault(source.draws.sampler, {})[gpu.index] = gpu
 
 
 def devices_of(draws: Draws, hardware: Hardware) -> list[Gpu]:
