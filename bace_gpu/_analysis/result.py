@@ -40,8 +40,6 @@ class Analysis:
     warnings : list of str
     """
 
-    __module__ = "bace_gpu"
-
     def __init__(
         self,
         findings: Findings,

@@ -16,13 +16,9 @@ MAX_STATES = 10_000_000
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause."""
 
-    __module__ = "bace_gpu"
-
 
 class BackendError(RuntimeError):
     """The back end that was asked for cannot do the work. The message gives the remedy."""
-
-    __module__ = "bace_gpu"
 
 
 Heard = dict[str, bool]  # each message, and whether it tells of something that was left out

@@ -23,8 +23,6 @@ class Ensemble(Sequence[Hierarchy]):
         The seed of the bootstrap, if the batch was one.
     """
 
-    __module__ = "bace_gpu"
-
     def __init__(self, trees: Iterable[Hierarchy], *, seed: int | None = None) -> None:
         self._trees, self.seed = tuple(trees), seed
         if not self._trees or not all(isinstance(tree, Hierarchy) for tree in self._trees):

@@ -88,8 +88,6 @@ class Replicates(Sequence[sparse.csr_array]):
         The seed given, or the one that was drawn.
     """
 
-    __module__ = "bace_gpu"
-
     def __init__(self, sampler: Sampler, numbers: range, seed: int) -> None:
         self.seed, self._sampler, self._numbers = seed, sampler, numbers
 

@@ -46,8 +46,6 @@ class CKTest:
         The same in words, with the figures.
     """
 
-    __module__ = "bace_gpu"
-
     lags: NDArray[np.int64]
     lag_times: NDArray[np.float64]
     predicted: NDArray[np.float64]

@@ -43,8 +43,6 @@ class MacroModel:
         It can have small negative entries; `transition_matrix` has 0 there, in rescaled rows.
     """
 
-    __module__ = "bace_gpu"
-
     counts: NDArray[np.float64]
     transition_matrix: NDArray[np.float64]
     populations: NDArray[np.float64]

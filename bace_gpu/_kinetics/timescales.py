@@ -57,8 +57,6 @@ class ImpliedTimescales:
         Its 16th and 84th percentiles; NaN without a bootstrap.
     """
 
-    __module__ = "bace_gpu"
-
     lags: NDArray[np.int64]
     lag_times: NDArray[np.float64]
     timescales: NDArray[np.float64]

@@ -51,8 +51,6 @@ class Consensus:
         The log evidence that refining each replicate gained, if they were refined.
     """
 
-    __module__ = "bace_gpu"
-
     labels: Labels
     membership: _DenseWhenRead = _DenseWhenRead()
     confidence: NDArray[np.float64]  # type: ignore[misc]

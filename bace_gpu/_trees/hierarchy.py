@@ -22,8 +22,6 @@ class Hierarchy:
         The approximate log evidence of each level, from the microstates down.
     """
 
-    __module__ = "bace_gpu"
-
     def __init__(
         self,
         merges: NDArray[np.int32],
