@@ -1,4 +1,4 @@
-"""Time and memory of reading, beside the first release, and how both grow with the file.
+"""Time and memory of reading, beside the last release, and how both grow with the file.
 
     python benchmarks/reading.py [--large]
 
@@ -43,14 +43,20 @@ def in_columns(labels, number):
     return as_rows(np.reshape(labels, (number, -1)).T.ravel().tolist(), number)
 
 
-# The header, the text of one piece, and whether the release reads it rightly.
+def tidy(labels, name):
+    """Runs of 1,000 frames."""
+    return "".join(f"{name}{t // 1000},{t % 1000},{label}\n" for t, label in enumerate(labels))
+
+
+# The header, and the text of one piece.
 TEXTS = {
-    "a label a line": ("", lambda labels: as_rows(labels, 1), True),
-    "time and state": ("", lambda labels: by_time(labels, "{}.0 {}\n"), True),
-    "rows of 1,000": ("", lambda labels: as_rows(labels, 1000), True),
-    "20 columns": ("", lambda labels: in_columns(labels, 20), False),
-    "tidy, with text": ("run,frame,state\n", lambda labels: by_time(labels, "wt,{},{}\n"), False),
-    "Grace sets": ("", lambda labels: by_time(labels, "{} {}\n") + "&\n", False),
+    "a label a line": ("", lambda labels: as_rows(labels, 1)),
+    "time and state": ("", lambda labels: by_time(labels, "{}.0 {}\n")),
+    "rows of 1,000": ("", lambda labels: as_rows(labels, 1000)),
+    "20 columns": ("", lambda labels: in_columns(labels, 20)),
+    "named runs": ("run,frame,state\n", lambda labels: tidy(labels, "wt")),
+    "numbered runs": ("run,frame,state\n", lambda labels: tidy(labels, "")),
+    "Grace sets": ("", lambda labels: by_time(labels, "{} {}\n") + "&\n"),
 }
 
 
@@ -61,7 +67,7 @@ def write(path, form, frames):
             np.lib.format.write_array_header_1_0(stream, header)
             content = np.array(piece(), "<i4").tobytes()
         else:
-            header, make, _ = TEXTS[form]
+            header, make = TEXTS[form]
             stream.write(header.encode())
             content = make(piece()).encode()
         for _ in range(frames // PIECE):
@@ -113,13 +119,10 @@ def main(large, folder):
     if "BACE_GPU_DATA" in os.environ:
         beside_the_release("HP35", Path(os.environ["BACE_GPU_DATA"], "hp35/microstates.txt"), 5)
     growth = {}
-    for form, (_, _, was_read) in TEXTS.items():
+    for form in TEXTS:
         small = released.call(now, "reading.py", "--measure", write(path, form, SIZES[0]), 3)
         write(path, form, SIZES[1])
-        if was_read:
-            big = beside_the_release(f"{form}, {SIZES[1]:,} frames", path, 2)
-        else:
-            big = released.call(now, "reading.py", "--measure", path, 2)
+        big = beside_the_release(f"{form}, {SIZES[1]:,} frames", path, 2)
         growth[form] = small, big
     for form in ["a label a line", ".npy"] if large else []:
         huge = beside_the_release(
