@@ -1,9 +1,9 @@
 """Time and memory of reading, beside the last release, and how both grow with the file.
 
-    python benchmarks/reading.py [--large]
+    python benchmarks/reading.py [--large | --features]
 
 `--large` adds 10^8 frames, which take 1 GB of temporary files and a few minutes. HP35 needs
-BACE_GPU_DATA.
+BACE_GPU_DATA. `--features` reads 20 million frames of two angles instead, in about a minute.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from measure import describe_machine
 
 PIECE = 50_000  # frames; larger files repeat one piece, since only their size matters
 SIZES = 250_000, 2_000_000
+FEATURE_FRAMES = 20_000_000
 NOISE = 1.1  # a ratio of times that the same code can show
 
 
@@ -95,6 +96,38 @@ def measure(path, rounds):
     print(json.dumps([min(times), peak_megabytes() - before, found]))
 
 
+def measure_features(path):
+    """In a child: the CPU time, the memory that reading adds, and the size of the features."""
+    from bace_gpu._read.features import read_features
+
+    before, start = peak_megabytes(), time.process_time()
+    runs = read_features(path, [FEATURE_FRAMES // 2] * 2, 500).runs
+    size = sum(run.nbytes for run in runs) / 1e6
+    print(json.dumps([time.process_time() - start, peak_megabytes() - before, size]))
+
+
+def features(folder):
+    describe_machine()
+    path, now = folder / "input", released.environments()["now"]
+    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (PIECE, 2)).astype(np.float32)
+    print(f"\nTwo features of {FEATURE_FRAMES:,} frames; goal: about one copy's memory")
+    for form in ".npy", ".npz", "COLVAR", "COLVAR, restarted":
+        with open(path, "wb") as stream:
+            half = np.tile(angles, (FEATURE_FRAMES // PIECE // 2, 1))
+            if form == ".npy":
+                np.save(stream, np.vstack([half, half]))
+            elif form == ".npz":
+                np.savez(stream, half, half)
+            else:
+                text = "".join(f"{t}.0 {x:.4f} {y:.4f}\n" for t, (x, y) in enumerate(angles))
+                parts = 2 if "restarted" in form else 1
+                for _ in range(parts):
+                    stream.write(b"#! FIELDS time phi psi\n")
+                    stream.writelines([text.encode()] * (FEATURE_FRAMES // PIECE // parts))
+        seconds, added, size = released.call(now, "reading.py", "--measure-features", path)
+        print(f"{form:20}{seconds:6.1f} s{added:6.0f} MB{added / size:6.2f} copies", flush=True)
+
+
 def beside_the_release(name, path, rounds):
     old, new = (
         released.call(environment, "reading.py", "--measure", path, rounds)
@@ -146,9 +179,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="also read 10^8 frames")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--features", action="store_true", help="read features, and no labels")
+    parser.add_argument("--measure-features", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         measure(arguments.measure[0], int(arguments.measure[1]))
+    elif arguments.measure_features:
+        measure_features(arguments.measure_features)
     else:
         with tempfile.TemporaryDirectory() as temporary:
-            main(arguments.large, Path(temporary))
+            if arguments.features:
+                features(Path(temporary))
+            else:
+                main(arguments.large, Path(temporary))

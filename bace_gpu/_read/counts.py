@@ -102,7 +102,7 @@ def counts_in_file(path: Path, options: ReadOptions, doubts: list[str]) -> Count
     with opened(path) as (kind, stream):
         if kind == "text":
             doubts += options.unused(["dataset"], "a text table")
-            table = read_table(stream, options.decimal, True, doubts)
+            table = read_table(stream, options.decimal, "counts", doubts)
             return _one(*matrix_in(table, options, doubts), options, doubts)
         doubts += options.unused(["decimal"] + ["header"] * bool(options.header), "this file")
         if kind == "mtx":

@@ -53,7 +53,7 @@ def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Input
         return Inputs(["replicates"], [line], line, batch=data)
     if _is_stream(data):
         data = _held(data, as_trajectories)
-    if _are_paths(data):
+    if are_paths(data):
         files = list_files(data, besides=options.lengths)
         names = list(map(str, files))
         if as_trajectories:
@@ -91,7 +91,7 @@ def _first(data: object) -> object:
     return None
 
 
-def _are_paths(data: object) -> bool:
+def are_paths(data: object) -> bool:
     return isinstance(data, str | os.PathLike) or isinstance(_first(data), str | os.PathLike)
 
 

@@ -19,7 +19,7 @@ def read_lengths(path: Path) -> tuple[int, ...]:
     """Numbers in one row or column, which may stand beside the runs' names or numbers."""
     with opened(path) as (kind, stream):
         if kind == "text":
-            table = read_table(stream, None, False, []).trimmed()
+            table = read_table(stream, None, "labels", []).trimmed()
             table.check_rectangle()
             values = table.padded()
             labelled = 0 in table.texts or (table.height > 1 and counts_up(values[:, 0]))

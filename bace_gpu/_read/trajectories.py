@@ -103,7 +103,7 @@ def runs_in_memory(data: Any, options: ReadOptions) -> dict[str, Runs]:
 
 
 def _is_square(data: Any) -> bool:
-    shape = [] if _is_collection(data) else list(np.shape(data))
+    shape = [] if is_collection(data) else list(np.shape(data))
     return len(shape) == 2 and shape[0] == shape[1]
 
 
@@ -144,7 +144,7 @@ def _in_file(kind: str, stream: IO[bytes], options: ReadOptions, doubts: list[st
     if kind == "text":
         doubts += options.unused(["dataset"], "a text table")
         try:
-            table = read_table(stream, options.decimal, False, doubts)
+            table = read_table(stream, options.decimal, "labels", doubts)
             return trajectories_in(table, options, doubts)
         except InputError:
             refuse_cluster_report(stream)
@@ -238,7 +238,7 @@ def _in_object(
         return trajectories_in(table_from_columns(data), options, doubts)
     if has_headings(data):
         return trajectories_in(table_of(data), options, doubts)
-    if _is_collection(data):
+    if is_collection(data):
         if options.layout in ("columns", "wrapped") and isinstance(data, list | tuple):
             doubts += options.unused(["layout"], "a list of trajectories")
         members = list_runs(data.ravel() if isinstance(data, np.ndarray) else data)
@@ -255,7 +255,7 @@ def _in_object(
     return _whole(values, options, doubts)
 
 
-def _is_collection(data: Any) -> bool:
+def is_collection(data: Any) -> bool:
     """Lists of arrays, uneven lists, MATLAB's cells and ragged arrays, as against one array."""
     if hasattr(data, "lengths") or isinstance(data, Mapping):
         return True

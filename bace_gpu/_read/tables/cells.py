@@ -107,11 +107,11 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def find_decimal(
-    rows: Iterable[tuple[int, list[str]]], may_group_by_dots: bool, plain: bool
+    rows: Iterable[tuple[int, list[str]]], may_group_by_dots: bool, are_fractions: bool
 ) -> str:
     """The decimal mark, from the first cell that allows only one.
 
-    `plain` tells whether the table has numbers without any mark.
+    `are_fractions` tells that 1,234 is more likely a fraction than a large whole number.
     """
     doubts = []
     marked = ((line, cell) for line, cells in rows for cell in cells if "." in cell or "," in cell)
@@ -121,7 +121,9 @@ def find_decimal(
         elif fitting := [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]:
             return fitting[0]
     for line, cell in doubts:
-        if "," in cell or (may_group_by_dots and plain):
+        if are_fractions:
+            return cell[-4]
+        if "," in cell or may_group_by_dots:
             raise InputError(
                 f"line {line} has {cell!r}, where the mark may be a decimal one or may group "
                 "thousands; name the decimal mark with decimal='.' or ',' (--decimal)"

@@ -43,7 +43,7 @@ class _Clock(NamedTuple):
 def split_columns(table: Table, columns: Columns, titles: Sequence[str]) -> Split:
     """`titles` has the heading and unit of each column."""
     check_lines(table)
-    order, new_run, names = _runs(table, columns.runs, timed=bool(columns.clocks))
+    order, new_run, names = group_runs(table, columns.runs, timed=bool(columns.clocks))
     clocks = [_follow(table, number, order, new_run) for number in columns.clocks]
     starts = np.unique(np.concatenate([new_run, *(clock.restarts for clock in clocks)]))
     run_names = [names[run] for run in np.searchsorted(new_run, [0, *starts], "right").tolist()]
@@ -129,7 +129,7 @@ def _complete(table: Table, number: int, advice: str = "") -> Array:
     return cells
 
 
-def _runs(
+def group_runs(
     table: Table, columns: Sequence[int], timed: bool
 ) -> tuple[Array | None, Array, Sequence[str | None]]:
     """The order that brings each run's rows together, where runs then start, and their names."""

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from typing import IO, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,12 @@ _UNIT = re.compile(r":?-*:?|\(.*\)|\[.*\]|[fpnuµμm]?s|nm|frames")
 _WHOLE_WITH_COMMA = r"-?[0-9]+,(?:0+|[0-9]{2,}[eE][+-][0-9]+)"  # 3,0 or 3,00e+00
 _TWO_CELLS = re.compile(rf"(?m)^ *(?!{_WHOLE_WITH_COMMA} *(#.*)?$)[0-9]+, *-?[0-9]")
 
+Holds = Literal["counts", "labels", "features"]
 Row = tuple[int, list[str]]  # line number and cells
 
 
 class Dialect(NamedTuple):
+    holds: Holds
     delimiter: str
     decimal: str
     first_line: int
@@ -53,12 +55,11 @@ def content(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str]) -> Dialect:
-    """With `square`, "3,0" is two cells; otherwise it may be one number with a decimal comma."""
+def sniff(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str]) -> Dialect:
     with closing(chunks(stream)) as parts:
         sample = list(_first_lines(parts))
     delimiter = cells.find_delimiter([line for _, line in sample], decimal)
-    if delimiter == "," and not (square or decimal) and _has_decimal_commas(stream, sample):
+    if delimiter == "," and not decimal and _has_decimal_commas(stream, sample, holds):
         delimiter = cells.WHITESPACE
     rows = [(number, cells.split(line, delimiter)) for number, line in sample]
     unit_rows = [row for above, row in itertools.pairwise(rows) if _are_units(above, row)]
@@ -91,14 +92,16 @@ def sniff(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str
         plain = any(cell.isdigit() for _, row in body for cell in row)
         may_group = delimiter in ";\t" or len(typical) + margin == 1
         with closing(_marked_rows(stream, first_line, delimiter)) as marked:
-            decimal = cells.find_decimal(marked, may_group, plain)
+            decimal = cells.find_decimal(marked, may_group and plain, holds == "features")
     texts = (0,) * (has_names and 0 not in further) + further
     with decoded(stream) as text:
         preamble = "".join(itertools.islice(text, first_line - 1))
     axis = re.findall(r'(?m)^@\s*xaxis\s+label\s+"(.*)"', preamble)
     units = unit_rows[0][1][margin:] if unit_rows else axis[:1]
     comments = _comments(preamble, delimiter)
-    return Dialect(delimiter, decimal, first_line, margin, texts, spacing, header, comments, units)
+    return Dialect(
+        holds, delimiter, decimal, first_line, margin, texts, spacing, header, comments, units
+    )
 
 
 def _first_lines(parts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -111,11 +114,24 @@ def _first_lines(parts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
             return
 
 
-def _has_decimal_commas(stream: IO[bytes], sample: list[tuple[int, str]]) -> bool:
-    """Whether lines such as `3,0` are one label each, and not a frame's number and state 0."""
+def _has_decimal_commas(stream: IO[bytes], sample: list[tuple[int, str]], holds: Holds) -> bool:
+    """Whether lines such as `3,0` are one number each, and not two cells."""
     lines = [line.strip(" ") for _, line in sample]
     bare = cells.bare_lines(lines)
-    if not (bare and all(re.fullmatch(_WHOLE_WITH_COMMA, line) for line in bare)):
+    if (
+        holds == "features"
+        and bare
+        and all(re.fullmatch(r"-?\d+,\d+(?i:e[+-]\d+)?", s) for s in bare)
+    ):
+        if not (titles := lines[: lines.index(bare[0])]):
+            raise InputError(
+                f"{bare[0]!r} may be two features, or one with a decimal comma; put a line with "
+                "their names above the numbers"
+            )
+        return "," not in titles[-1]
+    if holds != "labels" or not (
+        bare and all(re.fullmatch(_WHOLE_WITH_COMMA, line) for line in bare)
+    ):
         return False
     above = [cells.split(line, ",") for line in lines[: lines.index(bare[0])]]
     if above and len(above[-1]) == 2 and role(above[-1][1]) is Role.STATE:

@@ -13,24 +13,24 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._data.counts import is_whole
 from . import cells
-from .dialect import Dialect, chunks, content, sniff
+from .dialect import Dialect, Holds, chunks, content, sniff
 from .table import GAP_ADVICE, Array, Table
 
 _TOTALS = ("all", "total", "totals", "sum")
 _GRACE_SET = re.compile(r"(?im)^[ \t]*(&[ \t]*$|@[ \t]*target\b)")
 
 
-def read_table(stream: IO[bytes], decimal: str | None, square: bool, doubts: list[str]) -> Table:
-    """A table that should be `square` is read strictly.
+def read_table(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str]) -> Table:
+    """A table of counts is read strictly.
 
     Others may have missing cells, and under headings also unreadable ones: that is an error
     only in a column that is used.
     """
-    return _parse(stream, sniff(stream, decimal, square, doubts), square)
+    return _parse(stream, sniff(stream, decimal, holds, doubts))
 
 
-def _parse(stream: IO[bytes], dialect: Dialect, square: bool) -> Table:
-    parser = _Parser(dialect, square)
+def _parse(stream: IO[bytes], dialect: Dialect) -> Table:
+    parser = _Parser(dialect)
     set_lines: list[int] = []
     with closing(chunks(stream, dialect.first_line)) as parts:
         pieces = (
@@ -70,7 +70,7 @@ def _with_text_column(
         if are_integers and not any(_has_unusual_integer(chunk) for _, chunk in parts):
             return None
     text_columns = (*dialect.text_columns, column)
-    return _parse(stream, dialect._replace(first_line=line, text_columns=text_columns), False)
+    return _parse(stream, dialect._replace(first_line=line, text_columns=text_columns))
 
 
 def _has_unusual_integer(chunk: str) -> bool:
@@ -96,11 +96,11 @@ def _joined(pieces: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int
 
 
 class _Parser:
-    def __init__(self, dialect: Dialect, strict: bool) -> None:
-        self.dialect, self.strict = dialect, strict
-        self.advice = "" if strict else GAP_ADVICE
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect, self.strict = dialect, dialect.holds == "counts"
+        self.advice = GAP_ADVICE if dialect.holds == "labels" else ""
         self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
-        self.lenient_below = 0 if strict or len(dialect.header) < 2 else len(dialect.header)
+        self.lenient_below = 0 if self.strict or len(dialect.header) < 2 else len(dialect.header)
         self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
 
     def blocks(self, start: int, chunk: str, set_lines: list[int]) -> Iterator[tuple[int, Array]]:
