@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
-from bace_gpu._lumpings import units
+from bace_gpu._lumpings import subtrees
 from bace_gpu._lumpings.joined_counts import joined_counts
 from bace_gpu._lumpings.refine import kept_counts, refine_level, refine_levels
 from bace_gpu._trees.hierarchy import as_tree
@@ -47,10 +47,10 @@ def test_each_merge_joins_the_counts_between_its_states(model):
 @given(MODELS, st.lists(st.integers(0, 34), min_size=1, max_size=4), st.sampled_from([1, 0.5, 1e6]))
 def test_levels_together_are_those_of_walking_all_links_for_each(model, above_fewest, scale):
     counts, tree = model[0] * scale, model[1]
-    assert units.microstates_of(counts, tree.kept_merges()).is_exact
+    assert subtrees.microstates_of(counts, tree.kept_merges()).is_exact
     ks = [min(tree.fewest + more, tree.most) for more in above_fewest]
     for k, (labels, gain) in refine_levels(counts, tree, ks).items():
-        with patch.object(units, "is_whole", lambda _: False):
+        with patch.object(subtrees, "is_whole", lambda _: False):
             plain = refine_level(counts, tree, k)
         assert (labels.tolist(), gain) == (plain.labels.tolist(), plain.gain)
 
@@ -58,7 +58,7 @@ def test_levels_together_are_those_of_walking_all_links_for_each(model, above_fe
 @pytest.mark.parametrize("scale", [0.1, 2.0**45])
 def test_counts_whose_sums_round_are_added_in_one_order(scale):
     merges = bg.coarse_grain(models.simple()).merges
-    assert not units.microstates_of(as_counts(models.simple() * scale), merges).is_exact
+    assert not subtrees.microstates_of(as_counts(models.simple() * scale), merges).is_exact
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -77,6 +77,6 @@ def test_the_screen_passes_on_a_gain_far_below_its_error(seed):
         lambda x: np.diff([printed_evidence(counts(x), y) for y in (wrong, right)])[0], 0.1, 9
     )
     tree = bg.coarse_grain(counts(0.1))
-    assert units.microstates_of(as_counts(counts(tie)), tree.merges).is_exact
+    assert subtrees.microstates_of(as_counts(counts(tie)), tree.merges).is_exact
     assert bg.refine(counts(tie * (1 + 1e-7)), tree, 2).tolist() == right
     assert bg.refine(counts(tie * (1 - 1e-7)), tree, 2).tolist() == wrong
