@@ -45,8 +45,11 @@ class Forest:
         self._finest = np.clip(min(finest, n), self._fewest, self._most)
         n_merges = int((self._finest - self._fewest).max())
         task = f"a vote of {count:,} trees on {n:,} states"
-        require_memory(8 * count * (n + n_merges), task, "let a slice of the ensemble vote")
-        self._labels = np.empty((count, n), np.int32)
+        # The labels are nearly all of a vote's memory. Each further type would be compiled anew.
+        kind = np.dtype(np.int8 if self._finest.max() <= np.iinfo(np.int8).max else np.int32)
+        n_bytes = count * (2 * n * kind.itemsize + 8 * n_merges)
+        require_memory(n_bytes, task, "let a slice of the ensemble vote")
+        self._labels = np.empty((count, n), kind)
         self._merges = np.empty((count, n_merges, 2), np.int32)  # the later ones, in those labels
 
         def cut_finest(start: int, end: int) -> None:
@@ -54,7 +57,8 @@ class Forest:
             states = np.concatenate([tree.states for tree in part], dtype=np.int32)
             merges = np.concatenate([tree.merges.ravel() for tree in part], dtype=np.int32)
             levels = self._most, self._finest, self._fewest
-            parts = states, merges, self._column, levels, self._labels, self._merges
+            scratch = np.empty(n, np.int32)
+            parts = states, merges, self._column, levels, self._labels, self._merges, scratch
             _cut_finest(parts, n, n_merges, start, end)
 
         in_blocks(cut_finest, count, 4 * n, threads)
@@ -63,10 +67,10 @@ class Forest:
         """The rows of the trees that have this level."""
         return np.flatnonzero((self._fewest <= k) & (k <= self._most))
 
-    def cut(self, rows: NDArray[np.int64], k: int) -> NDArray[np.int32]:
+    def cut(self, rows: NDArray[np.int64], k: int) -> NDArray[np.signedinteger]:
         """A row of labels for each of these trees, which have the level; -1 for states not held."""
         n, n_merges = len(self.states), self._merges.shape[1]
-        lumpings = np.empty((len(rows), n), np.int32)
+        lumpings = np.empty((len(rows), n), self._labels.dtype)
 
         def cut_coarser(start: int, end: int) -> None:
             scratch = np.empty(n + 1, np.int32)
@@ -112,9 +116,10 @@ def in_blocks(work: Callable[[int, int], object], count: int, cost: int, threads
 
 @compiled
 def _cut_finest(parts: tuple[object, ...], n: int, room: int, start: int, end: int) -> None:
-    states, merges, column, (most, finest, fewest), all_labels, all_later = as_pointers(parts)
+    states, merges, column, levels, all_labels, all_later, labels = as_pointers(parts)
+    most, finest, fewest = levels
     for row in range(start, end):
-        labels, later = all_labels + row * n, all_later + 2 * row * room
+        later = all_later + 2 * row * room
         for state in range(n):
             labels[state] = -1
         for place in range(most[row]):
@@ -123,6 +128,8 @@ def _cut_finest(parts: tuple[object, ...], n: int, room: int, start: int, end: i
         for place in range(2 * n_merges):
             merges[place] = column[merges[place]]
         apply_merges(merges, n_earlier, labels, n)
+        for state in range(n):
+            all_labels[row * n + state] = labels[state]
         for place in range(2 * (n_merges - n_earlier)):
             later[place] = labels[merges[2 * n_earlier + place]]
         states, merges = states + most[row], merges + 2 * n_merges

@@ -35,7 +35,7 @@ class Overlaps:
     """
 
     def __init__(
-        self, lumpings: NDArray[np.int32], weights: NDArray[np.int64], k: int, threads: int
+        self, lumpings: NDArray[np.signedinteger], weights: NDArray[np.int64], k: int, threads: int
     ) -> None:
         self._lumpings, self._weights, self._k, self._threads = lumpings, weights, k, threads
         count, n = lumpings.shape
@@ -75,7 +75,7 @@ class Overlaps:
 class Votes:
     """For each state, how many lumpings put it in the match of each reference macrostate."""
 
-    def __init__(self, lumpings: NDArray[np.int32], k: int, threads: int) -> None:
+    def __init__(self, lumpings: NDArray[np.signedinteger], k: int, threads: int) -> None:
         self._lumpings, self._k, self._threads = lumpings, k, threads
         count, n = lumpings.shape
         self._matches = np.full((count, k), -1, np.int32)

@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 
 def vote(
-    lumpings: NDArray[np.int32],
+    lumpings: NDArray[np.signedinteger],
     totals: Totals,
     k: int,
     keep: NDArray[np.bool_],
@@ -78,7 +78,7 @@ def vote(
 
 
 def _start(
-    lumpings: NDArray[np.int32], weights: NDArray[np.int64], k: int, keep: NDArray[np.bool_]
+    lumpings: NDArray[np.signedinteger], weights: NDArray[np.int64], k: int, keep: NDArray[np.bool_]
 ) -> Labels | None:
     """Of the first few, the lumping that agrees best with the others.
 
@@ -87,7 +87,7 @@ def _start(
     """
     masked = (np.where(keep, labels, -1) for labels in lumpings)
     whole = (labels for labels in masked if sizes(labels, k).all())
-    candidates = np.array(list(islice(whole, _START_CANDIDATES)), np.int32)
+    candidates = np.array(list(islice(whole, _START_CANDIDATES)), lumpings.dtype)
     if not len(candidates):
         return None
     overlaps = Overlaps(candidates, weights, k, threads=1)
@@ -105,7 +105,9 @@ def _voted(overlaps: Overlaps) -> NDArray[np.bool_]:
     return overlaps.matches.max(axis=1) >= 0
 
 
-def _holders(lumpings: NDArray[np.int32], totals: Totals, overlaps: Overlaps) -> NDArray[np.int64]:
+def _holders(
+    lumpings: NDArray[np.signedinteger], totals: Totals, overlaps: Overlaps
+) -> NDArray[np.int64]:
     return totals.holders - (lumpings[~_voted(overlaps)] >= 0).sum(axis=0)
 
 
