@@ -7,11 +7,15 @@ root, the entry point runs under a user that has no name and no home, as with `d
 It then runs as under Apptainer: with a read-only image, and a home that has packages of its own.
 This tests the files that are copied, the extras, the environment and the entry point; it cannot
 test the base image, the volumes or the GPU hook.
+
+A new container must compile nothing. With BACE_GPU_DATA set, that is also checked on HP35 with the
+README's command, whose CPU time is printed for a first run, a later one and one with native code.
 """
 
 import json
 import os
 import re
+import resource
 import shlex
 import shutil
 import subprocess
@@ -24,6 +28,7 @@ STRANGER = 4242
 COMPILE_KERNELS = """from tests.emulation import nvrtc
 from bace_gpu._engines.cuda.program import INSTANCES
 print(nvrtc.compile_for(86, INSTANCES[2].expressions)[0])"""
+MAIN_JOB = "run microstates.txt --lag 50 --bootstrap 1000 --seed 0 --refine --force -o main"
 IMPORT_CUPY = "from bace_gpu._engines.cuda.cache import import_cupy; import_cupy()"
 
 
@@ -38,7 +43,7 @@ def build(target, build_arguments, root):
     subprocess.run([sys.executable, "-m", "venv", root / "venv"], check=True)
     image, last = {"PATH": f"{root}/venv/bin:/usr/bin:/bin"}, {}
     for name, rest in instructions(target):
-        rest = re.sub(r"(?<![\w.])/(?=src|cache|data)", f"{root}/", rest)
+        rest = re.sub(r"(?<![\w.])/(?=src|cache|data|opt)", f"{root}/", rest)
         last[name] = rest
         if name in ("ENV", "ARG"):
             image |= dict(pair.split("=") for pair in shlex.split(rest)) | build_arguments
@@ -66,8 +71,8 @@ def rehearse(target, build_arguments, root):
         sys.exit(f"another user cannot run {sys.executable}; use the system's Python")
     image, last = build(target, build_arguments, root)
 
-    def start(*command, home="/", **options):
-        environment = image | {"HOME": str(home), "TMPDIR": str(root / "tmp")}
+    def start(*command, home="/", variables=(), **options):
+        environment = image | dict(variables) | {"HOME": str(home), "TMPDIR": str(root / "tmp")}
         return subprocess.run(command, cwd=last["WORKDIR"], env=environment, **user, **options)
 
     def expect(*patterns):
@@ -75,12 +80,36 @@ def rehearse(target, build_arguments, root):
             if not list(root.glob(pattern)):
                 sys.exit(f"the run left no {pattern}")
 
+    def expect_no_compiling():
+        compiled = [path.name for path in root.glob("cache/numba/*/*.nbc")]
+        if compiled and (root / "opt/bace-gpu/numba").exists():
+            sys.exit(f"warm.py leaves these for each container to compile: {compiled}")
+
+    def cpu_seconds(*command, **variables):
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        start(*command, variables=variables, check=True, capture_output=True)
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
     (root / "tmp").mkdir()
     (root / "tmp").chmod(0o1777)
     entry_point = json.loads(last["ENTRYPOINT"])
     start(*entry_point, *json.loads(last["CMD"]), check=True)
+    if models := os.environ.get("BACE_GPU_DATA"):
+        shutil.copyfile(Path(models, "hp35/microstates.txt"), root / "data/microstates.txt")
+        job = [*entry_point, *MAIN_JOB.split()]
+        first, later = cpu_seconds(*job), cpu_seconds(*job)
+        expect_no_compiling()
+        own_cache = {"NUMBA_CACHE_DIR": str(root / "cache/native")}
+        cold = cpu_seconds(*job, **own_cache, BACE_GPU_BUILT_IN_CACHE="")
+        native = cpu_seconds(*job, **own_cache)
+        print(
+            f"CPU seconds: {first:.1f} in a new container, {later:.1f} later ({first / later:.2f} "
+            f"times); {cold:.1f} compiling for this processor, {native:.1f} with that code "
+            f"({first / native:.2f} times)"
+        )
     start(*entry_point, "demo", "--bootstrap", "40", check=True)
-    expect("data/bace-demo/report.html", "cache/numba/*/*.nbc", "cache/matplotlib/*")
+    expect("data/bace-demo/report.html", "cache/matplotlib/*")
+    expect_no_compiling()
     if target == "cuda":
         start(*entry_point, "doctor", check=True)
         shutil.copytree(TOP / "tests/emulation", root / "data/tests/emulation")

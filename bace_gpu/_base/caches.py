@@ -1,6 +1,7 @@
 """The caches of Numba, CuPy and Matplotlib, which are a convenience and never end a run.
 
 A cache that is read-only, another user's, full or damaged gives way to a private temporary folder.
+A container image also has a built-in cache, which is only read.
 """
 
 import atexit
@@ -16,10 +17,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from .errors import warn
+from .files import whole_file
 
 Result = TypeVar("Result")
 
 VARIABLES = {"Numba": "NUMBA_CACHE_DIR", "CuPy": "CUPY_CACHE_DIR", "Matplotlib": "MPLCONFIGDIR"}
+BUILT_IN_VARIABLE = "BACE_GPU_BUILT_IN_CACHE"
 _PROBE_BYTES = 1 << 18  # a full disk still takes an empty file
 
 _obstacles: dict[Path, str | None] = {}  # why a folder cannot be used, for each that was tried
@@ -57,6 +60,11 @@ def in_cache(library: str, usual: Path, action: Callable[[Path], Result]) -> Res
     return None
 
 
+def built_in_cache(library: str) -> Path | None:
+    root = os.environ.get(BUILT_IN_VARIABLE)
+    return Path(root, library.lower()) if root else None
+
+
 def has_temporary_space() -> bool:
     try:
         return _obstacle(Path(tempfile.gettempdir())) is None
@@ -85,6 +93,17 @@ def prepare_matplotlib() -> None:
         os.environ[VARIABLES["Matplotlib"]] = str(folder)
         if os.access(settings / "matplotlibrc", os.R_OK):  # the variable moves the settings too
             os.environ.setdefault("MATPLOTLIBRC", str(settings / "matplotlibrc"))
+    if folder is not None and (built_in := built_in_cache("Matplotlib")):
+        _copy_font_lists(built_in, folder)
+
+
+def _copy_font_lists(source: Path, target: Path) -> None:
+    """Matplotlib reads its list of fonts only from a folder that it can write."""
+    with suppress(OSError):
+        for path in source.glob("fontlist-*.json"):
+            if not (target / path.name).exists():
+                with whole_file(target / path.name) as stream:
+                    stream.write(path.read_bytes())
 
 
 def _obstacle(folder: Path) -> str | None:

@@ -124,12 +124,12 @@ def compile_afresh(private, tmp_path, monkeypatch):
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path / "numba"))
     monkeypatch.setattr("numba.core.config.reload_config", lambda: None)
 
-    def run():
+    def run(x=21):
         caches._obstacles.clear()
         caches._announced.clear()
         exec(compile(source.read_text(), source, "exec"), names := {"__name__": __name__})
         double = compiled(names["double"])
-        assert double(21) == 42
+        assert double(x) == 2 * x
         assert str(tmp_path / "numba") == config.CACHE_DIR
         return bool(double.stats.cache_hits)
 
@@ -148,8 +148,8 @@ def test_numba_with_a_damaged_cache(compile_afresh, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert [compile_afresh(), compile_afresh()] == [False, True]
-    (index,) = tmp_path.glob("numba/*/*.nbi")
-    index.write_bytes(index.read_bytes()[:40])
+    (entry,) = tmp_path.glob("numba/*/*.nbc")
+    entry.write_bytes(entry.read_bytes()[:40])
     with pytest.warns(UserWarning, match="cannot be used"):
         assert [compile_afresh(), compile_afresh()] == [False, True]
 
@@ -158,6 +158,87 @@ def test_numba_on_a_disk_that_fills_up(compile_afresh, monkeypatch):
     monkeypatch.setattr(os, "replace", full)
     with pytest.warns(UserWarning, match="No space left on device"):
         assert not compile_afresh()
+
+
+@pytest.fixture
+def become(monkeypatch):
+    """Makes Numba name another type of CPU. The code that it compiles stays this machine's."""
+    from numba.core.codegen import JITCPUCodegen
+
+    return lambda *cpu: monkeypatch.setattr(JITCPUCodegen, "magic_tuple", lambda _: ("os", *cpu))
+
+
+def test_cpu_types_and_signatures_share_no_file(compile_afresh, become, tmp_path):
+    """So it cannot matter in which order their processes write."""
+    cases = [(cpu, x) for cpu in [("a", "+avx"), ("a", "-avx"), ("b", "+avx")] for x in (1, 0.25)]
+    files = {}
+    for cpu, x in cases:
+        become(*cpu)
+        assert not compile_afresh(x)
+        before, files = files, {path: path.read_bytes() for path in tmp_path.glob("numba/*/*")}
+        assert len(files) == len(before) + 1
+        assert before.items() < files.items()
+    assert len({path.parent for path in files}) == 3
+    for cpu, x in cases:
+        become(*cpu)
+        assert compile_afresh(x)
+
+
+def test_an_edited_file_is_compiled_again(compile_afresh, tmp_path):
+    assert [compile_afresh(), compile_afresh()] == [False, True]
+    (tmp_path / "code/double.py").write_text("def double(x):\n    return x + x\n")
+    assert not compile_afresh()
+
+
+# The features of level 3 in the x86-64 psABI, with those of level 2.
+LEVEL_3 = "cx16 sahf popcnt sse3 sse4.1 sse4.2 ssse3 avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
+
+
+def features_without(lacking=None):
+    return ",".join("+-"[name == lacking] + name for name in ["sse2", *LEVEL_3.split()])
+
+
+@pytest.fixture
+def built_in(compile_afresh, become, tmp_path):
+    become("x86-64-v3", "")
+    compile_afresh()
+    (tmp_path / "image").mkdir()
+    os.environ["BACE_GPU_BUILT_IN_CACHE"] = str(tmp_path / "image")
+    (entry,) = (tmp_path / "numba").rename(tmp_path / "image/numba").glob("*/*")
+    return entry
+
+
+def test_built_in_code_is_used_only_where_it_can_run(built_in, compile_afresh, become):
+    from bace_gpu._compiled.cache import runs_portable_code
+
+    become("new", features_without())
+    assert compile_afresh()
+    for features in features_without("avx2"), "+neon", "":
+        become("old", features)
+        assert not compile_afresh()
+    assert not any(runs_portable_code(features_without(name)) for name in LEVEL_3.split())
+
+
+def test_code_for_the_cpu_at_hand_comes_before_the_built_in(built_in, compile_afresh, become):
+    become("new", features_without())
+    image, os.environ["BACE_GPU_BUILT_IN_CACHE"] = os.environ["BACE_GPU_BUILT_IN_CACHE"], ""
+    assert not compile_afresh()
+    os.environ["BACE_GPU_BUILT_IN_CACHE"] = image
+    built_in.write_bytes(b"damaged")
+    assert compile_afresh()
+    become("newer", features_without())
+    assert not compile_afresh()
+
+
+def test_the_built_in_list_of_fonts_is_copied_and_replaces_none(private, tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "matplotlib", raising=False)
+    for name in "image/matplotlib/fontlist-1", "image/matplotlib/fontlist-2", "own/fontlist-2":
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"{name}.json").write_text(name[:3])
+    os.environ["BACE_GPU_BUILT_IN_CACHE"] = str(tmp_path / "image")
+    os.environ["MPLCONFIGDIR"] = str(tmp_path / "own")
+    caches.prepare_matplotlib()
+    assert [path.read_text() for path in sorted(tmp_path.glob("own/*"))] == ["ima", "own"]
 
 
 @pytest.mark.long
