@@ -49,7 +49,7 @@ class Forest:
         kind = np.dtype(np.int8 if self._finest.max() <= np.iinfo(np.int8).max else np.int32)
         n_bytes = count * (2 * n * kind.itemsize + 8 * n_merges)
         require_memory(n_bytes, task, "let a slice of the ensemble vote")
-        self._labels = np.empty((count, n), kind)
+        self._labels: NDArray[np.signedinteger] = np.empty((count, n), kind)
         self._merges = np.empty((count, n_merges, 2), np.int32)  # the later ones, in those labels
 
         def cut_finest(start: int, end: int) -> None:
