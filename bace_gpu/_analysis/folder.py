@@ -43,8 +43,9 @@ class Folder:
 
     @property
     def has_old_results(self) -> bool:
-        """Whether the first `write` would replace or delete what another run finished."""
-        return bool(self._old - self._replaceable)
+        """Whether this run would replace or delete another run's results or checkpoint."""
+        is_forced = self._force and bool(self._old or self.checkpoint.parts())
+        return is_forced or bool(self._old - self._replaceable)
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """These are never replaced or deleted, under whatever name they are in the folder."""

@@ -128,7 +128,7 @@ def _grow_batch(
         except OtherRun:
             if store is None or not request.force:
                 raise
-        store.clear()
+        store.discard()
         return run_batch(*arguments)
 
 

@@ -50,7 +50,7 @@ def as_path(path: object) -> Path:
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = as_path(path)
-    temporary = target.with_name(f".bace-{secrets.token_hex(8)}.tmp")
+    temporary = temporary_beside(target)
     try:
         with open(temporary, "xb") as stream:
             yield stream
@@ -62,6 +62,11 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()
+
+
+def temporary_beside(path: Path) -> Path:
+    """A new name, of the kind that `remove_unfinished` clears away."""
+    return path.with_name(f".bace-{secrets.token_hex(8)}.tmp")
 
 
 def _sync(stream: BinaryIO) -> None:

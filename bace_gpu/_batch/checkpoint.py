@@ -6,12 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.errors import InputError, plural, warn
-from .._base.files import as_path, digest
+from .._base.files import as_path, digest, temporary_beside
 from .._base.settings import Rules
 from .._data.bootstrap import Draws, Replicates, draws_of, of_whole_runs
 from .._trees.origin import grew_from
@@ -38,14 +38,14 @@ class Checkpoint:
         self._digests: dict[int | None, str] = {}
         self._unverified: dict[int, str] = {}  # fingerprints of stored members not yet met
         self._failure: OSError | None = None
-        self._lock = ExitStack()
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
-        self._lock.enter_context(locked(self.folder))
+        self._exits.enter_context(locked(self.folder))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._lock.close()
+    def __exit__(self, *error: Any) -> None:
+        self._exits.__exit__(*error)
 
     def parts(self) -> list[Path]:
         return list(filter(is_part, named_like_parts(self.folder)))
@@ -53,6 +53,20 @@ class Checkpoint:
     def clear(self) -> None:
         for path in self.parts():
             _remove(path)
+
+    def discard(self) -> None:
+        """Make way for a new run. If that is refused, or stores nothing, the parts come back."""
+        hidden = {path: path.rename(temporary_beside(path)) for path in self.parts()}
+
+        def settle(_: object, error: BaseException | None, __: object) -> None:
+            if isinstance(error, InputError) or (error and not self.parts()):
+                self.clear()
+                for path, temporary in hidden.items():
+                    temporary.rename(path)
+            for temporary in hidden.values():
+                _remove(temporary)
+
+        self._exits.push(settle)
 
     def stored_seed(self) -> int | None:
         for path in self.parts():
