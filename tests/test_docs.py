@@ -1,5 +1,6 @@
 """The manual's examples run, and it names all that is public."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -63,6 +64,17 @@ def test_the_reference_is_complete(capsys, no_figures):
     reference = text(TOP / "docs/reference.md")
     names = *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__)
     assert [name for name in names if f"`{name}" not in reference] == []
+
+
+def test_the_reference_gives_the_true_defaults():
+    reference = text(TOP / "docs/reference.md")
+    stated = re.findall(r"(?m)^\| `(\w+)` \| `?\"?(\w+)\"?`? \|", reference)
+    stated += re.findall(r"(?m)^\| `--(\w+)` \| `([\w-]+)` \(the default\)", reference)
+    parameters = inspect.signature(bg.analyze).parameters.values()
+    defaults = {
+        p.name: str(p.default) for p in parameters if p.default and p.kind == p.KEYWORD_ONLY
+    }
+    assert {name: value for name, value in stated if value != "none"} == defaults
 
 
 def test_the_drawn_example_is_the_one_that_is_checked_against_the_engine():

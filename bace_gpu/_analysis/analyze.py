@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from .._base.settings import Hardware, Rules
 from .._read.inputs import read_inputs
-from .._read.options import Lengths, PathName, ReadOptions
+from .._read.options import Lengths, PathName
 from .job import run_job
 from .request import Request
 from .result import Analysis
@@ -21,16 +21,16 @@ def analyze(
     states: int | Iterable[int] | None = None,
     refine: bool = False,
     regroup: bool | None = None,
-    estimator: str = "hummer-szabo",
+    estimator: str = Request.estimator,
     frame_time: str | None = None,
     assignments: bool = False,
     output: PathName | None = None,
     force: bool = False,
-    variant: str = "paper",
-    trim: str = "connected",
-    min_states: int = 1,
+    variant: str = Rules.variant,
+    trim: str = Rules.trim,
+    min_states: int = Rules.min_states,
     max_bayes_factor: float | None = None,
-    backend: str = "auto",
+    backend: str = Hardware.backend,
     threads: int | None = None,
     devices: Sequence[int] | None = None,
     scheduler: object = None,
@@ -80,35 +80,7 @@ def analyze(
     scheduler, scheduler_file : optional
         Run the batch on a Dask cluster: its address or a `distributed.Client`, or else its file.
     """
-    reading = ReadOptions(
-        dataset=dataset,
-        layout=layout,
-        column=column,
-        run_column=run_column,
-        lengths=lengths,
-        decimal=decimal,
-        header=header,
-        transpose=transpose,
-        allow_pickle=allow_pickle,
-    )
-    request = Request(
-        lag=lag,
-        bootstrap=bootstrap,
-        seed=seed,
-        block_length=block_length,
-        window=window,
-        states=states,  # type: ignore[arg-type]  # Request makes a list of it
-        refine=refine,
-        regroup=regroup,
-        estimator=estimator,
-        frame_time=frame_time,
-        assignments=assignments,
-        output=output,
-        force=force,
-        scheduler=scheduler,
-        scheduler_file=scheduler_file,
-        rules=Rules(variant, trim, min_states, max_bayes_factor),
-        hardware=Hardware(backend, threads, devices),  # type: ignore[arg-type]
-        reading=reading,
-    )
-    return run_job(request, lambda: read_inputs(data, reading, as_trajectories=lag is not None))
+    options = locals().copy()  # so far, only the parameters
+    del options["data"]
+    request = Request.from_keywords(**options)
+    return run_job(request, lambda: read_inputs(data, request.reading, lag is not None))

@@ -1,58 +1,64 @@
-"""What a user asks of the whole job, checked once."""
+"""The options of the whole job. The command's flags are made from these declarations."""
 
 import dataclasses
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Self
 
-from .._base.errors import InputError, one_of, whole_number
-from .._base.settings import ESTIMATORS, Hardware, Rules
+from .._base.errors import InputError
+from .._base.settings import ESTIMATORS, MOST_REGROUPED, Hardware, Rules, check_options, option
 from .._base.units import parse_frame_time
-from .._kinetics.regrouping import MOST_REGROUPED
 from .._read.options import PathName, ReadOptions
+
+GROUPS = {"rules": Rules, "hardware": Hardware, "reading": ReadOptions}
 
 
 @dataclass
 class Request:
     command: str = "run"
-    lag: int | None = None
-    bootstrap: int | None = None
-    seed: int | None = None
-    block_length: int | None = None
-    window: int | None = None
-    states: list[int] | None = None
-    refine: bool = False
-    regroup: bool | None = None
-    estimator: str = "hummer-szabo"
-    frame_time: str | None = None
-    assignments: bool = False
     output: PathName | None = None
-    force: bool = False
-    scheduler: object = None  # an address or a distributed.Client
-    scheduler_file: PathName | None = None
+    lag: int | None = option(None, "in frames", "L", minimum=1)
+    window: int | None = option(
+        None, "the counts are from a sliding window at lag L; error bars need this", "L", minimum=1
+    )
+    bootstrap: int | None = option(None, "number of replicates", "B", minimum=0)
+    seed: int | None = option(None, "of the bootstrap; drawn if there is none", "S", minimum=0)
+    block_length: int | None = option(None, "resample blocks of this length", "FRAMES", minimum=1)
+    states: Iterable[int] | None = option(
+        None, "numbers of macrostates (default: the suggested ones)", "K", minimum=1, nargs="+"
+    )
+    refine: bool = option(False, "move states between macrostates to raise the evidence")
+    regroup: bool | None = option(
+        None,
+        "lump the top of the tree by its slow processes: also for --states, or never (default: "
+        "where BACE's own lumping loses one)",
+    )
+    estimator: str = option("hummer-szabo", "of populations and kinetics", choices=ESTIMATORS)
+    frame_time: str | None = option(
+        None, "between frames, such as 0.2ns; the unit of times", "TIME"
+    )
+    assignments: bool = option(False, "also write the macrostate trajectories")
+    force: bool = option(False, "replace another run's results or checkpoint in DIR")
+    scheduler: object = option(None, "a Dask scheduler, on a trusted network", "ADDRESS")
+    scheduler_file: PathName | None = option(None, "or the file that it writes", "FILE")
     rules: Rules = field(default_factory=Rules)
     hardware: Hardware = field(default_factory=Hardware)
     reading: ReadOptions = field(default_factory=ReadOptions)
 
+    @classmethod
+    def from_keywords(cls, **options: Any) -> Self:
+        """From the flat keywords of `analyze`, which include those of the three groups."""
+        for group, kind in GROUPS.items():
+            names = {field.name for field in dataclasses.fields(kind)} & options.keys()
+            options[group] = kind(**{name: options.pop(name) for name in names})
+        return cls(**options)
+
     def __post_init__(self) -> None:
-        minima = {"lag": 1, "bootstrap": 0, "seed": 0, "block_length": 1, "window": 1}
-        for name, minimum in minima.items():
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, whole_number(name, value, minimum))
-        for name in "refine", "assignments", "force":
-            if (value := getattr(self, name)) not in (True, False):
-                raise InputError(f"{name} must be True or False, not {value!r}")
-            setattr(self, name, bool(value))
-        if self.regroup not in (None, True, False):
-            raise InputError(f"regroup must be True, False or None, not {self.regroup!r}")
-        self.regroup = None if self.regroup is None else bool(self.regroup)
-        if self.states is not None:
-            given = self.states if isinstance(self.states, Iterable) else [self.states]
-            self.states = [whole_number("each of states", k) for k in given] or None
+        check_options(self)
         if self.regroup and max(self.wanted, default=0) > MOST_REGROUPED:
             raise InputError(f"--regroup takes levels of at most {MOST_REGROUPED} macrostates")
-        one_of("estimator", self.estimator, ESTIMATORS)
         parse_frame_time(self.frame_time)
         if isinstance(self.scheduler, os.PathLike):
             self.scheduler = os.fspath(self.scheduler)
@@ -70,12 +76,9 @@ class Request:
 
     def settings(self) -> dict[str, object]:
         """Every option under its own name, but for the folder that the results are in."""
-        groups = "rules", "hardware", "reading"
-        found = {
-            name: value for name, value in vars(self).items() if name not in ("output", *groups)
-        }
-        for group in groups:
-            found |= dataclasses.asdict(getattr(self, group))
+        found = {name: v for name, v in vars(self).items() if name not in ("output", *GROUPS)}
+        for group in GROUPS:
+            found |= vars(getattr(self, group))
         if not isinstance(self.scheduler, str | None):
             found["scheduler"] = "a Dask client"
         return {name: str(v) if isinstance(v, Path) else v for name, v in found.items()}

@@ -23,10 +23,10 @@ from .sources import batch_sources, held_source
 def coarse_grain(
     counts: Any,
     *,
-    backend: str = "auto",
-    variant: str = "paper",
-    trim: str = "connected",
-    min_states: int = 1,
+    backend: str = Hardware.backend,
+    variant: str = Rules.variant,
+    trim: str = Rules.trim,
+    min_states: int = Rules.min_states,
     max_bayes_factor: float | None = None,
 ) -> Hierarchy:
     """Merge the states of a count matrix, pair by pair, by their Bayes factors.
@@ -53,10 +53,10 @@ def coarse_grain(
 def coarse_grain_batch(
     models: Iterable[Any],
     *,
-    backend: str = "auto",
-    variant: str = "paper",
-    trim: str = "connected",
-    min_states: int = 1,
+    backend: str = Hardware.backend,
+    variant: str = Rules.variant,
+    trim: str = Rules.trim,
+    min_states: int = Rules.min_states,
     max_bayes_factor: float | None = None,
     threads: int | None = None,
     devices: Sequence[int] | None = None,
@@ -82,7 +82,7 @@ def coarse_grain_batch(
         Show a bar on standard error; by default, in a terminal or a notebook.
     """
     rules = Rules(variant, trim, min_states, max_bayes_factor)
-    hardware = Hardware(backend, threads, devices)  # type: ignore[arg-type]
+    hardware = Hardware(backend, threads, devices)
     with ExitStack() as stack:
         store = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
         if store is not None and isinstance(models, Replicates):

@@ -3,14 +3,12 @@
 import dataclasses
 import io
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
 from .._analysis.job import run_job
 from .._analysis.request import Request
 from .._base.caches import prepare_matplotlib
-from .._base.settings import Hardware, Rules
 from .._read.inputs import Inputs, read_inputs
 from .._read.options import ReadOptions
 from .._report.findings import Findings
@@ -20,13 +18,7 @@ _NAME = f"a simulated landscape with {len(landscape.BASINS)} basins"
 
 
 def main(arguments: Namespace) -> int:
-    options = vars(arguments).copy()
-
-    def taken(kind: type) -> dict[str, Any]:
-        return {field.name: options.pop(field.name) for field in dataclasses.fields(kind)}
-
-    rules, hardware = Rules(**taken(Rules)), Hardware(**taken(Hardware))
-    request = Request(lag=landscape.LAG, rules=rules, hardware=hardware, **options)
+    request = Request.from_keywords(lag=landscape.LAG, **vars(arguments))
     print(run_job(request, _simulated, _picture))
     print(f"report: {arguments.output / 'report.html'}")
     return 0

@@ -16,7 +16,6 @@ from .._data.counts import Floats
 from .._data.trim import heaviest_component
 from . import linalg
 
-MOST_REGROUPED = 100  # macrostates
 _BRANCHES = 64
 _LLOYD_STEPS = 100  # a handful nearly always do
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._base.errors import InputError, one_of, whole_number
+from .._base.errors import InputError, whole_number
 from .._base.files import as_path
+from .._base.settings import check_options, option
 
 LAYOUTS = ("rows", "columns", "wrapped", "edges")
 DECIMALS = (".", ",")
@@ -17,33 +18,34 @@ PathName = str | os.PathLike[str]
 Lengths = int | Iterable[int] | PathName
 
 
+def _place_or_heading(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """The keywords of `read_counts` and `read_trajectories`, checked."""
 
-    dataset: str | None = None
-    layout: str | None = None
-    column: int | str | None = None  # a place from 0, or a heading
-    run_column: int | str | None = None
-    lengths: Lengths | None = None  # becomes a tuple or a Path
-    decimal: str | None = None
-    header: bool | None = None
-    transpose: bool = False
-    allow_pickle: bool = False
+    dataset: str | None = option(None, "which array of a .npz, .mat or HDF5 file", "NAME")
+    layout: str | None = option(None, "how a table holds its data", choices=LAYOUTS)
+    column: int | str | None = option(
+        None, "the states' column: its heading or place from 0", "C", type=_place_or_heading
+    )
+    run_column: int | str | None = option(
+        None, "the column that tells runs apart", "C", type=_place_or_heading
+    )
+    lengths: Lengths | None = option(  # becomes a tuple or a Path
+        None, "split joined runs: lengths, or a file of them", "N", nargs="+"
+    )
+    decimal: str | None = option(None, "the decimal mark: . or ,", "MARK", choices=DECIMALS)
+    header: bool | None = option(None, "whether a square table starts with state numbers")
+    transpose: bool = option(False, "the counts are stored as [to][from]")
+    allow_pickle: bool = option(False, "open object .npy files, which can run code")
 
     def __post_init__(self) -> None:
+        check_options(self)
         if not isinstance(self.dataset, str | None):
             raise InputError(f"dataset must be the name of an array, not {self.dataset!r}")
-        if self.layout is not None:
-            one_of("layout", self.layout, LAYOUTS)
-        if self.decimal is not None:
-            one_of("decimal", self.decimal, DECIMALS)
-        for name in "header", "transpose", "allow_pickle":
-            value = getattr(self, name)
-            if value not in (None, True, False):
-                raise InputError(f"{name} must be True or False, not {value!r}")
-            if value is not None or name != "header":
-                object.__setattr__(self, name, bool(value))
         for name in "column", "run_column":
             if not isinstance(value := getattr(self, name), str | None):
                 object.__setattr__(self, name, whole_number(name, value, minimum=0))
