@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._kinetics.spectrum import N_TIMESCALES
+from .columns import columns_of
 from .findings import Findings, Level
 from .page import Markup, folded, join, note, table, tag
 from .tables import frame_columns
@@ -26,36 +27,27 @@ Values = NDArray[np.float64]
 
 
 def populations(level: Level) -> Iterator[Markup]:
-    model, bounds = level.model, level.intervals
     rows = np.sort(np.argsort(-level.populations, kind="stable")[:_MOST_ROWS])
-    columns: dict[str, Sequence[object]] = {
-        "state": rows.tolist(),
-        "size": [f"{size:,}" for size in level.sizes[rows]],
-    }
-    remarks = ["Size is the number of microstates."]
+    cells: dict[str, Sequence[object]] = {"state": rows.tolist()}
+    remarks = []
+    for column in columns_of(level):
+        if column.values is not None and not np.isnan(column.values).all():
+            scale = 100 if column.title.endswith("%") else 1
+            bounds = None if column.interval is None else scale * column.interval[:, rows]
+            cells[column.title] = with_intervals(scale * column.values[rows], bounds)
+            remarks += filter(None, [column.remark])
     if level.estimator and not np.isnan(level.populations).all():
-        percent = 100 * bounds.populations[:, rows] if bounds else None
-        columns["population, %"] = _cells(100 * level.populations[rows], percent)
         remarks.append(f"Estimator: {_ESTIMATORS[level.estimator]}.")
-    if model is not None:
-        energies = bounds.free_energies[:, rows] if bounds else None
-        columns["free energy, kT"] = _cells(model.free_energies[rows], energies)
-    if bounds is not None:
+    if level.intervals is not None:
         remarks.append(
-            f"Grey ranges are 68% intervals for this one lumping, from {bounds.n_used:,} "
+            f"Grey ranges are 68% intervals for this one lumping, from {level.intervals.n_used:,} "
             "replicates."
-        )
-    if level.consensus is not None:
-        columns["stability"] = [f"{value:.2f}" for value in level.consensus.stability[rows]]
-        remarks.append(
-            "Stability is the mean overlap (Jaccard index) with the matching macrostate of a "
-            "replicate: 1 if it is always found the same."
         )
     if level.crispness is not None and level.k > 1:
         remarks.append(f"Crispness, which is 1 for sharp borders: {level.crispness:.2f}.")
     if len(rows) < level.k:
         remarks.append(f"These are the most populated; macrostates{level.k}.csv has all.")
-    yield table(columns)
+    yield table(cells)
     yield note(" ".join(remarks + _gains(level)))
 
 
@@ -63,13 +55,11 @@ def timescales(findings: Findings, level: Level) -> Iterator[Markup]:
     if level.model is None or findings.spectrum is None or level.k < 2:
         return
     own, micro = level.model.timescales[:N_TIMESCALES], findings.spectrum.timescales
-    bounds, unit = (
-        level.intervals.timescales if level.intervals else None,
-        findings.source.time_unit,
-    )
+    bounds = level.intervals.timescales if level.intervals else None
+    unit = findings.source.time_unit
     columns: dict[str, Sequence[object]] = {
-        f"macrostates, {unit}": _cells(own, bounds),
-        f"microstates, {unit}": _cells(micro[: len(own) + _PROCESSES_BEYOND], None),
+        f"macrostates, {unit}": with_intervals(own, bounds),
+        f"microstates, {unit}": with_intervals(micro[: len(own) + _PROCESSES_BEYOND], None),
         "kept": ["" if np.isnan(share) else f"{share:.0%}" for share in level.timescales_kept],
     }
     n_rows = max(map(len, columns.values()))
@@ -122,11 +112,12 @@ def _gains(level: Level) -> list[str]:
 def _matrix(values: Values, bounds: Values | None) -> Markup:
     columns: dict[str, Sequence[object]] = {"from \\ to": range(len(values))}
     for j, column in enumerate(values.T):
-        columns[str(j)] = _cells(column, None if bounds is None else bounds[..., j])
+        columns[str(j)] = with_intervals(column, None if bounds is None else bounds[..., j])
     return table(columns, "matrix")
 
 
-def _cells(values: Values, bounds: Values | None) -> list[Markup]:
+def with_intervals(values: Values, bounds: Values | None) -> list[Markup]:
+    """A cell for each value, with its interval in small print."""
     cells = []
     for place, value in enumerate(values):
         cell = join(number(value))

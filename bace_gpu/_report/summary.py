@@ -12,6 +12,7 @@ import numpy as np
 from .._base.version import __version__
 from .._kinetics.spectrum import N_TIMESCALES
 from .answer import headline, slowest_timescale
+from .columns import columns_of
 from .findings import Batch, Findings, Level
 
 FORMAT_VERSION = 1
@@ -85,7 +86,8 @@ def _batch(batch: Batch) -> dict[str, Json]:
 def _level(findings: Findings, level: Level) -> dict[str, Json]:
     tree, consensus, model, bounds = findings.tree, level.consensus, level.model, level.intervals
     gains = consensus.refinement_gains if consensus else None
-    small = level.k <= MOST_FOR_MATRICES
+    columns = columns_of(level)
+    matrices, matrix_bounds = (model, bounds) if level.k <= MOST_FOR_MATRICES else (None, None)
     return {
         "k": level.k,
         "lumping": level.lumping,
@@ -96,24 +98,18 @@ def _level(findings: Findings, level: Level) -> dict[str, Json]:
         "mean_replicate_refinement_gain": None if gains is None else gains.mean(),
         "replicates_used": consensus and consensus.n_used,
         "replicates_in_intervals": bounds and bounds.n_used,
-        "stability": consensus and consensus.stability,
         "sure_share": level.sure_share,
-        "sizes": level.sizes,
         "estimator": level.estimator,
-        "populations": level.populations,
-        "population_intervals": bounds and _pairs(bounds.populations),
-        "free_energies": model and model.free_energies,
-        "free_energy_intervals": bounds and _pairs(bounds.free_energies),
+        **{column.key: column.values for column in columns},
+        **{f"{c.interval_name}_intervals": _pairs(c.interval) for c in columns if c.interval_name},
         "timescale_unit": findings.source.time_unit,
         "timescales": model.timescales[:N_TIMESCALES] if model else [],
         "timescale_intervals": bounds and _pairs(bounds.timescales),
         "timescales_kept": level.timescales_kept[:N_TIMESCALES],
-        "transition_matrix": model.transition_matrix if model and small else None,
-        "transition_matrix_intervals": _pairs(bounds.transition_matrix)
-        if bounds and small
-        else None,
-        "mfpt": model.mfpt if model and small else None,
-        "mfpt_intervals": _pairs(bounds.mfpt) if bounds and small else None,
+        "transition_matrix": matrices and matrices.transition_matrix,
+        "transition_matrix_intervals": matrix_bounds and _pairs(matrix_bounds.transition_matrix),
+        "mfpt": matrices and matrices.mfpt,
+        "mfpt_intervals": matrix_bounds and _pairs(matrix_bounds.mfpt),
         "doubts": level.doubts,
     }
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .._data.lumping import Labels
 from .._lumpings.consensus import Consensus
 from .._trees.tree import Tree
+from .columns import columns_of
 from .findings import Findings, Frame, Level
 
 
@@ -51,7 +52,7 @@ def _frames(frames: Sequence[Frame]) -> str:
     if "run" in columns:  # A spreadsheet shows what follows an apostrophe as text.
         formula = re.compile(r"^(?=[=+@-])(?![+-][0-9.]+$)")
         columns["run"] = [formula.sub("'", name) for name in columns["run"]]
-    return _csv(list(columns), zip(*columns.values(), strict=True))
+    return csv_text({name: list(map(str, cells)) for name, cells in columns.items()})
 
 
 def _labels(labels: Labels) -> str:
@@ -74,28 +75,27 @@ def _votes(consensus: Consensus) -> str:
 
 def _macrostates(level: Level) -> str:
     """Every column is always there; a figure that is not known is an empty cell."""
-    unknown, bounds = np.full((2, level.k), np.nan), level.intervals
-    columns = {
-        "population": [level.populations],
-        "population_low population_high": bounds.populations if bounds else unknown,
-        "free_energy_kT": [level.model.free_energies if level.model else unknown[0]],
-        "free_energy_low free_energy_high": bounds.free_energies if bounds else unknown,
-        "stability": [level.consensus.stability if level.consensus else unknown[0]],
-    }
-    figures = np.concatenate(list(columns.values())).T.tolist()
-    rows = (
-        [macrostate, size, *("" if x != x else f"{x:.6g}" for x in row)]
-        for macrostate, (size, row) in enumerate(zip(level.sizes.tolist(), figures, strict=True))
-    )
-    return _csv(["macrostate", "microstates", *" ".join(columns).split()], rows)
+    unknown = np.full((2, level.k), np.nan)
+    columns: dict[str, Any] = {"macrostate": np.arange(level.k)}
+    for column in columns_of(level):
+        columns[column.heading] = unknown[0] if column.values is None else column.values
+        if name := column.interval_name:
+            bounds = unknown if column.interval is None else column.interval
+            columns[f"{name}_low"], columns[f"{name}_high"] = bounds
+    return csv_text({heading: values.tolist() for heading, values in columns.items()})
+
+
+def csv_text(columns: Mapping[str, Sequence[object]]) -> str:
+    """Floats get six digits, and NaN an empty cell."""
+
+    def cell(value: object) -> object:
+        return value if not isinstance(value, float) else "" if value != value else f"{value:.6g}"
+
+    text, rows = io.StringIO(), (map(cell, row) for row in zip(*columns.values(), strict=True))
+    csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
+    return text.getvalue()
 
 
 def _inert(path: str) -> str:
     """The same file, under a name that a spreadsheet will not take for a formula."""
     return f"./{path}" if path.lstrip().startswith(tuple("=+-@")) else path
-
-
-def _csv(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([heading, *rows])
-    return text.getvalue()

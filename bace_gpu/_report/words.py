@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 def number(value: float) -> str:
     """Three digits, and all those before the point."""
+    if isinstance(value, Integral):
+        return f"{value:,}"
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else "infinite"
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
