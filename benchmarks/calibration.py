@@ -17,9 +17,9 @@ from scipy.optimize import linear_sum_assignment
 from systems import FEATURELESS, METASTABLE, SAMPLINGS, SHALLOW, UNEVEN
 
 import bace_gpu as bg
-from bace_gpu._analysis.data import count as count_inputs
+from bace_gpu._analysis.counting import count as count_inputs
+from bace_gpu._analysis.point_estimate import estimate_model
 from bace_gpu._analysis.request import Request
-from bace_gpu._analysis.study import study_model
 from bace_gpu._base.units import FRAMES
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._kinetics.chapman import chapman_kolmogorov
@@ -51,16 +51,16 @@ class Job:
         self.system, request = system, Request(lag=system.lag)
         data = count_inputs(read_inputs(list(runs), request.reading, True), request)
         self.counts = data.counts
-        self.study = study_model(
+        self.point = estimate_model(
             data, request, as_tree(bg.coarse_grain(self.counts, backend="cpu"))
         )
-        self.microstates, self.lagged = self.study.microstates, self.study.lagged
-        self.k = next(iter(self.study.chosen), None)
+        self.microstates, self.lagged = self.point.microstates, self.point.lagged
+        self.k = next(iter(self.point.chosen), None)
 
     def level(self, estimator="hummer-szabo"):
         """The leading one; without one, that of the true number of basins."""
-        lumpings = self.study.lumpings
-        labels = lumpings.regrouped if self.k in self.study.regrouped else lumpings.cut
+        lumpings = self.point.lumpings
+        labels = lumpings.regrouped if self.k in self.point.regrouped else lumpings.cut
         return level_kinetics(self.microstates, labels(self.k or self.system.basins), estimator)
 
     def judge(self, level, replicates):
@@ -185,7 +185,7 @@ def featureless(count):
     table = Table("Called metastable", ["system"], goals)
     for system in FEATURELESS:
         outcomes = [
-            [Job(system, runs).study.ladder.n_slow > 0 for _, runs in data_sets(*case, count)]
+            [Job(system, runs).point.ladder.n_slow > 0 for _, runs in data_sets(*case, count)]
             for case in ((system, how, AMPLE) for how in SAMPLINGS)
         ]
         scant = []

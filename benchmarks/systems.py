@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from bace_gpu._cli import landscape
+from bace_gpu._cli import demo_data
 
 
 class System:
@@ -98,7 +98,7 @@ METASTABLE = [
     wells("landscape, uneven", [*CORNERS[:2], (0.62, 0)], [6.5, 5.3, 4.5]),
 ]
 SHALLOW = [
-    on_grid("the demo's five wells", landscape.energies(), len(landscape.BASINS)),
+    on_grid("the demo's five wells", demo_data.energies(), len(demo_data.BASINS)),
     wells("four shallow wells", CORNERS, [2.5] * 4),
     wells("three shallow wells", [*CORNERS[:2], (0.62, 0)], [4.5, 4, 3.5]),
     wells("two shallow wells", [(-0.62, 0), (0.62, 0)], [4.2, 3.7]),

@@ -67,7 +67,7 @@ def test_the_reference_is_complete(capsys, no_figures):
 
 
 def test_the_reference_gives_the_true_defaults():
-    reference = text(TOP / "docs/reference.md")
+    reference = text(TOP / "docs/reference.md").partition("| file in `DIR`")[0]
     stated = re.findall(r"(?m)^\| `(\w+)` \| `?\"?(\w+)\"?`? \|", reference)
     stated += re.findall(r"(?m)^\| `--(\w+)` \| `([\w-]+)` \(the default\)", reference)
     parameters = inspect.signature(bg.analyze).parameters.values()

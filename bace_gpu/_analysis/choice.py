@@ -13,12 +13,17 @@ _NEARLY = 0.03  # of a timescale
 
 
 def suffices(share: float, rival: float) -> bool:
-    """Whether a lumping that keeps this share of its worst process can stand beside a rival."""
+    """Whether a lumping is good enough although another exists.
+
+    `share` and `rival` are the least shares of a slow timescale that the two keep.
+    """
     return share >= FAITHFUL or (rival < FAITHFUL and share >= rival - _NEARLY)
 
 
 class Choice:
-    """`regroup` is True for always, False for never, and None for where it is needed.
+    """Chooses the levels, and which of them to regroup.
+
+    `regroup` is True for always, False for never, and None for where it is needed.
 
     Attributes
     ----------

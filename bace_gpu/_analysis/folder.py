@@ -76,7 +76,7 @@ class Folder:
             if name not in self._written:
                 self._put(name, content)
                 self._written.add(name)
-        # Only now that the new trees are there; and no old file may pass for a new one.
+        # Old files go only now that the new trees are safe. Left there, they could pass for new.
         self._remove(self._stale - self._written)
 
     def finish(self, files: Mapping[str, Content]) -> None:

@@ -1,4 +1,4 @@
-"""The order of the whole job: read, grow the trees, write them, study them, write the rest."""
+"""The order of the whole job: read, grow the trees, write them, analyse them, write the rest."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -12,16 +12,16 @@ from .._batch.checkpoint import Checkpoint, OtherRun
 from .._batch.coarse_grain import run_batch, run_one
 from .._data.bootstrap import Replicates, draws_of
 from .._read.inputs import Inputs
-from .._report.findings import Batch, Findings
+from .._report.findings import BatchFacts, Findings
 from .._trees.levels import suggest
 from .._trees.tree import Member, Tree
-from .data import Data, Models, count, facts_of, models_of
+from .components import describe_components
+from .counting import Data, Models, count, facts_of, models_of
 from .folder import Folder, names_for, opened
 from .levels import add_levels
-from .pieces import describe_pieces
+from .point_estimate import PointEstimate, estimate_model, estimate_sum
 from .request import Request
 from .result import Analysis, files_of, tree_files
-from .study import Study, study_batch, study_model
 
 
 def run_job(
@@ -50,9 +50,9 @@ def run_job(
 
 def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
     store = None if folder is None else folder.checkpoint
-    pieces = None if data.counts is None else describe_pieces(data, request.rules.trim)
-    if pieces is not None:
-        warn(pieces)
+    disconnection = None if data.counts is None else describe_components(data, request.rules.trim)
+    if disconnection is not None:
+        warn(disconnection)
     tree = None if data.counts is None else _grow_one(data, request)
     seed = store.stored_seed() if store and request.seed is None else request.seed
     models = models_of(data, request, seed)
@@ -70,36 +70,36 @@ def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
     # if old results are at stake: those go only once nothing can be refused any more.
     refines = request.refine and models is not None
     is_careful = folder is not None and folder.has_old_results
-    study = None
+    point = None
     if tree is not None and not request.wanted and (refines or is_careful):
-        study = study_model(data, request, tree)
-    ks = study.wanted if study else request.wanted
+        point = estimate_model(data, request, tree)
+    ks = point.wanted if point else request.wanted
     reserve(ks)
 
-    def study_the_data() -> Study | None:
-        return None if tree is None else (study or study_model(data, request, tree)).test_lag()
+    def estimate_and_test() -> PointEstimate | None:
+        return None if tree is None else (point or estimate_model(data, request, tree)).test_lag()
 
-    members, batch, studied = [], None, study_the_data
+    members, batch, get_point = [], None, estimate_and_test
     if models is not None:
         if store is not None and data.inputs.trajectories is not None:
             store.settings["lag"] = data.lag
         if store is not None and isinstance(models, Replicates):
             models = store.as_begun(models, request.rules)
-        refine_at = study.refined if study else ks if request.refine and not request.regroup else []
+        refine_at = point.refined if point else ks if request.refine and not request.regroup else []
         if request.hardware.threads != 1:
-            studied = in_background(study_the_data)
+            get_point = in_background(estimate_and_test)
         members = _grow_batch(models, request, store, refine_at)
         batch = _batch(data, models, members)
         if tree is None:
-            studied = cache(partial(study_batch, data, request, models, batch.trees))
-            if is_careful and (of_sum := studied()):
+            get_point = cache(partial(estimate_sum, data, request, models, batch.trees))
+            if is_careful and (of_sum := get_point()):
                 reserve(of_sum.wanted)
     if folder is not None:
         folder.write(tree_files(tree, batch, ks or ([] if tree is None else suggest([tree]))))
 
     facts = tree and facts_of(data, tree)
-    found = Findings(request.settings(), data.source(), tree, facts, batch, pieces)
-    return found if (done := studied()) is None else add_levels(found, done, models, members)
+    found = Findings(request.settings(), data.source(), tree, facts, batch, disconnection)
+    return found if (done := get_point()) is None else add_levels(found, done, models, members)
 
 
 def _grow_one(data: Data, request: Request) -> Tree:
@@ -132,9 +132,9 @@ def _grow_batch(
         return run_batch(*arguments)
 
 
-def _batch(data: Data, models: Models, members: list[Member]) -> Batch:
+def _batch(data: Data, models: Models, members: list[Member]) -> BatchFacts:
     trees = [member.tree for member in members]
     if not isinstance(models, Replicates):
-        return Batch(trees, None, None, False)
+        return BatchFacts(trees, None, None, False)
     window_unknown = data.counts is not None and data.window is None
-    return Batch(trees, models.seed, draws_of(models).sampler.description, window_unknown)
+    return BatchFacts(trees, models.seed, draws_of(models).sampler.description, window_unknown)

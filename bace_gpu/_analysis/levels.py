@@ -1,4 +1,4 @@
-"""From the study and the trees of the batch to the answer: each level's lumping and kinetics."""
+"""Builds each level of the answer: its lumping, its Markov model, its intervals and its doubts."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -17,63 +17,67 @@ from .._kinetics.metastability import LASTING, affordable_crispness
 from .._kinetics.timescales import block_advice
 from .._report.findings import SURE, Comparison, Findings, Level, Spectrum
 from .._trees.tree import Member
-from .data import Models
+from .counting import Models
 from .frames import longest_stays, representatives
-from .study import Study, optional
+from .point_estimate import PointEstimate, optional
 from .votes import Votes
 
 
 def add_levels(
-    found: Findings, study: Study, models: Models | None, members: list[Member]
+    found: Findings, point: PointEstimate, models: Models | None, members: list[Member]
 ) -> Findings:
-    votes, tree = Votes(study, models, members), study.lumpings.tree
+    votes, tree = Votes(point, models, members), point.lumpings.tree
     # A batch has only the levels of its members, although the tree of its sum has all.
     ks = [
         k
-        for k in dict.fromkeys([*study.wanted, *study.suggested])
+        for k in point.all_levels
         if k in votes.consensuses or (tree.has_level(k) and (found.tree or k in votes.doubts))
     ]
-    levels = [_lumping(study, votes, k) for k in ks if k in study.wanted]
-    kinetics = _kinetics(study, levels)
-    bounds, comparisons = _intervals(study, kinetics, models), _comparisons(study, levels)
+    levels = [_lumping(point, votes, k) for k in ks if k in point.wanted]
+    kinetics = _kinetics(point, levels)
+    bounds, comparisons = _intervals(point, kinetics, models), _comparisons(point, levels)
     levels = [_with_kinetics(level, kinetics.get(level.k), bounds.get(level.k)) for level in levels]
     for level in levels:
-        level.doubts[:0] = filter(None, [found.pieces])
-        level.doubts.extend(_doubts(study, level, votes, comparisons.get(level.k)))
-    said = found.pieces, study.microstates and study.microstates.obstacle, study.data.inputs.bias
-    for level in levels if study.request.wanted else levels[:1]:
+        level.doubts[:0] = filter(None, [found.disconnection])
+        level.doubts.extend(_doubts(point, level, votes, comparisons.get(level.k)))
+    said = (
+        found.disconnection,
+        point.microstates and point.microstates.obstacle,
+        point.data.inputs.bias,
+    )
+    for level in levels if point.request.wanted else levels[:1]:
         for doubt in level.doubts:
             if doubt not in said:
                 warn(f"at {plural(level.k, 'macrostate')}, {doubt}")
 
     voted = votes.consensuses
-    lumpings = {k: voted[k].labels if k in voted else study.lumpings.cut(k) for k in ks}
+    lumpings = {k: voted[k].labels if k in voted else point.lumpings.cut(k) for k in ks}
     return replace(
         found,
-        requested=bool(study.request.wanted),
-        spectrum=_spectrum(study),
+        requested=bool(point.request.wanted),
+        spectrum=_spectrum(point),
         suggested={
-            k: float(voted[k].stability.mean()) if k in voted else None for k in study.suggested
+            k: float(voted[k].stability.mean()) if k in voted else None for k in point.suggested
         },
-        levels=_with_microstates(study, levels),
+        levels=_with_microstates(point, levels),
         comparisons=comparisons,
         lumpings=lumpings | {level.k: level.labels for level in levels},
-        lag_scan=study.lag_scan,
-        ck_test=_ck_test(study, kinetics.get(levels[0].k) if levels else None),
+        lag_scan=point.lag_scan,
+        ck_test=_ck_test(point, kinetics.get(levels[0].k) if levels else None),
     )
 
 
-def _lumping(study: Study, votes: Votes, k: int) -> Level:
+def _lumping(point: PointEstimate, votes: Votes, k: int) -> Level:
     """The vote, else the regrouped lumping, else the refined one, else the tree's."""
-    lumpings, consensus = study.lumpings, votes.consensuses.get(k)
+    lumpings, consensus = point.lumpings, votes.consensuses.get(k)
     labels = lumpings.cut(k) if consensus is None else consensus.labels
     level = Level(k, labels, "tree", consensus, np.full(k, np.nan))
-    if study.request.refine and study.data.counts is not None:
+    if point.request.refine and point.data.counts is not None:
         with optional(f"refinement at {plural(k, 'macrostate')}"):
             refined, gain = lumpings.own(k), lumpings.refined(k).gain
             level = replace(level, refined=refined, refinement_gain=gain)
             level = replace(level, labels=refined, lumping="refined")
-    if k in study.regrouped:
+    if k in point.regrouped:
         level = replace(level, labels=lumpings.regrouped(k), lumping="regrouped", regrouped=True)
     if consensus is not None:
         kind = level.lumping if k in votes.overruled else "consensus"
@@ -81,10 +85,10 @@ def _lumping(study: Study, votes: Votes, k: int) -> Level:
     return level
 
 
-def _kinetics(study: Study, levels: list[Level]) -> dict[int, Kinetics]:
+def _kinetics(point: PointEstimate, levels: list[Level]) -> dict[int, Kinetics]:
     found: dict[int, Kinetics] = {}
-    microstates, estimator = study.microstates, study.request.estimator
-    if bias := study.data.inputs.bias:  # The lumping stands, and its figures are withheld.
+    microstates, estimator = point.microstates, point.request.estimator
+    if bias := point.data.inputs.bias:  # The lumping stands, and its figures are withheld.
         warn("populations and rates are withheld, since weights are not used", is_omission=True)
         return {x.k: Kinetics(x.labels, estimator, np.full(x.k, np.nan), [bias]) for x in levels}
     if microstates is None:
@@ -98,13 +102,13 @@ def _kinetics(study: Study, levels: list[Level]) -> dict[int, Kinetics]:
 
 
 def _intervals(
-    study: Study, kinetics: Mapping[int, Kinetics], models: Models | None
+    point: PointEstimate, kinetics: Mapping[int, Kinetics], models: Models | None
 ) -> dict[int, Intervals | None]:
-    if models is None or study.microstates is None or not kinetics:
+    if models is None or point.microstates is None or not kinetics:
         return {}
-    hardware, found = study.request.hardware, {}
+    hardware, found = point.request.hardware, {}
     source = draws_of(models) if isinstance(models, Replicates) else models
-    arguments = study.microstates, list(kinetics.values()), source, hardware.threads
+    arguments = point.microstates, list(kinetics.values()), source, hardware.threads
     with optional("the intervals"):
         try:
             project = device_projector(source, hardware) if isinstance(source, Draws) else None
@@ -116,14 +120,14 @@ def _intervals(
     return found
 
 
-def _comparisons(study: Study, levels: list[Level]) -> dict[int, Comparison]:
+def _comparisons(point: PointEstimate, levels: list[Level]) -> dict[int, Comparison]:
     """Of the levels that the user named, or that are meant to keep the slow processes."""
     found = {}
-    for level in levels if study.choice is not None else ():
-        if study.request.wanted or level.k in study.chosen or level is levels[0]:
-            assert study.choice is not None
+    for level in levels if point.choice is not None else ():
+        if point.request.wanted or level.k in point.chosen or level is levels[0]:
+            assert point.choice is not None
             with optional(f"the slow processes of {plural(level.k, 'macrostate')}"):
-                found[level.k] = study.choice.compare(level.labels, level.regrouped)
+                found[level.k] = point.choice.compare(level.labels, level.regrouped)
     return found
 
 
@@ -142,13 +146,13 @@ def _with_kinetics(level: Level, kinetics: Kinetics | None, bounds: Intervals | 
 
 
 def _doubts(
-    study: Study, level: Level, votes: Votes, comparison: Comparison | None
+    point: PointEstimate, level: Level, votes: Votes, comparison: Comparison | None
 ) -> Iterator[str]:
     if level.k in votes.doubts:
         yield votes.doubts[level.k]
-    if level.intervals and study.lag_scan and study.lagged and level.k == study.wanted[0]:
-        yield from filter(None, [block_advice(study.lag_scan, study.lagged, study.data.unit)])
-    if study.ladder is None or not study.ladder.n_slow or level.k < 2:
+    if level.intervals and point.lag_scan and point.lagged and level.k == point.wanted[0]:
+        yield from filter(None, [block_advice(point.lag_scan, point.lagged, point.data.unit)])
+    if point.ladder is None or not point.ladder.n_slow or level.k < 2:
         return
     if comparison and comparison.other is not None and not level.regrouped:
         yield (
@@ -157,46 +161,46 @@ def _doubts(
         )
     if len(level.timescales_kept) and level.timescales_kept[0] < FAITHFUL:
         yield about_a_short_timescale(level.timescales_kept[0])
-    briefest = study.ladder.times[min(level.k - 1, study.ladder.n_slow) - 1] / study.data.lag_time
+    briefest = point.ladder.times[min(level.k - 1, point.ladder.n_slow) - 1] / point.data.lag_time
     if briefest < LASTING:
         yield about_a_brief_process(briefest)
 
 
-def _ck_test(study: Study, leading: Kinetics | None) -> CKTest | None:
-    is_of_interest = study.request.wanted or (study.ladder and study.ladder.n_slow)
-    if study.lagged is None or study.microstates is None or leading is None or not is_of_interest:
+def _ck_test(point: PointEstimate, leading: Kinetics | None) -> CKTest | None:
+    is_of_interest = point.request.wanted or (point.ladder and point.ladder.n_slow)
+    if point.lagged is None or point.microstates is None or leading is None or not is_of_interest:
         return None
     with optional("the Chapman-Kolmogorov test"):
-        test = chapman_kolmogorov(study.lagged, study.microstates, leading, study.data.unit)
+        test = chapman_kolmogorov(point.lagged, point.microstates, leading, point.data.unit)
         if test is not None and test.passed is False:
             warn(test.verdict)
         return test
     return None
 
 
-def _spectrum(study: Study) -> Spectrum | None:
-    if study.microstates is None or study.ladder is None:
+def _spectrum(point: PointEstimate) -> Spectrum | None:
+    if point.microstates is None or point.ladder is None:
         return None
-    timescales, obstacle = study.microstates.timescales, study.microstates.obstacle
-    return Spectrum(timescales, study.ladder, obstacle, _populations(study), study.chosen)
+    timescales, obstacle = point.microstates.timescales, point.microstates.obstacle
+    return Spectrum(timescales, point.ladder, obstacle, _populations(point), point.chosen)
 
 
-def _populations(study: Study) -> Floats:
+def _populations(point: PointEstimate) -> Floats:
     """At equilibrium where the estimator speaks of that; otherwise as sampled."""
-    microstates = study.microstates
-    if microstates and not microstates.obstacle and study.request.estimator == "hummer-szabo":
+    microstates = point.microstates
+    if microstates and not microstates.obstacle and point.request.estimator == "hummer-szabo":
         return microstates.populations()
-    return row_sums(study.lumpings.counts)
+    return row_sums(point.lumpings.counts)
 
 
-def _with_microstates(study: Study, levels: list[Level]) -> list[Level]:
+def _with_microstates(point: PointEstimate, levels: list[Level]) -> list[Level]:
     """Adds the crispness, the share that is sure, and the representative frames."""
-    inputs, weights, done = study.data.inputs, _populations(study), []
+    inputs, weights, done = point.data.inputs, _populations(point), []
     stays = inputs.trajectories and longest_stays(inputs.trajectories, len(weights))
     crispness: list[float | None] = [None] * len(levels)
-    if study.microstates is not None:
+    if point.microstates is not None:
         with optional("the crispness"):
-            crispness = affordable_crispness(study.microstates, [level.labels for level in levels])
+            crispness = affordable_crispness(point.microstates, [level.labels for level in levels])
     for level, crisp in zip(levels, crispness, strict=True):
         level = replace(level, crispness=crisp)
         confidence = level.consensus.confidence if level.consensus else None

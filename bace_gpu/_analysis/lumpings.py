@@ -28,7 +28,7 @@ class Lumpings:
         return 2 <= k <= self.tree.most and self.tree.fewest <= _MOST_BRANCHES
 
     def candidates(self, k: int) -> list[Labels]:
-        """Those that may show k metastable states. Refinement must not change that verdict."""
+        """The lumpings to test for metastability. None is refined, so --refine has no say in it."""
         own = [self.cut(k)] if self.tree.has_level(k) else []
         return [*own, self.regrouped(k)] if self.can_regroup(k) else own
 

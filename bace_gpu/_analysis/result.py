@@ -14,9 +14,9 @@ from .._batch.ensemble import Ensemble
 from .._data.lumping import Labels, assign
 from .._data.trajectories import Trajectory
 from .._read.options import PathName
-from .._report import tables
+from .._report import text_files
 from .._report.answer import short_result
-from .._report.findings import Batch, Findings
+from .._report.findings import BatchFacts, Findings
 from .._report.summary import Json, summarise
 from .._trees.hierarchy import as_hierarchy
 from .._trees.tree import Tree
@@ -86,8 +86,8 @@ class Analysis:
     @cached_property
     def _page(self) -> dict[str, str]:
         prepare_matplotlib()
-        from .._report.gallery import draw_all
-        from .._report.report import render
+        from .._report.figure_list import draw_all
+        from .._report.page import render
 
         figures = draw_all(self._findings)
         files = {f"report-{name}.svg": text for name, text in figures.items()}
@@ -97,7 +97,7 @@ class Analysis:
     def _results(self) -> dict[str, Content]:
         findings = self._findings
         files = tree_files(findings.tree, findings.batch, (level.k for level in self.levels))
-        return {**files, **tables.of_levels(findings), **self._page, **self._extra_files}
+        return {**files, **text_files.of_levels(findings), **self._page, **self._extra_files}
 
     @cached_property
     def _summary_text(self) -> str:
@@ -109,15 +109,17 @@ def files_of(analysis: Analysis) -> dict[str, Content]:
     return analysis._results | {SUMMARY: analysis._summary_text}  # noqa: SLF001
 
 
-def tree_files(tree: Tree | None, batch: Batch | None, ks: Iterable[int]) -> dict[str, Content]:
+def tree_files(
+    tree: Tree | None, batch: BatchFacts | None, ks: Iterable[int]
+) -> dict[str, Content]:
     """The files that need no analysis."""
     files: dict[str, Content] = {} if batch is None else {"ensemble.npz": _ensemble(batch)}
     if tree is not None:
-        files |= {"hierarchy.npz": as_hierarchy(tree), **tables.of_tree(tree, ks)}
+        files |= {"hierarchy.npz": as_hierarchy(tree), **text_files.of_tree(tree, ks)}
     return files
 
 
-def _ensemble(batch: Batch) -> Ensemble:
+def _ensemble(batch: BatchFacts) -> Ensemble:
     return Ensemble(map(as_hierarchy, batch.trees), seed=batch.seed)
 
 

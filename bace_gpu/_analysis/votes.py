@@ -11,12 +11,13 @@ from .._lumpings.consensus import Consensus
 from .._lumpings.voters import consensuses_of
 from .._trees.tree import Member
 from .choice import suffices
-from .data import Models
-from .study import Study, optional
+from .counting import Models
+from .point_estimate import PointEstimate, optional
 
 
 class Votes:
-    """
+    """The consensus of the replicates at each level that is wanted or suggested.
+
     Attributes
     ----------
     consensuses : by level, for those that have one
@@ -24,33 +25,30 @@ class Votes:
     doubts : by level
     """
 
-    def __init__(self, study: Study, models: Models | None, members: list[Member]) -> None:
+    def __init__(self, point: PointEstimate, models: Models | None, members: list[Member]) -> None:
         self.consensuses: dict[int, Consensus] = {}
         self.overruled: dict[int, Labels] = {}
         self.doubts: dict[int, str] = {}
         if models is not None:
             with optional("the consensus"):
-                self._hold(study, models, members)
+                self._vote(point, models, members)
 
-    def _hold(self, study: Study, models: Models, members: list[Member]) -> None:
-        ks, hardware = (
-            list(dict.fromkeys([*study.wanted, *study.suggested])),
-            study.request.hardware,
-        )
+    def _vote(self, point: PointEstimate, models: Models, members: list[Member]) -> None:
+        ks, hardware = point.all_levels, point.request.hardware
         trees = [member.tree for member in members]
         vote = partial(
             consensuses_of,
             members,
-            keep=study.lumpings.tree.states,
+            keep=point.lumpings.tree.states,
             refine_on=models,
-            refine_at=study.refined,
+            refine_at=point.refined,
             threads=hardware.threads,
-            regrouped=regroup_members(trees, models, study.regrouped, hardware),
+            regrouped=regroup_members(trees, models, point.regrouped, hardware),
         )
         self.consensuses = vote(ks)
         for k in ks:
-            self._count_voters(k, len(members), study.lumpings.tree.has_level(k))
-        self.overruled = dict(_losses(study, self.consensuses))
+            self._count_voters(k, len(members), point.lumpings.tree.has_level(k))
+        self.overruled = dict(_losses(point, self.consensuses))
         if self.overruled:
             self.consensuses |= vote(self.overruled, fixed=self.overruled)
         for k in self.overruled:
@@ -67,7 +65,7 @@ class Votes:
                 f"the vote rests on {plural(n_used, 'replicate')}, too few to tell how sure the "
                 "memberships are; use a hundred or more"
             )
-            # A few out of many are no fair sample, since something set them apart.
+            # If only a few of many trees have this level, those few are not a fair sample.
             if n_members >= max(ENOUGH_REPLICATES, 2 * n_used) and can_do_without:
                 del self.consensuses[k]
                 self.doubts[k] = (
@@ -76,11 +74,11 @@ class Votes:
                 )
 
 
-def _losses(study: Study, votes: Mapping[int, Consensus]) -> Iterable[tuple[int, Labels]]:
+def _losses(point: PointEstimate, votes: Mapping[int, Consensus]) -> Iterable[tuple[int, Labels]]:
     """The data's own labels, where a level is meant to keep slow processes that its vote loses."""
-    meant = study.regrouped if study.request.wanted else study.chosen
+    meant = point.regrouped if point.request.wanted else point.chosen
     for k in meant:
-        if k in votes and study.choice is not None:
-            own = study.lumpings.regrouped(k) if k in study.regrouped else study.lumpings.own(k)
-            if not suffices(study.choice.share(votes[k].labels), study.choice.share(own)):
+        if k in votes and point.choice is not None:
+            own = point.lumpings.regrouped(k) if k in point.regrouped else point.lumpings.own(k)
+            if not suffices(point.choice.share(votes[k].labels), point.choice.share(own)):
                 yield k, own

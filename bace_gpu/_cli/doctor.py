@@ -21,7 +21,7 @@ from .._data.trajectories import Trajectory
 from .._engines.cuda import describe_devices, metered
 from .._trees.hierarchy import as_tree
 from .._trees.tree import Tree
-from . import landscape
+from . import demo_data
 
 _PACKAGES = re.compile(
     r"numpy|scipy|numba|llvmlite|matplotlib|distributed|h5py|hdf5plugin|cupy.*|cuda-toolkit"
@@ -47,8 +47,8 @@ def main(_: Namespace) -> int:
     except BackendError as error:
         print(f"  none: {error}")
 
-    trajectories = list(landscape.simulate())
-    print(f"\nBack ends, on replicates of the demo's {landscape.SIDE**2}-state model", flush=True)
+    trajectories = list(demo_data.simulate())
+    print(f"\nBack ends, on replicates of the demo's {demo_data.SIDE**2}-state model", flush=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # those about the demo's data
         warnings.filterwarnings("default", ".*GPU")
@@ -62,7 +62,7 @@ def main(_: Namespace) -> int:
 
 def _compare_back_ends(trajectories: list[Trajectory]) -> dict[str, bool]:
     """Whether each that runs gives the reference's trees."""
-    replicates = bootstrap_trajectories(trajectories, landscape.LAG, max(_MODELS.values()), 0)
+    replicates = bootstrap_trajectories(trajectories, demo_data.LAG, max(_MODELS.values()), 0)
     reference: list[Tree] = []
     verdicts = {}
     for backend, count in _MODELS.items():
@@ -87,7 +87,7 @@ def _compare_back_ends(trajectories: list[Trajectory]) -> dict[str, bool]:
 
 def _compare_refinement(trajectories: list[Trajectory]) -> bool:
     """Whether a batch on `cuda` has the refined labels that the cores give."""
-    replicates = bootstrap_trajectories(trajectories, landscape.LAG, _MODELS["cpu"], 0)
+    replicates = bootstrap_trajectories(trajectories, demo_data.LAG, _MODELS["cpu"], 0)
     try:
         expected, found = (
             run_batch(replicates, Rules(), Hardware(backend), None, None, False, _LEVELS)
@@ -104,7 +104,7 @@ def _compare_refinement(trajectories: list[Trajectory]) -> bool:
 def _time_the_whole_job(trajectories: list[Trajectory]) -> None:
     count = _MODELS["cuda"]
     print(f"\nThe whole job but its files, with {plural(count, 'refined replicate')}", flush=True)
-    job = partial(analyze, trajectories, lag=landscape.LAG, seed=0, refine=True)
+    job = partial(analyze, trajectories, lag=demo_data.LAG, seed=0, refine=True)
     job(bootstrap=min(count, 2), backend="cpu")  # compile outside the timing
     for backend in "cpu", "cuda", "auto":
         print(f"  {backend}: {timed_on_devices(partial(job, bootstrap=count, backend=backend))}")

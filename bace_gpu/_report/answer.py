@@ -11,7 +11,7 @@ from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._kinetics.level import FAITHFUL
 from .checks import checks, level_check
 from .findings import SURE, Findings, Level, Vector
-from .words import listed, number, percent, sentence, slow_processes, span
+from .wording import listed, number, percent, sentence, slow_processes, span
 
 _MOST_DOUBTS, _MOST_POPULATIONS = 2, 6
 _FEW_LAGS = 5
@@ -26,8 +26,8 @@ class Slowest(NamedTuple):
 
 
 def headline(findings: Findings) -> str:
-    if findings.pieces:
-        return findings.pieces
+    if findings.disconnection:
+        return findings.disconnection
     if findings.metastable is False:
         return "no metastable states were found"
     if not findings.levels:
@@ -65,7 +65,7 @@ def main_doubts(findings: Findings) -> list[str]:
     """The gravest one or two: those about the data, then failed checks, then checks not made."""
     if not findings.levels or findings.metastable is False:
         return []
-    own = [doubt for doubt in findings.levels[0].doubts if doubt != findings.pieces]
+    own = [doubt for doubt in findings.levels[0].doubts if doubt != findings.disconnection]
     briefs = [doubt.partition(";")[0] for doubt in own if not is_minor(doubt)]
     gravest = [brief for brief in briefs if not brief.startswith("the intervals")][:1]
     failed, open_ = (
@@ -89,7 +89,7 @@ def slowest_timescale(findings: Findings) -> Slowest | None:
     bounds = None if level.intervals is None else level.intervals.timescales[:, 0]
     found = Slowest(own, bounds, "macrostates")
     if findings.metastable and spectrum and (kept := level.timescales_kept[0]) < 1:
-        # An interval still covers the truth about as often with a bias of half its reach.
+        # A bias of up to half the way to the upper bound hardly lowers the coverage.
         bearable = np.inf if bounds is None else (bounds[1] - own) / 2
         if kept < FAITHFUL or spectrum.timescales[0] - own > bearable:
             if scan is not None and scan.interval is not None:
@@ -140,7 +140,7 @@ def _has_enough_voters(level: Level) -> bool:
 
 def _how_sure(findings: Findings) -> Iterator[str]:
     level = findings.levels[0]
-    if findings.pieces:
+    if findings.disconnection:
         yield f"the result has {plural(level.k, 'macrostate')}"
     elif 1 < level.k <= _MOST_POPULATIONS and not np.isnan(level.populations).any():
         yield f"their populations are {listed(list(map(percent, level.populations)))}"
@@ -155,7 +155,7 @@ def _how_sure(findings: Findings) -> Iterator[str]:
 
 def _how_slow(findings: Findings) -> Iterator[str]:
     slowest, unit, scan = slowest_timescale(findings), findings.source.time_unit, findings.lag_scan
-    if slowest is None or findings.pieces:
+    if slowest is None or findings.disconnection:
         return
     if np.isinf(slowest.timescale):
         yield "the slowest process never relaxes"

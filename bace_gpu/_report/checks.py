@@ -9,7 +9,7 @@ from .._base.errors import plural
 from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._kinetics.level import KEPT
 from .findings import SURE, Findings
-from .words import listed, number, slow_processes, some
+from .wording import listed, number, slow_processes, some
 
 SHAKY = 0.75  # a macrostate of lower stability is pointed out
 _ENOUGH_SURE = 0.8  # of the population

@@ -130,7 +130,7 @@ class DataFacts:
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchFacts:
     trees: list[Tree]
     seed: int | None
     resampling: str | None  # None for matrices from elsewhere
@@ -163,8 +163,8 @@ class Findings:
     source: Source
     tree: Tree | None  # of the data; a batch of matrices has none
     facts: DataFacts | None
-    batch: Batch | None
-    pieces: str | None = None  # says so if the data fall into pieces that never cross
+    batch: BatchFacts | None
+    disconnection: str | None = None  # says so if the data fall into pieces that never cross
     requested: bool = False  # whether the user chose the levels
     spectrum: Spectrum | None = None
     suggested: Mapping[int, float | None] = field(default_factory=dict)  # with their stability
@@ -183,7 +183,7 @@ class Findings:
             return None
         if self.spectrum.ladder.rungs:
             return True
-        return None if self.pieces else False  # the barriers may lie between the pieces
+        return None if self.disconnection else False  # the barriers may lie between the pieces
 
     @property
     def backend(self) -> str:

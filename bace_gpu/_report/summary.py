@@ -13,7 +13,7 @@ from .._base.version import __version__
 from .._kinetics.spectrum import N_TIMESCALES
 from .answer import headline, slowest_timescale
 from .columns import columns_of
-from .findings import Batch, Findings, Level
+from .findings import BatchFacts, Findings, Level
 
 FORMAT_VERSION = 1
 MOST_FOR_MATRICES = 100  # macrostates; beyond, the matrices would be most of the file
@@ -74,7 +74,7 @@ def versions(findings: Findings) -> dict[str, str]:
     return found
 
 
-def _batch(batch: Batch) -> dict[str, Json]:
+def _batch(batch: BatchFacts) -> dict[str, Json]:
     return {
         "size": len(batch.trees),
         "resampling": batch.resampling,

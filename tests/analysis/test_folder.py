@@ -58,7 +58,7 @@ def test_a_folder_may_be_input_and_output_also_after_ctrl_c(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("bace_gpu._analysis.job.study_model", interrupt)
+        patch.setattr("bace_gpu._analysis.job.estimate_model", interrupt)
         with pytest.raises(KeyboardInterrupt):
             bg.analyze(OUT, **options)
     assert list(OUT.glob("bace-part-*"))
@@ -73,7 +73,7 @@ def test_trees_and_maps_are_written_before_the_analysis_and_the_same_call_goes_o
         raise SystemExit
 
     with monkeypatch.context() as patch:
-        patch.setattr("bace_gpu._analysis.job.study_model", killed)
+        patch.setattr("bace_gpu._analysis.job.estimate_model", killed)
         with pytest.raises(SystemExit):
             bg.analyze(models.simple(), output=OUT)
     assert np.loadtxt(OUT / "map3.dat").tolist() == models.GROUPS
@@ -86,7 +86,12 @@ def test_trees_and_maps_are_written_before_the_analysis_and_the_same_call_goes_o
 @pytest.mark.parametrize(
     "step",
     [
-        *("study.Microstates", "study.find_ladder", "study.scan_lags", "votes.consensuses_of"),
+        *(
+            "point_estimate.Microstates",
+            "point_estimate.find_ladder",
+            "point_estimate.scan_lags",
+            "votes.consensuses_of",
+        ),
         *("levels.level_kinetics", "levels.intervals", "levels.affordable_crispness"),
     ],
 )
@@ -122,7 +127,7 @@ def test_only_what_a_run_wrote_is_deleted(earlier, monkeypatch):
     if earlier != "nothing":
         with monkeypatch.context() as patch, suppress(SystemExit):
             if earlier == "an unfinished run":
-                patch.setattr("bace_gpu._analysis.job.study_model", lambda *_: sys.exit())
+                patch.setattr("bace_gpu._analysis.job.estimate_model", lambda *_: sys.exit())
             bg.analyze(models.simple(), states=4, bootstrap=2, seed=0, output=OUT)
         assert {"map4.dat", "ensemble.npz"} <= contents().keys()
     if earlier == "version 0.1":

@@ -15,7 +15,7 @@ import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
 from bace_gpu._batch import checkpoint
 from bace_gpu._batch.coarse_grain import run_batch
-from bace_gpu._cli import landscape, main
+from bace_gpu._cli import demo_data, main
 from bace_gpu._lumpings.voters import consensus_of
 from bace_gpu._trees import storage
 from bace_gpu._trees.hierarchy import as_hierarchy
@@ -173,7 +173,7 @@ def test_a_level_that_the_checkpoint_lacks_is_refined_for_the_vote(tmp_path):
 @pytest.fixture
 def job(tmp_path):
     """A command without a seed that takes some seconds, and a way to start it."""
-    np.save(tmp_path / "walk.npy", landscape.simulate())
+    np.save(tmp_path / "walk.npy", demo_data.simulate())
     out, started = tmp_path / "out", []
     words = f"run {tmp_path}/walk.npy --lag 10 --bootstrap 900 --states 5 -o {out} --backend cpu"
 
@@ -216,7 +216,7 @@ def test_the_command_survives_being_killed(job, capsys):
     assert main(words) == 0
     assert not [path for path in out.iterdir() if "bace" in path.name]
     resumed = bg.load(out / "ensemble.npz")
-    replicates = bg.bootstrap_trajectories(landscape.simulate(), 10, 900, resumed.seed)
+    replicates = bg.bootstrap_trajectories(demo_data.simulate(), 10, 900, resumed.seed)
     assert_same_trees(resumed, bg.coarse_grain_batch(replicates, backend="cpu"))
 
 

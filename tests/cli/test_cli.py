@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, sparse
 
 import bace_gpu as bg
-from bace_gpu._cli import doctor, landscape, main
+from bace_gpu._cli import demo_data, doctor, main
 from bace_gpu._report import page
 
 from .. import models
@@ -205,8 +205,8 @@ def test_the_demo_finds_its_basins():
     assert main(["demo", "-o", "out", "--bootstrap", "30"]) == 0
     assert json.loads((OUT / "summary.json").read_text())["levels"][0]["k"] == 5
     table = np.genfromtxt(OUT / "consensus5.csv", delimiter=",", names=True)
-    side = landscape.SIDE
-    centres = table[[int(y * side) * side + int(x * side) for x, y, *_ in landscape.BASINS]]
+    side = demo_data.SIDE
+    centres = table[[int(y * side) * side + int(x * side) for x, y, *_ in demo_data.BASINS]]
     assert len(set(centres["macrostate"])) == 5
     assert centres["confidence"].min() == 1
     assert table["confidence"].min() < 0.6
@@ -216,7 +216,7 @@ def test_the_demo_finds_its_basins():
 @pytest.mark.long
 def test_doctor(capsys, monkeypatch, emulate):
     monkeypatch.setattr(doctor, "_MODELS", {"numpy": 1, "cpu": 2, "cuda": 1})
-    monkeypatch.setattr(landscape, "SIDE", 8)
+    monkeypatch.setattr(demo_data, "SIDE", 8)
     assert main(["doctor"]) == 0
     said = capsys.readouterr().out
     assert re.search(r"cpu: matches the reference, [\d,.]+ models per second", said)

@@ -2,14 +2,14 @@ import re
 
 import pytest
 
-from bace_gpu._cli import doctor, landscape, main
+from bace_gpu._cli import demo_data, doctor, main
 from bace_gpu._engines.cuda import device, devices, refining
 
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
     monkeypatch.setattr(doctor, "_MODELS", {"numpy": 1, "cpu": 2, "cuda": 2})
-    monkeypatch.setattr(landscape, "SIDE", 5)
+    monkeypatch.setattr(demo_data, "SIDE", 5)
 
 
 @pytest.mark.long

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bace_gpu as bg
-from bace_gpu._analysis.data import count
+from bace_gpu._analysis.counting import count
 from bace_gpu._analysis.request import Request
 from bace_gpu._read.inputs import read_inputs
 from bace_gpu._read.options import ReadOptions
-from bace_gpu._report.tables import _frames
+from bace_gpu._report.text_files import _frames
 
 from .forms import hdf5, lines, read, refusal, side_by_side, tidy
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from .._kinetics.spectrum import N_TIMESCALES
 from .columns import columns_of
 from .findings import Findings, Level
-from .page import Markup, folded, join, note, table, tag
-from .tables import frame_columns
-from .words import number, span
+from .markup import Markup, folded, join, note, table, tag
+from .text_files import frame_columns
+from .wording import number, span
 
 _MOST_ROWS, _MOST_IN_MATRIX = 100, 20
 _PROCESSES_BEYOND = 2  # of the microstates, so that the table shows what the level leaves out
@@ -29,7 +29,7 @@ Values = NDArray[np.float64]
 def populations(level: Level) -> Iterator[Markup]:
     rows = np.sort(np.argsort(-level.populations, kind="stable")[:_MOST_ROWS])
     cells: dict[str, Sequence[object]] = {"state": rows.tolist()}
-    remarks = []
+    remarks: list[str] = []
     for column in columns_of(level):
         if column.values is not None and not np.isnan(column.values).all():
             scale = 100 if column.title.endswith("%") else 1

@@ -1,6 +1,6 @@
-"""The study of the data's own model: its slow processes, the levels that keep them, and its lag.
+"""What the data give without a bootstrap: slow processes, levels that keep them, tests of the lag.
 
-None of this needs the replicates, so it can run beside the batch.
+None of this needs the replicates, so it can run while their trees are grown.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,7 +24,7 @@ from .._kinetics.timescales import ImpliedTimescales, scan_lags
 from .._trees.levels import suggest
 from .._trees.tree import Tree
 from .choice import Choice
-from .data import Data, Models
+from .counting import Data, Models
 from .lumpings import Lumpings
 from .request import Request
 
@@ -39,7 +39,7 @@ def optional(what: str) -> Iterator[None]:
 
 
 @dataclass
-class Study:
+class PointEstimate:
     """A step that failed, or that the input does not allow, leaves its fields None."""
 
     data: Data
@@ -58,6 +58,10 @@ class Study:
         return self.request.wanted or self.suggested
 
     @property
+    def all_levels(self) -> list[int]:
+        return list(dict.fromkeys([*self.wanted, *self.suggested]))
+
+    @property
     def regrouped(self) -> list[int]:
         """Those of the wanted levels that are regrouped."""
         if self.request.regroup and self.request.wanted:
@@ -68,10 +72,10 @@ class Study:
 
     @property
     def refined(self) -> list[int]:
-        """Those at which replicates are refined. That would undo a regrouping."""
+        """The levels at which replicates are refined. Refinement would undo a regrouping."""
         return [k for k in self.wanted if self.request.refine and k not in self.regrouped]
 
-    def test_lag(self) -> "Study":
+    def test_lag(self) -> "PointEstimate":
         if self.lagged is not None and self.microstates is not None:
             with optional("the tests of the lag"):
                 self.lag_scan = scan_lags(self.lagged, self.data.unit)
@@ -80,15 +84,17 @@ class Study:
         return self
 
 
-def study_model(data: Data, request: Request, tree: Tree) -> Study:
-    study = Study(data, request, Lumpings(data.counts, tree, request.refine), suggest([tree]))
-    _choose_levels(study, range(tree.fewest, tree.most + 1))
-    return study
+def estimate_model(data: Data, request: Request, tree: Tree) -> PointEstimate:
+    point = PointEstimate(
+        data, request, Lumpings(data.counts, tree, request.refine), suggest([tree])
+    )
+    _choose_levels(point, range(tree.fewest, tree.most + 1))
+    return point
 
 
-def study_batch(
+def estimate_sum(
     data: Data, request: Request, models: Models, trees: Sequence[Tree]
-) -> Study | None:
+) -> PointEstimate | None:
     """The kinetics of a batch are those of its sum, among the states that some member keeps."""
     if len({tree.n_states for tree in trees}) > 1:
         warn(
@@ -106,38 +112,38 @@ def study_batch(
     mask = sparse.diags_array(kept)
     tree = _whole_tree(as_counts(mask @ total @ mask), Rules(trim="none"), request)
     tree = tree._replace(open_ended=any(member.open_ended for member in trees))
-    study = Study(data, request, Lumpings(total, tree, request.refine), suggest(trees))
+    point = PointEstimate(data, request, Lumpings(total, tree, request.refine), suggest(trees))
     # The levels that half of the members have, so that no single one decides.
     fewest = max(tree.fewest, median_low(member.fewest for member in trees))
-    _choose_levels(study, range(fewest, median_high(member.most for member in trees) + 1))
-    return study
+    _choose_levels(point, range(fewest, median_high(member.most for member in trees) + 1))
+    return point
 
 
-def _choose_levels(study: Study, ks: range) -> None:
+def _choose_levels(point: PointEstimate, ks: range) -> None:
     """Find the microstates' slow processes, and put the levels that keep them first."""
-    data, request, lumpings = study.data, study.request, study.lumpings
+    data, request, lumpings = point.data, point.request, point.lumpings
     window = float(data.window or 1)
     if data.inputs.trajectories is not None and data.lag is not None:
         with optional("the tests of the lag"):
-            study.lagged = LaggedCounts(data.inputs.trajectories, data.lag, request.block_length)
-            window = study.lagged.window
+            point.lagged = LaggedCounts(data.inputs.trajectories, data.lag, request.block_length)
+            window = point.lagged.window
     with optional("the kinetics"):
         microstates = Microstates(lumpings.counts, lumpings.tree.kept_mask(), data.lag_time, window)
         for doubt in filter(None, [microstates.obstacle, *microstates.doubts]):
             warn(doubt, is_omission=doubt != microstates.obstacle)
-        ladder = find_ladder(microstates, _up_to_the_top(lumpings, request).candidates)
-        study.microstates, study.ladder = microstates, ladder
+        ladder = find_ladder(microstates, _without_stopping(lumpings, request).candidates)
+        point.microstates, point.ladder = microstates, ladder
         # Levels that the user names are BACE's own, so the suggestions beside them are too.
         regroup = bool(request.regroup) if request.wanted else request.regroup
-        study.choice = Choice(microstates, ladder, lumpings, regroup)
-        study.chosen = study.choice.levels(ks)
-        study.suggested = list(dict.fromkeys([*study.chosen, *study.suggested]))
-        if ladder.rungs and not study.chosen:
+        point.choice = Choice(microstates, ladder, lumpings, regroup)
+        point.chosen = point.choice.levels(ks)
+        point.suggested = list(dict.fromkeys([*point.chosen, *point.suggested]))
+        if ladder.rungs and not point.chosen:
             warn("no level with few macrostates keeps the slow processes of the microstates")
 
 
-def _up_to_the_top(lumpings: Lumpings, request: Request) -> Lumpings:
-    """Where merging was stopped must not change whether the data are metastable."""
+def _without_stopping(lumpings: Lumpings, request: Request) -> Lumpings:
+    """The lumpings of the whole tree, since stopping early must not hide metastable states."""
     tree = lumpings.tree
     if tree.fewest <= n_branches(1) or tree.record.ending == "no_pairs":
         return lumpings

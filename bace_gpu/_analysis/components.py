@@ -1,4 +1,4 @@
-"""Data whose states fall into pieces that never cross, so that no model holds them all."""
+"""Detects data whose states form components that never cross, so that no model holds them all."""
 
 from collections.abc import Sequence
 
@@ -10,21 +10,21 @@ from .._base.errors import InputError
 from .._data.counts import row_sums
 from .._data.trajectories import Trajectory
 from .._kinetics.microstates import RIVAL
-from .data import Data
+from .counting import Data
 
 
-def describe_pieces(data: Data, trim: str) -> str | None:
-    """A sentence if a second piece rivals the first, in its counts or in its number of states.
+def describe_components(data: Data, trim: str) -> str | None:
+    """A sentence if a second component rivals the first, in its counts or in its number of states.
 
     Refuses data in which one state that is linked to no other would be all that is kept.
     """
     assert data.counts is not None
-    piece = connected_components(data.counts, connection="weak")[1]
-    counts, sizes = np.bincount(piece, row_sums(data.counts)), np.bincount(piece)
+    component = connected_components(data.counts, connection="weak")[1]
+    counts, sizes = np.bincount(component, row_sums(data.counts)), np.bincount(component)
     first, shares = np.argmax(counts), counts / counts.sum()
     if sizes[first] == 1 < sizes.max() and trim != "none":
         raise InputError(
-            f"state {np.argmax(piece == first)} is linked to no other state, yet it has "
+            f"state {np.argmax(component == first)} is linked to no other state, yet it has "
             f"{shares[first]:.0%} of the counts and would be all that is kept. If it stands for "
             "unassigned frames, label those -1 or set its count to 0; --trim none keeps all states"
         )
@@ -32,7 +32,9 @@ def describe_pieces(data: Data, trim: str) -> str | None:
     if rivals.sum() < 2:
         return None
     text = f"the data fall into {rivals.sum():,} pieces that never cross"
-    if _has_a_gap_between(np.where(rivals[piece], piece, -1), data.inputs.trajectories or ()):
+    if _has_a_gap_between(
+        np.where(rivals[component], component, -1), data.inputs.trajectories or ()
+    ):
         text += ", because gaps (frames labelled -1) cut the crossings"
     if trim == "none":
         return f"{text}; they cannot be weighed against each other"
@@ -42,10 +44,10 @@ def describe_pieces(data: Data, trim: str) -> str | None:
     )
 
 
-def _has_a_gap_between(piece: NDArray[np.integer], trajectories: Sequence[Trajectory]) -> bool:
+def _has_a_gap_between(component: NDArray[np.integer], trajectories: Sequence[Trajectory]) -> bool:
     for frames in trajectories:
         labelled = np.flatnonzero(frames >= 0)
-        visited = piece[frames[labelled]]
+        visited = component[frames[labelled]]
         changes = (visited[1:] != visited[:-1]) & (np.minimum(visited[1:], visited[:-1]) >= 0)
         if (changes & (np.diff(labelled) > 1)).any():
             return True

@@ -1,4 +1,4 @@
-"""From the inputs to the counts, the unit of time and the models of the batch."""
+"""From the inputs to the counts, the unit of time and the count matrices of the batch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Which figures a report has."""
+"""Chooses the figures that a report has, and draws them."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
