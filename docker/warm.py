@@ -16,9 +16,9 @@ from numba.core.codegen import get_host_cpu_features
 from bace_gpu._base.caches import VARIABLES, built_in_cache
 from bace_gpu._compiled.cache import PORTABLE_CPU, runs_portable_code
 
-# Small and large models take different paths, as do the two bootstraps and the two variants.
+# Small and large models or batches take different paths, as do the bootstraps and the variants.
 COMMANDS = [
-    "demo --bootstrap 40 --refine",
+    "demo --bootstrap 1000 --refine",
     "run walk.txt --lag 5 --bootstrap 40 --refine --states 4 200 --assignments",
     "run counts.txt --window 5 --bootstrap 40 --regroup --states 4",
     "run counts.txt --variant classic --trim ergodic",
