@@ -1,1 +1,1 @@
-"""Many trees: sources, checkpoints, Dask and the ensemble."""
+"""Growing the trees of a batch on cores, GPUs or a Dask cluster, with checkpoints."""

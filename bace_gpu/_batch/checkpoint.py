@@ -1,4 +1,4 @@
-"""A folder of finished parts, from which an interrupted batch goes on."""
+"""A checkpoint: a folder of parts, or files of finished members, from which a batch can go on."""
 
 import dataclasses
 import os
@@ -14,12 +14,11 @@ from .._base.errors import InputError, plural, warn
 from .._base.files import as_path, digest, temporary_beside
 from .._base.settings import Rules
 from .._data.bootstrap import Draws, Replicates, draws_of, of_whole_runs
-from .._trees.origin import grew_from
 from .._trees.storage import NewerFormat
 from .._trees.tree import Member
 from .lock import locked
-from .parts import Part, Stored, is_part, named_like_parts, read_part, write_part
-from .sources import CountSource
+from .parts import Part, is_part, named_like_parts, read_part, write_part
+from .sources import CountSource, ReplicateSource
 
 _SECONDS_PER_PART = 1.0  # the work that a kill can cost, besides the models under way
 
@@ -34,9 +33,9 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = as_path(folder)
         self.settings: dict[str, object] = {}  # a caller may add what it wants named in a refusal
-        self._waiting: list[Stored] = []
-        self._digests: dict[int | None, str] = {}
-        self._unverified: dict[int, str] = {}  # fingerprints of stored members not yet met
+        self._waiting: list[tuple[int, Member]] = []  # finished, but not yet written
+        self._digests: dict[int, str] = {}
+        self._unverified: dict[int, str] = {}  # digests of stored members not yet seen again
         self._failure: OSError | None = None
         self._exits = ExitStack()
 
@@ -107,13 +106,13 @@ class Checkpoint:
         if draws is not None:
             finished = _still_drawn(parts, draws)
             return finished, (source for source in sources if source.index not in finished)
-        members = [member for part in parts for member in part.members]
-        self._unverified = {member.place: member.digest for member in members}
-        return {member.place: member.grown for member in members}, self._unfinished(sources)
+        finished = {index: member for part in parts for index, member in part.members.items()}
+        self._unverified = {index: one for part in parts for index, one in part.digests.items()}
+        return finished, self._unfinished(sources)
 
-    def add(self, source: CountSource, grown: Member) -> None:
+    def add(self, source: CountSource, member: Member) -> None:
         assert source.index is not None
-        self._waiting.append(Stored(source.index, self._digests.pop(source.index, ""), grown))
+        self._waiting.append((source.index, member))
         if self._failure is not None:
             raise self._failure
 
@@ -142,9 +141,10 @@ class Checkpoint:
             raise self._failure
 
     def _write(self) -> None:
-        # Until every stored member has been met, this may yet turn out to be another run.
+        # Until the input has shown every stored member again, it may be another run's.
         if not self._unverified and (count := len(self._waiting)):
-            write_part(self.folder, self.settings, self._waiting[:count])
+            members = dict(self._waiting[:count])
+            write_part(self.folder, Part(self.settings, members, self._digests, np.__version__))
             del self._waiting[:count]
 
     def _stored(self) -> Iterator[Part]:
@@ -167,8 +167,9 @@ class Checkpoint:
             yield part
 
     def _unfinished(self, sources: Iterator[CountSource]) -> Iterator[CountSource]:
-        """Matrices from elsewhere are recognised one by one, as they come."""
+        """A user's matrices are compared with the stored members one by one, as they come."""
         for source in map(CountSource.held, sources):
+            assert source.index is not None
             counts = source.counts()
             fingerprint = digest(counts.indptr, counts.indices, counts.data)
             if source.index not in self._unverified:
@@ -216,16 +217,14 @@ def _settings_of(draws: Draws) -> dict[str, object]:
 
 
 def _still_drawn(parts: list[Part], draws: Draws) -> dict[int, Member]:
-    """The stored replicates that this NumPy draws too. Those of another are drawn again to tell."""
+    """The stored replicates, except those that another version of NumPy drew differently."""
     finished, differing = {}, set()
     for part in parts:
-        for place, _, grown in part.members:
-            if part.numpy_version == np.__version__ or grew_from(
-                grown.tree, draws.counts_among(place, grown.tree.states)
-            ):
-                finished[place] = grown
+        for index, member in part.members.items():
+            if ReplicateSource(draws, index).gave(member, part.numpy_version):
+                finished[index] = member
             else:
-                differing.add(place)
+                differing.add(index)
     if differing := differing - finished.keys():
         warn(
             f"the checkpoint has {plural(len(differing), 'replicate')} that NumPy {np.__version__} "

@@ -1,14 +1,16 @@
-"""Spreading a batch over the workers of a Dask cluster."""
+"""Connecting to a Dask cluster, and spreading a batch over its workers."""
 
+import functools
 import itertools
 import json
 import os
 import queue
 import secrets
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +21,9 @@ from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._data.bootstrap import Draws
 from .._engines import Advance
-from .._trees.origin import grew_from
-from .._trees.tree import Member, Tree
-from .sources import CountSource
-from .task_sizes import Piece, TaskSplitter
-from .tasks import Order, Parcel, Reply, Value, grow, survey
+from .sources import CountSource, Finished, ReplicateSource
+from .task_sizes import TaskSplitter
+from .tasks import Reply, Task, run_task
 from .worker_watch import SECONDS_TO_NOTICE, WorkerWatch
 
 try:
@@ -47,18 +47,15 @@ def connect(
 ) -> distributed.Client:
     """`scheduler` is an address, or like `scheduler_file` the file that a scheduler writes."""
     if scheduler and scheduler_file is None:
-        return (
-            _connect_by_file(as_path(scheduler)) if _is_file_name(scheduler) else _reach(scheduler)
-        )
+        return _await_file(as_path(scheduler)) if _is_file_name(scheduler) else _reach(scheduler)
     if scheduler_file and scheduler is None:
-        return _connect_by_file(as_path(scheduler_file))
+        return _await_file(as_path(scheduler_file))
     raise InputError("give either --scheduler or --scheduler-file")
 
 
 def _is_file_name(value: str) -> bool:
-    if "://" in value:
-        return False
-    return os.path.isfile(value) or os.sep in value or value.endswith(".json")
+    looks_like_path = os.path.isfile(value) or os.sep in value or value.endswith(".json")
+    return looks_like_path and "://" not in value
 
 
 def _reach(address: str) -> distributed.Client:
@@ -68,12 +65,12 @@ def _reach(address: str) -> distributed.Client:
         raise BackendError(f"cannot reach the Dask scheduler at {address}: {error}") from None
 
 
-def _connect_by_file(path: Path) -> distributed.Client:
+def _await_file(path: Path) -> distributed.Client:
     """Dask's own way waits for ever, and believes a file that a killed scheduler left behind."""
     start, told = time.monotonic(), False
     while True:
         try:
-            return _named_in(path)
+            return _reach_by_file(path)
         except BackendError as error:
             waited = time.monotonic() - start
             if waited >= _SECONDS_FOR_FILE:
@@ -84,7 +81,7 @@ def _connect_by_file(path: Path) -> distributed.Client:
         time.sleep(_SECONDS_PER_TRY)
 
 
-def _named_in(path: Path) -> distributed.Client:
+def _reach_by_file(path: Path) -> distributed.Client:
     """Raises BackendError where waiting may help."""
     foreign = InputError(f"{path} is not a file that `dask scheduler --scheduler-file` wrote")
     try:
@@ -117,92 +114,83 @@ def _named_in(path: Path) -> distributed.Client:
 def grow_trees_on(
     client: object,
     sources: Iterator[CountSource],
-    n_sources: int | None,
-    draws: Draws | None,
+    total: int | None,
     rules: Rules,
     hardware: Hardware,
     advance: Advance,
     refine_at: Sequence[int],
-) -> Generator[tuple[CountSource, Member], None, None]:
-    """Each source with its tree and its refined levels, in the order they finish."""
+) -> Generator[Finished, None, None]:
+    """Each source with its finished member, in any order. Closing this stops the work."""
     if not isinstance(client, distributed.Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}")
     if client.status != "running":
         raise BackendError(f"the Dask client is {client.status}")
-    if (first_source := next(sources, None)) is None:  # the checkpoint has all, so await no worker
+    if (first := next(sources, None)) is None:  # the checkpoint has all, so await no worker
         return
-    sources = itertools.chain([first_source], sources)
     # Dask runs one task per worker thread, so a task of one thread fills a worker's share.
     hardware = Hardware(hardware.backend, hardware.threads or 1, hardware.devices)
-    order = Order(f"bace-gpu-{secrets.token_hex(8)}", rules, hardware, tuple(refine_at))
-    run = _Run(client, order, draws)
+    plugin = f"bace-gpu-{secrets.token_hex(8)}"
+    batch = _RemoteBatch(client, Task(plugin, rules, hardware, tuple(refine_at), {}))
     try:
-        if draws is not None:
-            client.register_plugin(_Source(draws), name=order.plugin)
-        first = run.survey()
-        splitter = TaskSplitter(sources, n_sources, draws, len(refine_at), gpu=first.value)
-        splitter.note_room(first.worker, first.room)
-        for result in run.results(splitter):
+        if isinstance(first, ReplicateSource):
+            client.register_plugin(_BootstrapPlugin(first.draws), name=plugin)
+        for finished in batch.results(itertools.chain([first], sources), total):
             advance(1)
-            yield result
+            yield finished
     except _CLUSTER_FAULTS as error:
         raise BackendError(f"the Dask cluster gave up on this batch: {error}") from error
     finally:
         if client.status == "running":
             with suppress(OSError, ValueError):  # the scheduler may be what failed
-                client.cancel(list(run.running))
-                if draws is not None:
-                    client.unregister_worker_plugin(order.plugin)
+                client.cancel(list(batch.running))
+                if isinstance(first, ReplicateSource):
+                    client.unregister_worker_plugin(plugin)
 
 
-class _Source(distributed.WorkerPlugin):
+class _BootstrapPlugin(distributed.WorkerPlugin):
     """The data to resample. The scheduler hands it once to each worker, also to late ones."""
 
     def __init__(self, draws: Draws) -> None:
         self.draws = draws
 
 
-class _Run:
+class _RemoteBatch:
     """The tasks of one batch, from their submission to their replies."""
 
-    def __init__(self, client: distributed.Client, order: Order, draws: Draws | None) -> None:
-        self._client, self._order, self._draws = client, order, draws
-        self._worker_watch = WorkerWatch(client)
-        self.running: dict[distributed.Future, list[Piece]] = {}
+    def __init__(self, client: distributed.Client, empty_task: Task) -> None:
+        self._client, self._empty_task, self._workers = client, empty_task, WorkerWatch(client)
+        self.running: dict[distributed.Future, list[CountSource]] = {}
         self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
-        self._said: set[str] = set()
+        self._warn_once = functools.cache(warn)
 
-    def survey(self) -> Reply[bool]:
-        # The task comes before the wait, because an adaptive cluster starts workers for tasks.
-        future = self._submit(survey, [])
-        while True:
-            self._worker_watch.look([])
-            if self._next_ended() is not None:
-                del self.running[future]
-                return self._heard(future.result())
-
-    def results(self, splitter: TaskSplitter) -> Iterator[tuple[CountSource, Member]]:
+    def results(self, sources: Iterator[CountSource], total: int | None) -> Iterator[Finished]:
+        # The first reply decides the size of the tasks. An empty task is submitted before any
+        # wait for workers, because an adaptive cluster starts them only for tasks.
+        self._submit([])
+        while (future := self._next_ended()) is None:
+            self._workers.look([])
+        del self.running[future]
+        first, workers = self._reply(future), self._workers
+        splitter = TaskSplitter(sources, total, len(self._empty_task.refine_at), first.has_gpu)
+        splitter.rooms[first.worker] = first.room
         while True:
             sizes = {future.key: len(task) for future, task in self.running.items()}
-            if suspects := self._worker_watch.look(sizes):
+            if suspects := workers.look(sizes):
                 self._shrink(splitter, max(map(sizes.__getitem__, suspects)), "a worker died")
-            while len(self.running) <= 2 * self._worker_watch.slots and (
-                task := splitter.cut(self._worker_watch.threads)
+            while len(self.running) <= 2 * sum(workers.threads.values()) and (
+                task := splitter.next_task(workers.threads)
             ):
-                self._submit(grow, task)
+                self._submit(task)
             if not self.running:
                 return
             if (future := self._next_ended()) is not None:
                 yield from self._collect(future, splitter)
 
-    def _submit(
-        self, function: Callable[[Parcel], object], task: list[Piece]
-    ) -> distributed.Future:
-        parcel = Parcel(self._order, {piece.place: piece.counts for piece in task})
-        future = self._client.submit(function, parcel, pure=False)
+    def _submit(self, task: list[CountSource]) -> None:
+        counts = {s.index: None if isinstance(s, ReplicateSource) else s.counts() for s in task}
+        future = self._client.submit(run_task, replace(self._empty_task, counts=counts), pure=False)
         self.running[future] = task
         future.add_done_callback(self._ended.put)
-        return future
 
     def _next_ended(self) -> distributed.Future | None:
         with suppress(queue.Empty):
@@ -210,42 +198,31 @@ class _Run:
                 return future
         return None
 
-    def _collect(
-        self, future: distributed.Future, splitter: TaskSplitter
-    ) -> Iterator[tuple[CountSource, Member]]:
+    def _collect(self, future: distributed.Future, splitter: TaskSplitter) -> Iterator[Finished]:
         task = self.running.pop(future)
         try:
-            reply = self._heard(future.result())
+            reply = self._reply(future)
         except (distributed.KilledWorker, MemoryError) as error:
             what = "ran out of memory" if isinstance(error, MemoryError) else "died"
             if len(task) == 1:
                 raise BackendError(
-                    f"the Dask cluster gave up on this batch: workers {what} on "
-                    f"{task[0].source.name} alone; give each more memory "
-                    "(dask worker --memory-limit)"
+                    f"the Dask cluster gave up on this batch: workers {what} on {task[0].name} "
+                    "alone; give each more memory (dask worker --memory-limit)"
                 ) from error
-            splitter.put_back(task)
+            splitter.to_repeat += task
             self._shrink(splitter, len(task), f"a worker {what}")
             return
-        splitter.note_room(reply.worker, reply.room)
-        for piece, grown in zip(task, reply.value, strict=True):
-            if self._is_ours(piece, grown.tree, reply.numpy_version):
-                yield piece.source, grown
+        splitter.rooms[reply.worker] = reply.room
+        for source, member in zip(task, reply.members, strict=True):
+            if isinstance(source, ReplicateSource) and not source.gave(member, reply.numpy_version):
+                self._warn_once(
+                    f"a Dask worker's NumPy {reply.numpy_version} draws some replicates otherwise "
+                    f"than NumPy {np.__version__} here; those are drawn here and grown again. "
+                    "Install one version everywhere to save that time"
+                )
+                splitter.to_repeat.append(source.held())
             else:
-                splitter.put_back([Piece(piece.source, piece.source.counts())])
-
-    def _is_ours(self, piece: Piece, tree: Tree, numpy_version: str) -> bool:
-        """Whether the worker grew this tree from the counts that this process has."""
-        if self._draws is None or piece.counts is not None or numpy_version == np.__version__:
-            return True
-        if grew_from(tree, self._draws.counts_among(piece.place, tree.states)):
-            return True
-        self._say(
-            f"a Dask worker's NumPy {numpy_version} draws some replicates otherwise than NumPy "
-            f"{np.__version__} here; those are drawn here and grown again. Install one version "
-            "everywhere to save that time"
-        )
-        return False
+                yield source, member
 
     def _shrink(self, splitter: TaskSplitter, fatal: int, cause: str) -> None:
         """Dask would hand the same task to the next worker, and those behind it are as large."""
@@ -253,21 +230,17 @@ class _Run:
         large = [f for f, task in self.running.items() if len(task) > most and not f.done()]
         self._client.cancel(large)
         for future in large:
-            splitter.put_back(self.running.pop(future))
+            splitter.to_repeat += self.running.pop(future)
         if fatal > 1:
-            self._say(f"{cause}; the Dask tasks now hold at most {plural(most, 'model')}")
+            self._warn_once(f"{cause}; the Dask tasks now hold at most {plural(most, 'model')}")
 
-    def _heard(self, reply: Reply[Value]) -> Reply[Value]:
+    def _reply(self, future: distributed.Future) -> Reply:
+        reply = future.result()
         if reply.version != __version__:
             raise BackendError(
                 f"the Dask worker {reply.worker} has bace-gpu {reply.version}, and this is "
                 f"{__version__}; install one version everywhere"
             )
         for message in reply.warnings:
-            self._say(f"on a Dask worker: {message}")
+            self._warn_once(f"on a Dask worker: {message}")
         return reply
-
-    def _say(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            warn(message)

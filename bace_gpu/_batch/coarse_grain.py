@@ -96,9 +96,9 @@ def coarse_grain_batch(
 
 def run_one(counts: sparse.csr_array, rules: Rules, hardware: Hardware) -> Tree:
     """For counts that `as_counts` has already checked."""
-    ((_, grown),) = grow_trees([held_source(counts)], 1, rules, hardware)
-    _warn_about([grown.tree])
-    return grown.tree
+    ((_, member),) = grow_trees([held_source(counts)], 1, rules, hardware)
+    _warn_about([member.tree])
+    return member.tree
 
 
 def run_batch(
@@ -112,10 +112,10 @@ def run_batch(
 ) -> list[Member]:
     """Every member in order. One from a checkpoint may lack some of the refined levels."""
     sources, total = batch_sources(models)
-    draws = draws_of(models) if isinstance(models, Replicates) else None
     members: dict[int | None, Member] = {}
     with ExitStack() as stack:
         if store is not None:
+            draws = draws_of(models) if isinstance(models, Replicates) else None
             finished, sources = store.resume(sources, total, draws, rules)
             members.update(finished.items())
             stack.enter_context(store.saving())
@@ -128,14 +128,12 @@ def run_batch(
         else:
             from .cluster import grow_trees_on
 
-            results = grow_trees_on(
-                client, sources, left, draws, rules, hardware, advance, refine_at
-            )
+            results = grow_trees_on(client, sources, left, rules, hardware, advance, refine_at)
         stack.enter_context(closing(results))
-        for source, grown in results:
-            members[source.index] = grown
+        for source, member in results:
+            members[source.index] = member
             if store is not None:
-                store.add(source, grown)
+                store.add(source, member)
     if not members:
         raise InputError("the batch is empty")
     ordered = [members[index] for index in range(len(members))]

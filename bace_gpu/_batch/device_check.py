@@ -1,4 +1,4 @@
-"""Holding a device's results back until a few of them have been compared with the cores'."""
+"""Comparing a few of a GPU's results with the cores', before any of its results is used."""
 
 import numpy as np
 
@@ -7,26 +7,34 @@ from .sources import CountSource
 
 
 class DeviceCheck:
-    def __init__(self, first_part: list[CountSource]) -> None:
-        # The ends of a part are where a fault in its layout would show.
-        places = 0, len(first_part) // 2, -1
-        self.samples = list(dict.fromkeys(first_part[place] for place in places))
-        self.on_device: dict[CountSource, Member] = {}  # all that it has grown so far
-        self.on_cores: dict[CountSource, Member] = {}
+    def __init__(self) -> None:
+        self.samples: list[CountSource] = []  # the members that the cores grow too
+        self.on_device: dict[CountSource, Member] = {}  # all that the GPU has grown so far
+        self._on_cores: dict[CountSource, Member] = {}
+
+    def choose_samples(self, sub_batch: list[CountSource]) -> list[CountSource]:
+        """Its middle, and its ends, where a fault in its memory layout would show."""
+        self.samples = list(dict.fromkeys(sub_batch[at] for at in (0, len(sub_batch) // 2, -1)))
+        return self.samples
+
+    def add_from_cores(self, members: dict[CountSource, Member]) -> None:
+        self._on_cores |= {source: members[source] for source in self.samples if source in members}
 
     def difference(self) -> str | None:
-        """What differs, and for which source, among the samples that both have finished."""
-        for source in self.samples:
-            if source in self.on_cores and source in self.on_device:
-                expected, found = self.on_cores[source], self.on_device[source]
-                if not same_tree(expected.tree, found.tree):
-                    return f"trees for {source.name}"
-                if not same_refinement(expected, found):
-                    return f"refined labels for {source.name}"
+        """What differs, and for which member, among the samples that both have finished."""
+        for source in filter(self._is_in_both, self.samples):
+            expected, found = self._on_cores[source], self.on_device[source]
+            if not same_tree(expected.tree, found.tree):
+                return f"trees for {source.name}"
+            if not same_refinement(expected, found):
+                return f"refined labels for {source.name}"
         return None
 
-    def complete(self) -> bool:
-        return all(source in self.on_cores and source in self.on_device for source in self.samples)
+    def is_complete(self) -> bool:
+        return bool(self.samples) and all(map(self._is_in_both, self.samples))
+
+    def _is_in_both(self, source: CountSource) -> bool:
+        return source in self._on_cores and source in self.on_device
 
 
 def same_tree(a: Tree, b: Tree) -> bool:

@@ -1,4 +1,7 @@
-"""A checkpoint's files; docs/reference.md describes them."""
+"""Reading and writing a part: one file of a checkpoint, with some finished members of a batch.
+
+docs/reference.md describes the format.
+"""
 
 import itertools
 import json
@@ -23,15 +26,10 @@ _HEAD = re.compile(
 _HEAD_BYTES = 450
 
 
-class Stored(NamedTuple):
-    place: int  # in the batch
-    digest: str  # of its counts; empty for a replicate
-    grown: Member
-
-
 class Part(NamedTuple):
     settings: dict[str, object]
-    members: list[Stored]
+    members: dict[int, Member]  # by their index in the batch
+    digests: Mapping[int, str]  # of each member's counts; empty for a replicate
     numpy_version: str | None  # of the run that drew the replicates; the first release kept none
 
 
@@ -50,36 +48,36 @@ def is_part(path: Path) -> bool:
         return False
 
 
-def write_part(folder: Path, settings: Mapping[str, object], members: Sequence[Stored]) -> None:
-    places, digests, grown = zip(*members, strict=True)
+def write_part(folder: Path, part: Part) -> None:
+    indices, members = zip(*part.members.items(), strict=True)
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(1)))
-    paths = (folder / f"bace-part-{places[0]:08}{ending}.npz" for ending in endings)
+    paths = (folder / f"bace-part-{indices[0]:08}{ending}.npz" for ending in endings)
     storage.save(
         next(path for path in paths if not os.path.lexists(path)),
         "part",
-        [member.tree for member in grown],
-        indices=places,
-        digests=digests,
-        settings=json.dumps(settings),
-        numpy_version=np.__version__,
-        **_refined_fields(grown),
+        [member.tree for member in members],
+        indices=indices,
+        digests=[part.digests.get(index, "") for index in indices],
+        settings=json.dumps(part.settings),
+        numpy_version=str(part.numpy_version),
+        **_refined_fields(members),
     )
 
 
 def read_part(path: Path) -> Part:
     trees, fields = storage.read(path)
     try:
-        grown = map(Member, trees, _refined_levels(trees, fields))
-        rows = zip(fields["indices"].tolist(), fields["digests"].tolist(), grown, strict=True)
+        indices, refined = fields["indices"].tolist(), _refined_levels(trees, fields)
+        members = dict(zip(indices, map(Member, trees, refined), strict=True))
+        digests = dict(zip(indices, fields["digests"].tolist(), strict=True))
         settings, version = json.loads(str(fields["settings"])), fields.get("numpy_version")
-        members = [Stored(*row) for row in rows]
     except (KeyError, ValueError, IndexError, TypeError) as error:
         raise InputError(f"not a checkpoint part ({error})") from None
-    return Part(settings, members, None if version is None else str(version))
+    return Part(settings, members, digests, None if version is None else str(version))
 
 
-def _refined_fields(grown: Sequence[Member]) -> dict[str, ArrayLike]:
-    rows = [(at, k, *level) for at, one in enumerate(grown) for k, level in one.refined.items()]
+def _refined_fields(members: Sequence[Member]) -> dict[str, ArrayLike]:
+    rows = [(at, k, *level) for at, one in enumerate(members) for k, level in one.refined.items()]
     if not rows:
         return {}
     trees, levels, labels, gains = zip(*rows, strict=True)

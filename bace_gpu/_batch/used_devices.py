@@ -1,4 +1,4 @@
-"""Projecting the replicates of a count bootstrap on the devices that grew their trees."""
+"""Remembering which GPUs grew a bootstrap's trees, so that its error bars can use them too."""
 
 import threading
 from contextlib import closing
@@ -36,7 +36,7 @@ def device_projector(draws: Draws, hardware: Hardware) -> Project | None:
 
     `left` and `right` have a row for each state of the input, or for each that occurs in it. There
     is none if no device of this process grew the trees, nor for a trajectory bootstrap, whose
-    projections are sums of its units'. The function raises `BackendError` if a device fails.
+    projections are sums of its blocks'. The function raises `BackendError` if a device fails.
     """
     sampler = draws.sampler
     if not isinstance(sampler, RowSampler) or not (gpus := devices_of(draws, hardware)):

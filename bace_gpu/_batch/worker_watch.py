@@ -26,15 +26,11 @@ class WorkerWatch:
         given = dask.config.get(_SETTING, None)
         self._patience = _SECONDS_TO_GIVE_UP if given is None else dask.utils.parse_timedelta(given)
         self.threads: dict[str, int] = {}  # by address
-        self._present: set[str] = set()  # paused ones too, as a death by memory begins so
-        self._looked, self._staffed, self._told = -math.inf, time.monotonic(), False
-
-    @property
-    def slots(self) -> int:
-        return sum(self.threads.values())
+        self._present: set[str] = set()  # also the paused: Dask pauses a worker before a kill
+        self._looked, self._had_workers_at, self._told = -math.inf, time.monotonic(), False
 
     def look(self, keys: Iterable[str]) -> list[str]:
-        """Those of these tasks that a worker died with, if one has gone since the last look."""
+        """Update `threads`. Returns those of these tasks on which a worker has just died."""
         if (now := time.monotonic()) < self._looked + _SECONDS_PER_LOOK:
             return []
         try:
@@ -45,13 +41,13 @@ class WorkerWatch:
             raise
 
     def _look(self, now: float, keys: list[str]) -> list[str]:
-        client, was_staffed, before = self._client, bool(self.threads), self._present
+        client, had_workers, before = self._client, bool(self.threads), self._present
         self._looked, self._present = now, set(client.nthreads())
         self.threads = client.sync(client.scheduler.ncores_running)
-        if self.threads or was_staffed:  # the caller may have been away for long
-            self._staffed, self._told = now, False
+        if self.threads or had_workers:  # the caller may have been away for long
+            self._had_workers_at, self._told = now, False
         else:
-            self._wait(now - self._staffed)
+            self._wait(now - self._had_workers_at)
         if before <= self._present:
             return []
         return list(client.run_on_scheduler(_suspects, keys))

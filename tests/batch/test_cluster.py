@@ -58,7 +58,7 @@ def tasks_done(dask_worker):
     return dask_worker.state.executed_count
 
 
-def sources(dask_worker):
+def plugins(dask_worker):
     return [name for name in dask_worker.plugins if name.startswith("bace-gpu")]
 
 
@@ -66,7 +66,7 @@ def test_two_workers_give_the_local_trees(client, replicates, local, monkeypatch
     monkeypatch.setattr(Draws, "generator", lambda *_: pytest.fail("drawn by the client"))
     assert_same_trees(bg.coarse_grain_batch(replicates, client=client, checkpoint=tmp_path), local)
     assert min(client.run(tasks_done).values()) >= 1
-    assert list(client.run(sources).values()) == [[], []]
+    assert list(client.run(plugins).values()) == [[], []]
 
 
 def test_matrices_from_elsewhere(client):
@@ -116,9 +116,9 @@ def on_workers(client, change, *arguments):
 
 
 def before_each_task(action, *arguments):
-    def grow_trees(jobs, *rest, real=tasks.grow_trees, **options):
-        action(jobs, *arguments)
-        return real(jobs, *rest, **options)
+    def grow_trees(sources, *rest, real=tasks.grow_trees, **options):
+        action(sources, *arguments)
+        return real(sources, *rest, **options)
 
     yield mock.patch.object(tasks, "grow_trees", grow_trees)
 
@@ -133,7 +133,7 @@ def test_workers_refine(client):
         }
 
 
-def tell_free_memory(jobs):
+def tell_free_memory(sources):
     warn(f"{machine.free_memory() + machine.resident_memory():.2g} bytes")
 
 
@@ -174,8 +174,8 @@ def test_a_worker_of_another_release_is_refused(client, replicates):
         bg.coarse_grain_batch(replicates, client=client, backend="cpu")
 
 
-def refuse_memory(jobs, most):
-    if len(jobs) > most:
+def refuse_memory(sources, most):
+    if len(sources) > most:
         raise MemoryError
 
 
@@ -192,8 +192,8 @@ def test_tasks_shrink_when_memory_is_refused(client, replicates, local):
         bg.coarse_grain_batch(replicates[:1], client=client, backend="cpu")
 
 
-def outgrow_the_limit(jobs, folder):
-    if len(jobs) > 4:
+def outgrow_the_limit(sources, folder):
+    if len(sources) > 4:
         (folder / str(os.getpid())).touch()
         hoard = [np.ones(int(0.85 * MEMORY_LIMIT) - machine.resident_memory(), np.uint8)]
         time.sleep(2)  # in which Dask pauses the worker
@@ -211,8 +211,8 @@ def test_tasks_shrink_after_the_first_death(client, replicates, local, tmp_path)
     assert len(list(tmp_path.iterdir())) <= 2  # left to Dask, one task would kill four
 
 
-def die_once_midway(jobs, folder):
-    if any(job.index == 40 for job in jobs) and not (folder / "died").exists():
+def die_once_midway(sources, folder):
+    if any(source.index == 40 for source in sources) and not (folder / "died").exists():
         (folder / "died").touch()
         os.kill(os.getpid(), signal.SIGKILL)
 

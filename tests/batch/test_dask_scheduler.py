@@ -100,7 +100,7 @@ def test_the_wait_counts_from_the_last_worker_seen(cluster, monkeypatch):
     with scheduler(1) as client:
         watch, start = worker_watch.WorkerWatch(client), time.monotonic()
         look_at(0)
-        assert watch.slots == 1
+        assert list(watch.threads.values()) == [1]
         client.retire_workers(list(watch.threads))
         look_at(5000)  # after a long pause of the client's own
         with pytest.warns(UserWarning, match="waiting up to 600 s"):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import bace_gpu as bg
-from bace_gpu._batch import checkpoint, parts
+from bace_gpu._batch import checkpoint, parts, sources
 from bace_gpu._data.counts import as_counts
 from bace_gpu._trees.hierarchy import as_tree
 from bace_gpu._trees.origin import grew_from
@@ -58,9 +58,7 @@ def test_trees_of_another_numpys_counts_are_grown_again(tmp_path, monkeypatch, r
     stored = FORMATS / f"part-1-numpy-{OTHER}.npz"
     if recorded:
         part = parts.read_part(stored)
-        with monkeypatch.context() as patch:
-            patch.setattr(np, "__version__", f"{OTHER}.0")
-            parts.write_part(tmp_path, part.settings, part.members)
+        parts.write_part(tmp_path, part._replace(numpy_version=f"{OTHER}.0"))
     else:
         shutil.copy(stored, tmp_path / "bace-part-00000000.npz")
     monkeypatch.setattr(checkpoint.Checkpoint, "clear", lambda _: None)  # as if killed at the end
@@ -73,7 +71,7 @@ def test_trees_of_another_numpys_counts_are_grown_again(tmp_path, monkeypatch, r
 def test_parts_of_this_numpy_are_not_drawn_again(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "clear", lambda _: None)
     resume(tmp_path)
-    monkeypatch.setattr(checkpoint, "grew_from", lambda *_: pytest.fail("drawn again"))
+    monkeypatch.setattr(sources, "grew_from", lambda *_: pytest.fail("drawn again"))
     assert resume(tmp_path) == (["cpu"] * 3, [])
 
 
@@ -105,9 +103,9 @@ def test_a_classic_tree_that_left_out_a_neighbour_knows_its_counts():
 
 def test_a_part_with_refined_levels_opens():
     part = parts.read_part(FORMATS / "part-2-refined.npz")
-    assert [member.place for member in part.members] == [0, 1]
+    assert list(part.members) == [0, 1]
     assert (part.settings["number of models"], part.numpy_version) == (2, "2.4.6")
-    tree, refined = part.members[1].grown
+    tree, refined = part.members[1]
     assert tree.states.tolist() == list(range(200, 209))
     assert {k: level.labels.tolist() for k, level in refined.items()} == {
         2: [0, 0, 0, 0, 0, 0, 1, 1, 1],
@@ -119,9 +117,9 @@ def test_a_part_with_refined_levels_opens():
 def test_labels_survive_their_narrow_type(tmp_path, k):
     tree = as_tree(bg.coarse_grain(np.eye(300) + np.eye(300, k=1), min_states=299))
     refined = {2: Refined(np.arange(300) % 2, 0.1), k: Refined(np.arange(300) % k, 0.2)}
-    members = [parts.Stored(7, "", Member(tree, {})), parts.Stored(3, "", Member(tree, refined))]
-    parts.write_part(tmp_path, {}, members)
-    bare, full = (m.grown.refined for m in parts.read_part(*tmp_path.iterdir()).members)
+    members = {7: Member(tree, {}), 3: Member(tree, refined)}
+    parts.write_part(tmp_path, parts.Part({}, members, {}, np.__version__))
+    bare, full = (m.refined for m in parts.read_part(*tmp_path.iterdir()).members.values())
     assert (bare, full[2].gain, full[k].gain) == ({}, 0.1, 0.2)
     assert_array_equal(full[k].labels, refined[k].labels)
     assert (full[2].labels.itemsize, full[k].labels.itemsize) == (1, 1 if k == 256 else 2)

@@ -13,7 +13,7 @@ import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
 from bace_gpu._batch.checkpoint import Checkpoint
 from bace_gpu._batch.coarse_grain import run_batch
-from bace_gpu._batch.solver import Solver
+from bace_gpu._batch.tree_builder import TreeBuilder
 from bace_gpu._data.counts import as_counts
 from bace_gpu._data.trim import trim_matrix
 from bace_gpu._engines import Stop
@@ -165,13 +165,13 @@ def check_batch(batch, levels, store=None):
 @pytest.fixture
 def on_cores(monkeypatch):
     """The levels that the cores refine for a device, by member."""
-    left, refine = {}, Solver.refine
+    left, refine = {}, TreeBuilder.refine
 
     def watched(work, job, grown):
         left[job.index] = work.levels_left(grown)
         return refine(work, job, grown)
 
-    monkeypatch.setattr(Solver, "refine", watched)
+    monkeypatch.setattr(TreeBuilder, "refine", watched)
     return left
 
 
