@@ -1,6 +1,7 @@
 """Count matrices from files and from memory."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ from .._base.errors import InputError, naming, plural
 from .._base.files import as_path
 from .._data.counts import as_counts, check_shape, real_array
 from .._data.fitted_models import is_model, unpack
-from .arrays.containers import UNNAMED, contents
+from .arrays.containers import contents
 from .arrays.stored import Arrays, candidates, distinct, listing, named, taken_for_its_name
-from .files import Doubts, opened
+from .files import collected_doubts, opened
 from .matrix_market import read_matrix_market
 from .options import PathName, ReadOptions, spelt
 from .runs import phrase
@@ -28,7 +29,7 @@ _USUAL_NAMES = {"counts", "count_matrix", "tcounts", "countsmat", "transition_co
 class Batch(Sequence[sparse.csr_array]):
     """Checked count matrices, each made when it is asked for."""
 
-    def __init__(self, members: list[Callable[[], sparse.csr_array]]) -> None:
+    def __init__(self, members: Sequence[Callable[[], sparse.csr_array]]) -> None:
         self.members = members
 
     def __len__(self) -> int:
@@ -87,8 +88,8 @@ def read_counts(
         allow_pickle=allow_pickle,
     )
     check_for_counts(options)
-    with Doubts() as doubts:
-        return counts_in_file(as_path(path), options, doubts.about(path)).content
+    with collected_doubts() as doubts:
+        return counts_in_file(as_path(path), options, doubts[path]).content
 
 
 def check_for_counts(options: ReadOptions) -> None:
@@ -115,8 +116,7 @@ def counts_in_file(path: Path, options: ReadOptions, doubts: list[str]) -> Count
                 return _batch(members, options, path, f"in {options.dataset!r}")
             stored, data = arrays[names[0]], _load(arrays, names[0], options)
             doubts += filter(None, [stored.doubt])
-            where = "" if len(arrays) == 1 or names == [UNNAMED] else f"in {names[0]!r}"
-            how = phrase(where, stored.how)
+            how = phrase(f"in {names[0]!r}" if len(arrays) > 1 else "", stored.how)
             return counts_in_memory(data, options, doubts, path, how)
 
 
@@ -131,7 +131,8 @@ def counts_in_memory(
     if sparse.issparse(data):
         options.refuse(["layout"], "is for tables, and this is a sparse matrix")
     elif has_headings(data) or (np.iterable(data) and _has_three_columns(data, options)):
-        _check_index(data, doubts)
+        if hasattr(data, "columns") and hasattr(data, "index") and len(set(data.shape)) == 1:
+            check_names(list(map(str, data.index)), list(map(str, data.columns)), doubts)
         data, form = matrix_in(table_of(data), options, doubts)
         how = phrase(how, form)
     return _one(data, how, options, doubts)
@@ -140,13 +141,6 @@ def counts_in_memory(
 def _has_three_columns(data: Any, options: ReadOptions) -> bool:
     shape = data.shape if hasattr(data, "shape") else real_array(data, "the count matrix").shape
     return len(shape) == 2 and 0 not in shape and (3 in shape or options.layout is not None)
-
-
-def _check_index(frame: Any, doubts: list[str]) -> None:
-    """A cross table lacks the column of a state that is never entered, and so on."""
-    if hasattr(frame, "columns") and hasattr(frame, "index") and len(set(frame.shape)) == 1:
-        rows, columns = (list(map(str, names)) for names in (frame.index, frame.columns))
-        check_names(rows, columns, doubts)
 
 
 def _is_cell_array(data: object) -> bool:
@@ -177,8 +171,7 @@ def _batch(stack: Any, options: ReadOptions, path: Path | None, how: str) -> Cou
         check_shape(shape)  # MATLAB's vectors have two dimensions
     members = [partial(_member, stack, index, options, path) for index in range(len(stack))]
     size = f"a batch of {len(stack):,} count {'matrix' if len(stack) == 1 else 'matrices'}"
-    line = phrase(size, how, "transposed" * options.transpose)
-    return Counts(Batch(list(members)), line)
+    return Counts(Batch(members), phrase(size, how, "transposed" * options.transpose))
 
 
 def _checked(matrix: Any, options: ReadOptions) -> sparse.csr_array:
@@ -187,21 +180,17 @@ def _checked(matrix: Any, options: ReadOptions) -> sparse.csr_array:
 
 
 def _member(stack: Any, index: int, options: ReadOptions, path: Path | None) -> sparse.csr_array:
-    if path is None:
-        return _checked(stack[index], options)
-    with naming(f"{path}, matrix {index}"):
+    with naming(f"{path}, matrix {index}") if path else nullcontext():
         return _checked(stack[index], options)
 
 
 def _choose(arrays: Arrays, options: ReadOptions, doubts: list[str]) -> list[str]:
     if options.dataset is not None:
         return named(arrays, options.dataset)
-    free = candidates(arrays)
-    square = distinct(arrays, (name for name in free if _is_square(arrays[name].shape)))
-    sized = distinct(arrays, (name for name in free if np.prod(arrays[name].shape) > 1))
-    for names in square, distinct(arrays, free), sized:
-        if len(names) == 1:
-            return names
+    free = distinct(arrays, candidates(arrays))
+    square = [name for name in free if _is_square(arrays[name].shape)]
+    if len(square or free) == 1:
+        return square or free
     usual = [name for name in square if name.rpartition("/")[2].lower() in _USUAL_NAMES]
     if len(usual) == 1:
         doubts.append(taken_for_its_name(arrays, usual[0]))

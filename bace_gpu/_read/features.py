@@ -14,15 +14,15 @@ from .._data.counts import is_whole, real_array
 from .._data.trajectories import as_label_array, is_time_column
 from .arrays.containers import contents
 from .arrays.stored import Arrays, candidates, distinct
-from .files import Doubts, opened
+from .files import collected_doubts, opened
 from .folders import list_files, natural
 from .inputs import are_paths
 from .periods import Period, declared_periods, find_periods, value_range
-from .tables import evidence
-from .tables.columns import group_runs
+from .tables import patterns
 from .tables.dialect import chunks
+from .tables.extract import group_runs
 from .tables.headings import Role, headings_of, role, series_role
-from .tables.table import Array, Table, has_headings, table_from_columns, table_of
+from .tables.table import Array, Table, has_headings, joined, table_from_columns, table_of
 from .tables.text import read_table
 from .trajectories import is_collection
 
@@ -69,13 +69,13 @@ def read_features(
     labels = _Labels(list(map(int, lengths)), n_states)
     declared: dict[str, Period] = {}
     found: list[_Found] = []
-    with Doubts() as doubts:
+    with collected_doubts() as doubts:
         if are_paths(source):
             for path in list_files(source):
-                found += _in_file(path, labels, declared, allow_pickle, doubts.about(path))
+                found += _in_file(path, labels, declared, allow_pickle, doubts[path])
         else:
             with naming("features"):
-                found += _from("features", _in_object(source, labels, doubts.about("features")))
+                found += _from("features", _in_object(source, labels, doubts["features"]))
     runs, own, per_microstate = _side_by_side(found, labels)
     final = [name or f"feature {number}" for number, name in enumerate(own, 1)]
     if names is not None:
@@ -124,7 +124,7 @@ def _in_arrays(arrays: Arrays, labels: _Labels, doubts: list[str]) -> Iterator[_
     for name in distinct(arrays, candidates(arrays)):
         stem = re.sub(r"[_/]?\d+", "", name).strip("/")
         is_other = stem == "lengths" or role(stem.rpartition("/")[2]) in (Role.TIME, Role.STATE)
-        if len(arrays) == 1 or (np.prod(arrays[name].shape) > 1 and not is_other):
+        if len(arrays) == 1 or not is_other:
             series.setdefault(stem, []).append(name)
     for stem, members in series.items():
         for name in sorted(members, key=natural):
@@ -174,8 +174,8 @@ def _in_text(
         raise InputError(f"its FIELDS change from {' '.join(fields[0])} to {' '.join(fields[1])}")
     declared |= declared_periods(notes)
     for one in table.trimmed().sets():
-        top = one.blocks[0][0]
-        numbered = not one.header and top[0] == 0 and evidence.counts_up(top)  # as pandas writes
+        top = one.first_row
+        numbered = not one.header and top[0] == 0 and patterns.counts_up(top)  # as pandas writes
         if numbered and labels.may_fit(one.height - 1) and not labels.may_fit(one.height):
             one = one.below_first_row()
         yield from _in_table(one, labels, doubts, _grace_headings(notes, one.width))
@@ -224,27 +224,26 @@ def _column_roles(table: Table, headings: list[str]) -> list[Role | None]:
         is_name = found in (Role.RUN, Role.STATE) and is_whole(table.column(number))
         roles.append(found if is_name or found is Role.TIME else None)
     unnamed = table.lines and table.width > 1 and not headings[0] and 0 not in table.texts
-    if unnamed and (evidence.counts_up(table.column(0)) or _runs_like_time(table.column(0))):
+    if unnamed and (patterns.counts_up(table.column(0)) or _runs_like_time(table.column(0))):
         roles[0] = Role.TIME
     return roles
 
 
 def _runs_like_time(cells: Array) -> bool:
-    return evidence.is_clock(cells, least=4) or (len(cells) > 20 and is_time_column(cells))
+    return patterns.is_time(cells, least=4) or (len(cells) > 20 and is_time_column(cells))
 
 
 def _take_columns(table: Table, columns: list[int]) -> Array:
     """Without a copy, if the table is one array and the columns stand together."""
     together = columns[-1] - columns[0] == len(columns) - 1
     taken = slice(columns[0], columns[-1] + 1) if together else columns
-    blocks = [block[:, taken] for block in table.blocks]
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    return joined([section[:, taken] for section in table.sections])
 
 
 def _listed_states(table: Table, roles: list[Role | None], labels: _Labels) -> Array | None:
     """The microstate of each row, if the table has a row for each and not for each frame."""
     column = roles.index(Role.STATE)
-    if column in table.texts or evidence.repeats(table.column(column)):
+    if column in table.texts or patterns.repeats(table.column(column)):
         return None
     states = as_label_array(table.column(column), "row")
     if states.min() < 0 or states.max() >= labels.n_states:
@@ -260,7 +259,7 @@ def _split_table(
 ) -> list[Array]:
     """The runs that the table itself shows, by their names or by a time that starts again."""
     named = [n for n, found in enumerate(roles) if found is Role.RUN]
-    if named := [n for n in named if evidence.repeats(table.column(n))]:
+    if named := [n for n in named if patterns.repeats(table.column(n))]:
         order, starts, _ = group_runs(table, named, timed=Role.TIME in roles)
         if len(starts):
             return np.split(values if order is None else values[order], starts)

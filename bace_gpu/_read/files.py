@@ -1,47 +1,36 @@
 """Opening, unpacking and decoding files."""
 
 import bz2
-import codecs
 import gzip
 import inspect
 import io
+import json
 import lzma
 import os
 import re
 import shutil
-import struct
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any
 
 from .._base.errors import InputError, naming, plural, warn
 from .._base.files import DAMAGE
 
-_PACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
+# The keys of these three tables are patterns for the first bytes of a file.
+_PACKERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]": bz2.open, rb"\xfd7zXZ": lzma.open}
+_KINDS = {
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04|PK\x05\x06": "npz",
+    rb"\x89HDF|MATLAB 7.3 MAT": "hdf5",
+    rb"MATLAB 5.0 MAT": "mat",
+    # MATLAB 4 starts with a type, two sizes, a flag and a name, in either order of bytes.
+    rb"(?s)[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]\w*\0": "mat",
+    rb"(?s)\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.[A-Za-z]\w*\0": "mat",
 }
-_SIGNATURES = {
-    b"\x93NUMPY": "npy",
-    b"PK\x03\x04": "npz",
-    b"PK\x05\x06": "npz",
-    b"\x89HDF": "hdf5",
-    b"MATLAB 7.3 MAT": "hdf5",
-    b"MATLAB 5.0 MAT": "mat",
-}
-_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-# What turns up in place of data, and what to do about it.
-_STRANGERS = {
+_NOT_DATA = {
     rb"version https://(git-lfs|hawser)\.github\.com/spec": (
         "a Git LFS pointer, and not the file that it stands for; fetch that with `git lfs pull`"
     ),
@@ -63,37 +52,31 @@ _STRANGERS = {
         "a file of coordinates; cluster its frames into microstates first"
     ),
 }
-# What clustering programs write beside the labels. These only explain a failure to read a table.
-_CLUSTER_REPORTS = {
-    r"(?im)^.*\b(cluster|cl\.).*\bmembers\b": "a log that lists each cluster's members",
-    r"(?m)^(?=.*\.)[Xx*.]{10,}\s*$": "a chart with a line of marks for each cluster",
-}
 ONE_LABEL_A_FRAME = "give the file that has a label for each frame"
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+# These only explain why a text could not be read as a table.
+_NOT_TABLES = {
+    r"(?im)^.*\b(cluster|cl\.).*\bmembers\b|^\W*cluster ?\d+(: *|\n)\d+,? \d": (
+        f"a log that lists each cluster's members; {ONE_LABEL_A_FRAME}"
+    ),
+    r"(?m)^(?=.*[.0])([Xx*.]{10,}|[01]{30,})\s*$": (
+        f"a chart with a line of marks for each cluster; {ONE_LABEL_A_FRAME}"
+    ),
+    r"(?ms)^(```|~~~).*^\1\s*\n(?!.*^\1)\S": "Markdown with text after a code fence; remove it",
+}
 
 
-class Doubts:
-    """Warnings about inputs. They are given at the end, once for all the files that share one."""
-
-    def __init__(self) -> None:
-        self._by_source: list[tuple[object, list[str]]] = []
-
-    def about(self, source: object) -> list[str]:
-        """A list to which the doubts about this input are added."""
-        self._by_source.append((source, []))
-        return self._by_source[-1][1]
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: object, *_: object) -> None:
-        sources: dict[str, list[object]] = {}
-        for source, doubts in self._by_source:
-            for doubt in dict.fromkeys(doubts):
-                sources.setdefault(doubt, []).append(source)
-        for doubt, (first, *more) in sources.items() if error is None else ():
-            others = f" and {plural(len(more), 'other input')}" if more else ""
-            warn(f"{first}{others}: {doubt}")
+@contextmanager
+def collected_doubts() -> Iterator[dict[object, list[str]]]:
+    """A list of warnings for each input. They are given at the end, once for all that share one."""
+    by_source: dict[object, list[str]] = defaultdict(list)
+    yield by_source
+    sources = defaultdict(list)
+    for source, doubts in by_source.items():
+        for doubt in dict.fromkeys(doubts):
+            sources[doubt].append(source)
+    for doubt, (first, *more) in sources.items():
+        others = f" and {plural(len(more), 'other input')}" if more else ""
+        warn(f"{first}{others}: {doubt}")
 
 
 @contextmanager
@@ -110,14 +93,15 @@ def opened(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
             stream: IO[bytes] = stack.enter_context(open(path, "rb"))
         except OSError as error:
             raise InputError(f"cannot open it: {error.strerror}") from None
+        kind = ""
         try:
             if not stream.seekable():
                 stream = spooled(stream)
             if unpack := _lookup(_PACKERS, _head(stream)):
                 stream = spooled(stack.enter_context(unpack(stream)))
-            yield _kind(stream), stream
-        except InputError:
-            raise
+            yield (kind := _kind(stream)), stream
+        except InputError as error:
+            raise (_explained(stream, error) if kind == "text" else error) from error.__cause__
         except MemoryError:
             raise InputError("there is not enough memory for what it holds or declares") from None
         except (*DAMAGE, lzma.LZMAError, OverflowError) as error:
@@ -130,19 +114,19 @@ def decoded(stream: IO[bytes]) -> Iterator[IO[str]]:
 
     Bytes of another code page are spelt out, so that names which differ stay different.
     """
-    text = io.TextIOWrapper(stream, _encoding(_head(stream)), errors="backslashreplace")
+    # JSON's rule tells UTF-8, 16 and 32 apart in any text that starts with ASCII or with a mark.
+    text = io.TextIOWrapper(stream, json.detect_encoding(_head(stream)), errors="backslashreplace")
     try:
         yield text
     finally:
         text.detach()
 
 
-def refuse_cluster_report(stream: IO[bytes]) -> None:
+def _explained(stream: IO[bytes], error: InputError) -> InputError:
     with decoded(stream) as text:
         head = text.read(100_000)
-    for pattern, what in _CLUSTER_REPORTS.items():
-        if re.search(pattern, head):
-            raise InputError(f"this is {what}; {ONE_LABEL_A_FRAME}") from None
+    known = (what for pattern, what in _NOT_TABLES.items() if re.search(pattern, head))
+    return next((InputError(f"this is {what}") for what in known), error)
 
 
 def size_of(stream: IO[bytes]) -> int:
@@ -159,34 +143,23 @@ def _head(stream: IO[bytes]) -> bytes:
 
 
 def _lookup(table: dict[bytes, Any], head: bytes) -> Any:
-    return next((value for start, value in table.items() if head.startswith(start)), None)
-
-
-def _encoding(head: bytes) -> str:
-    if marked := _lookup(_MARKS, head):
-        return str(marked)
-    for name, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if high_bytes.count(0) > 0.4 * len(head):
-            return name
-    # Numbers are ASCII in every code page, so another one can only garble titles.
-    return "utf-8-sig"
+    return next((value for pattern, value in table.items() if re.match(pattern, head)), None)
 
 
 def _kind(stream: IO[bytes]) -> str:
-    head = _head(stream)
-    if kind := _lookup(_SIGNATURES, head):
-        return str(kind)
-    if not head:
+    if not (head := _head(stream)):
         raise InputError("the file is empty")
-    if _has_user_block(stream):
-        return "hdf5"
-    if _is_matlab_4(head):
-        return "mat"
-    for pattern, what in _STRANGERS.items():
-        if re.match(pattern, head):
-            raise InputError(f"this is {what}")
-    text = head.decode(_encoding(head), "ignore")
-    if re.search(r"[\x00-\x08]", text):
+    if kind := _lookup(_KINDS, head):
+        return str(kind)
+    # HDF5 may start at any power of two from 512, after whatever its writer put first.
+    for power in range(9, size_of(stream).bit_length()):
+        stream.seek(2**power)
+        if stream.read(8) == b"\x89HDF\r\n\x1a\n":
+            return "hdf5"
+    if what := _lookup(_NOT_DATA, head):
+        raise InputError(f"this is {what}")
+    text = head.decode(json.detect_encoding(head), "ignore")
+    if not text or re.search(r"[\x00-\x08]", text):
         raise InputError(
             "this is a binary file of an unknown kind; the readers take text, MatrixMarket, "
             "JSON, .npy, .npz, .mat and HDF5"
@@ -194,27 +167,6 @@ def _kind(stream: IO[bytes]) -> str:
     if re.match(r'\s*(\[[\s[]*([-\d\]{]|$)|\{\s*["}])', text):
         return "json"
     return "mtx" if text.lstrip().lower().startswith("%%matrixmarket") else "text"
-
-
-def _has_user_block(stream: IO[bytes]) -> bool:
-    """HDF5 may start at any power of two from 512, after whatever its writer put first."""
-    size, found = size_of(stream), False
-    for power in range(9, size.bit_length()):
-        stream.seek(2**power)
-        found = found or stream.read(len(_HDF5)) == _HDF5
-    stream.seek(0)
-    return found
-
-
-def _is_matlab_4(head: bytes) -> bool:
-    """It has no signature, but five small numbers and then a variable's name."""
-    for order, machine in ("<", 0), (">", 1000):
-        if len(head) > 21:
-            code, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", head)
-            typed = 0 <= code - machine <= 52 and min(rows, columns) >= 0 and imaginary in (0, 1)
-            if typed and re.fullmatch(rb"[A-Za-z]\w*\x00", head[20 : 20 + max(length, 0)]):
-                return True
-    return False
 
 
 def sparse_arrays_from(reader: Callable[..., object]) -> dict[str, bool]:

@@ -16,10 +16,10 @@ from .._data.counts import as_counts
 from .._data.fitted_models import Counting, is_model, unpack
 from .._data.trajectories import Trajectory
 from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory
-from .files import Doubts
+from .files import collected_doubts
 from .folders import list_files
 from .options import ReadOptions, spelt
-from .runs import UNWEIGHTED, RunInfo, Runs, phrase
+from .runs import UNWEIGHTED, RunInfo, Runs, phrase, pooled
 from .trajectories import runs_in_files, runs_in_memory
 
 
@@ -51,7 +51,7 @@ def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Input
         options.refuse(options.given(), "does not apply to bootstrap replicates")
         line = repr(data).strip("<>")
         return Inputs(["replicates"], [line], line, batch=data)
-    if _is_stream(data):
+    if isinstance(data, Iterable) and not (hasattr(data, "__getitem__") or is_model(data)):
         data = _held(data, as_trajectories)
     if are_paths(data):
         files = list_files(data, besides=options.lengths)
@@ -59,18 +59,11 @@ def read_inputs(data: Any, options: ReadOptions, as_trajectories: bool) -> Input
         if as_trajectories:
             return _of_runs(names, runs_in_files(files, options), files, options)
         return _of_count_files(files, options)
-    options.refuse(
-        ["dataset", "decimal", "allow_pickle"], "is for files, and this data is in memory"
-    )
+    options.refuse(["dataset", "decimal", "allow_pickle"], "is for files, and this is in memory")
     if as_trajectories and not _are_models(data):
         found = runs_in_memory(data, options)
         return _of_runs(list(found), list(found.values()), [], options)
     return _of_counts_in_memory(data, options)
-
-
-def _is_stream(data: object) -> bool:
-    """Whether it can be gone through, and not indexed."""
-    return isinstance(data, Iterable) and not (hasattr(data, "__getitem__") or is_model(data))
 
 
 def _held(members: Iterable[Any], as_trajectories: bool) -> list[Any]:
@@ -106,7 +99,7 @@ def _of_runs(
     origins = [
         Origin(name, number, info)
         for name, runs in zip(names, found, strict=True)
-        for number, (_, info) in enumerate(runs.with_infos())
+        for number, info in enumerate(runs.infos)
     ]
     read_as = [runs.describe() for runs in found]
     overview = read_as[0]
@@ -114,7 +107,7 @@ def _of_runs(
         hows = {runs.how for runs in found}
         how = hows.pop() if len(hows) == 1 else "in different layouts"
         source = f"from {plural(len(files), 'file')}" if files else ""
-        overview = Runs(trajectories, phrase(source, how)).describe()
+        overview = pooled(found, phrase(source, how)).describe()
     if isinstance(options.lengths, Path):
         files = [*files, options.lengths]
     bias = UNWEIGHTED if any(runs.unweighted for runs in found) else None
@@ -124,10 +117,11 @@ def _of_runs(
 def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:
     """Every file is checked at once, and those of a batch are read again when their turn comes."""
     check_for_counts(options)
-    names, read_as, members = list(map(str, files)), [], []
-    with Doubts() as doubts:
+    names, read_as = list(map(str, files)), []
+    members: list[Any] = []
+    with collected_doubts() as doubts:
         for file in files:
-            content, line = counts_in_file(file, options, doubts.about(file))
+            content, line = counts_in_file(file, options, doubts[file])
             read_as.append(line)
             if isinstance(content, Batch):
                 members += content.members
@@ -159,8 +153,8 @@ def _of_counts_in_memory(data: Any, options: ReadOptions) -> Inputs:
         counting = countings.pop() if len(countings) == 1 else None
     if options.header:
         raise InputError(f"{spelt('header')} is for counts in text files, and these are in memory")
-    with Doubts() as doubts:
-        content, line = counts_in_memory(data, options, doubts.about("data"))
+    with collected_doubts() as doubts:
+        content, line = counts_in_memory(data, options, doubts["data"])
     if counting is not None:
         way = "sliding window" if counting.sliding else "no sliding window"
         scaled = ", scaled down for the overlap" if counting.divided else ""

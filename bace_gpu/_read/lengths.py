@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError, plural
-from .._data.counts import is_whole, real_array
+from .._base.errors import InputError, plural, whole_number
+from .._data.counts import real_array
 from .arrays.containers import contents
 from .arrays.stored import named
 from .files import opened
 from .runs import Runs, phrase
-from .tables.evidence import counts_up
+from .tables.patterns import counts_up
 from .tables.text import read_table
 
 
@@ -24,22 +24,20 @@ def read_lengths(path: Path) -> tuple[int, ...]:
             values = table.padded()
             labelled = 0 in table.texts or (table.height > 1 and counts_up(values[:, 0]))
             values = values[:, 1:] if labelled and table.width == 2 else values
-        elif kind == "mtx":
-            raise InputError("this is a matrix, and no list of lengths")
         else:
             with contents(kind, stream, False, []) as arrays:
                 name = next(iter(arrays)) if len(arrays) == 1 else "lengths"
                 values = real_array(arrays[named(arrays, name)[0]].load(), "the lengths")
         lengths = np.atleast_1d(values.squeeze())
-        if lengths.ndim != 1 or not (lengths.size and np.isfinite(lengths).all()):
+        if lengths.ndim != 1 or not lengths.size:
             raise InputError("the lengths must be one row or one column of numbers")
-        if lengths.min() < 1 or not is_whole(lengths):
-            raise InputError("the lengths must be whole numbers of frames, from 1")
-        return tuple(map(int, lengths))
+        return tuple(whole_number("each length", length) for length in lengths.tolist())
 
 
 def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:
     """One length is that of every run. Several go through all the inputs in order."""
+    if not lengths:
+        return inputs
     total = sum(len(frames) for runs in inputs for frames in runs.trajectories)
     if len(lengths) > 1 and sum(lengths) != total:
         raise InputError(
@@ -49,8 +47,8 @@ def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:
     ends = np.cumsum(lengths) if len(lengths) > 1 else np.arange(0, total + 1, lengths[0])
     result, start = [], 0
     for runs in inputs:
-        pieces, infos = [], []
-        for frames, info in runs.with_infos():
+        split = Runs([], phrase(runs.how, "split by lengths"), [], runs.unweighted)
+        for frames, info in zip(runs.trajectories, runs.infos, strict=True):
             if not len(frames):
                 continue
             stop = start + len(frames)
@@ -62,8 +60,8 @@ def split_runs(inputs: list[Runs], lengths: Sequence[int]) -> list[Runs]:
                     f"{rest:,} are left over at its end; give the length of each run"
                 )
             cuts = (ends[first : last - 1] - start).tolist()
-            pieces += np.split(frames, cuts)
-            infos += [info._replace(offset=cut) for cut in (0, *cuts)]
+            split.trajectories.extend(np.split(frames, cuts))
+            split.infos.extend(info._replace(offset=cut) for cut in (0, *cuts))
             start = stop
-        result.append(Runs(pieces, phrase(runs.how, "split by lengths"), infos, runs.unweighted))
+        result.append(split)
     return result

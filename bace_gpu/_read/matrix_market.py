@@ -18,12 +18,12 @@ def read_matrix_market(stream: IO[bytes]) -> Any:
     if "pattern" in words:
         raise InputError("this MatrixMarket file holds a pattern, and no counts")
     # SciPy reads as much of a value as fits its type, so "2,5" or an "integer" 2.5 would pass as 2.
-    body = re.sub(r"(?m)^[ \t]*%.*", "", body).rstrip(" \t\n\x1a") + "\n"
+    body = re.sub(r"%.*", "", body).rstrip(" \t\n\x1a") + "\n"
     value = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?|(?i:nan|inf|infinity))"
     place = r"\+?[0-9]+[ \t]+\+?[0-9]+[ \t]+" if "coordinate" in words else ""
     imaginary = rf"[ \t]+{value}" if "complex" in words else ""
     entry = rf"[ \t]*(?:{place}{value}{imaginary}[ \t]*)?\n"
-    sizes = re.match(r"\s*[0-9][0-9 \t]*\n", body)
+    sizes = re.match(r"\s*[+0-9][+0-9 \t]*\n", body)
     fault = re.compile(rf"(?m)^(?!{entry}|\Z)").search(body, sizes.end()) if sizes else None
     if fault or not sizes:
         at = fault.end() if fault else len(body) - len(body.lstrip())

@@ -2,9 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import plural
@@ -20,7 +21,7 @@ class RunInfo(NamedTuple):
     """What an input says of one trajectory."""
 
     name: str | None = None
-    clock: str = ""  # the heading and unit of its column of times or frame numbers
+    heading: str = ""  # of its column of times or frame numbers, with the unit
     start: float | None = None  # the first time; None if there are no times
     step: float = 0.0  # the mean; 0 if it is not known
     times: NDArray[Any] | None = None  # kept only if `start` and `step` do not give them
@@ -34,16 +35,26 @@ class RunInfo(NamedTuple):
         return int(time) if float(time).is_integer() else float(f"{time:.13g}")
 
 
+def timed_infos(
+    title: str, times: NDArray[Any], starts: NDArray[Any], names: Iterable[str | None] = ()
+) -> list[RunInfo]:
+    """One for each stretch of the times; `starts` are the places at which the later ones begin."""
+    infos = []
+    for own, name in itertools.zip_longest(np.split(times, starts), names):
+        start, rises = float(own[0]), np.diff(own)
+        step = (float(own[-1]) - start) / max(len(rises), 1)
+        is_even = not len(rises) or rises.max() - rises.min() <= 1e-6 * step
+        infos.append(RunInfo(name, title, start, step, None if is_even else own.copy()))
+    return infos
+
+
 class Runs(NamedTuple):
     """What one input holds."""
 
     trajectories: list[NDArray[Any]]
-    how: str = ""  # such as "one a column"
-    infos: Sequence[RunInfo] = ()  # one for each trajectory, or none
+    how: str  # such as "one a column"
+    infos: list[RunInfo]  # one for each trajectory
     unweighted: bool = False  # whether the input has weights, which are not used
-
-    def with_infos(self) -> Iterator[tuple[NDArray[Any], RunInfo]]:
-        return zip(self.trajectories, self.infos or itertools.repeat(RunInfo()), strict=False)
 
     def describe(self) -> str:
         sizes = [len(frames) for frames in self.trajectories]
@@ -53,14 +64,17 @@ class Runs(NamedTuple):
         return phrase(size, self.how, _labels(self.trajectories))
 
 
-def pooled(parts: Iterable[Runs], how: str = "") -> Runs:
-    pairs = [pair for part in parts for pair in part.with_infos()]
-    return Runs([frames for frames, _ in pairs], how, [info for _, info in pairs])
+def pooled(inputs: Iterable[Runs], how: str = "") -> Runs:
+    found = Runs([], how, [])
+    for runs in inputs:
+        found.trajectories.extend(runs.trajectories)
+        found.infos.extend(runs.infos)
+    return found
 
 
-def phrase(*parts: str) -> str:
-    """The parts that are not empty, with commas between them."""
-    return ", ".join(filter(None, parts))
+def phrase(*words: str) -> str:
+    """The words that are not empty, with commas between them."""
+    return ", ".join(filter(None, words))
 
 
 def _labels(trajectories: list[NDArray[Any]]) -> str:

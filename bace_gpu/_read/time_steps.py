@@ -13,12 +13,12 @@ _TOLERANCE = 0.05  # Printed times are rounded, so a short run's mean step is no
 
 def step_conflicts(origins: Iterable[Origin], frame_time: TimeUnit) -> Iterator[str]:
     """A warning for each kind of disagreement."""
-    by_step = {(origin.info.clock, origin.info.step): origin for origin in origins}
+    by_step = {(origin.info.heading, origin.info.step): origin for origin in origins}
     # Only steps of one kind can be compared: seconds, times without a unit, or frame numbers.
     kinds: dict[str, dict[float, str]] = {}
-    for (clock, step), origin in by_step.items():
-        unit = time_unit(clock)
-        is_count = re.search("(?i)frame|step|snap|index|idx|unnamed|^$", clock)
+    for (heading, step), origin in by_step.items():
+        unit = time_unit(heading)
+        is_count = re.search("(?i)frame|step|snap|index|idx|unnamed|^$", heading)
         kind = "seconds" if unit else "frames" if is_count else "times"
         run = f" (run {origin.info.name!r})" if origin.info.name else ""
         if step > 0:

@@ -55,6 +55,12 @@ def test_the_step_is_checked_against_frame_time(file, text):
         counted(file(text), frame_time=same)
 
 
+def test_the_step_of_an_array_of_times(file):
+    path = file(hdf5({"time_ps": np.arange(12) * 10.0, "labels": A + B}))
+    with pytest.warns(UserWarning, match="has a step of 10 ps, but"):
+        count(inputs_of(path, dataset="labels"), Request(lag=1, frame_time="1ns"))
+
+
 def test_steps_are_checked_against_each_other(file):
     fine = file(timed(10), "fine")
     with pytest.warns(UserWarning, match="fine has a step of 10 ps, and .*coarse .* of 0.1 ns"):

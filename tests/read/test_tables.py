@@ -296,7 +296,7 @@ def test_columns_that_are_not_all_trajectories(file):
         ("time state\nabout 0.0 2\n0.2 1\n0.4 1\n", "line 2"),
         ("Run 5\nframe;a;state\nO;1;2\n1;1;1\n2;1;1\n", "line 3, column 1: 'O' is not"),
         ("state,count\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "this is a summary"),
-        ("state,x\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "'state' counts up"),
+        ("state,x\n" + lines(enumerate([9, 4, 7, 1, 3, 8]), ","), "this is a summary"),
         ("frame,state\n0,A\n1,A\n2,B\n", "not text such as 'A'"),
         ("state,size\nA,3\nA,3\nB,1\n", "not text such as 'A'"),
         ("0 s1\n1 s1\n2 s2\n", "not text such as 's1'"),

@@ -1,5 +1,7 @@
 """Files whose first lines mislead, and ordinary spellings of numbers and names."""
 
+import json
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -74,7 +76,14 @@ def test_run_names_are_text(file, names, heading):
 
 
 @pytest.mark.parametrize(
-    "names", [("wt_1", "WT_1"), ("wt1", "wt 1"), ("wild-type", "wildtype"), ("7", "007")]
+    "names",
+    [
+        ("wt_1", "WT_1"),
+        ("wt1", "wt 1"),
+        ("wild-type", "wildtype"),
+        ("7", "007"),
+        ("\xe9", "e\u0301"),
+    ],
 )
 def test_run_names_that_are_nearly_the_same(file, names):
     with pytest.warns(UserWarning, match="runs '{}' and '{}' were kept apart".format(*names)):
@@ -175,3 +184,37 @@ def test_a_column_or_a_row_for_each_state(file, options):
     assert "a column for each state" in refusal(file(pd.DataFrame(marks).to_csv()), **options)
     two_states = runs(*[120] * 4, n_states=2)
     assert read(file(npy(np.transpose(two_states))), layout="columns") == two_states
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (json.dumps(dict(enumerate(MEMBERS))), "frames of one cluster"),
+        (lines([f"Cluster {n}:", *row] for n, row in enumerate(MEMBERS)), "each cluster's members"),
+        ("0011" * 10 + "\n" + "1100" * 10 + "\n", "a line of marks for each cluster"),
+        ('@ xaxis label "Cluster #"\n' + lines(enumerate([50, 30, 9, 4, 2, 2, 1], 1)), "a summary"),
+        ("```\nframe,state\n" + lines(enumerate(A), ",") + "```\n\nThat is all.\n", "code fence"),
+    ],
+)
+def test_more_files_that_hold_no_labels(file, text, message):
+    assert message in refusal(file(text))
+
+
+def test_two_headings_show_two_cells(file):
+    assert read(file("run0,run1\n" + lines(zip(A, [0] * 6, strict=True), ","))) == [A, [0] * 6]
+    assert read(file(lines(enumerate([0] * 7), ","))) == [[0] * 7]
+
+
+def test_a_number_sign_in_a_name_starts_no_comment(file):
+    assert read(file(tidy([A, B], "run#{}".format).to_csv(index=False))) == [A, B]
+
+
+def test_lists_of_counts_at_several_lags(file):
+    rows = ([lag, i, j, COUNTS[i][j]] for lag in (1, 5) for i in (0, 1) for j in (0, 1))
+    with pytest.warns(UserWarning, match="some pairs come more than once"):
+        bg.read_counts(file("lag,from,to,count\n" + lines(rows, ",")))
+
+
+def test_comments_and_signs_anywhere_in_matrix_market(file):
+    text = "%%MatrixMarket matrix array real general\n+2 +2\n9 % stays\n2\n10\n8\n"
+    assert bg.read_counts(file(text)).toarray().tolist() == COUNTS

@@ -19,6 +19,7 @@ from .matlab import matlab_arrays
 from .stored import Arrays, Stored, room_for, with_sparse_joined
 
 UNNAMED = "the array"
+IS_COUNTS = "this is a count matrix; read it without a lag (read_counts)"
 
 
 @contextmanager
@@ -32,6 +33,8 @@ def contents(
             arrays = _npz(stack.enter_context(zipfile.ZipFile(stream)), stream, allow_pickle)
         elif kind == "hdf5":
             arrays = stack.enter_context(hdf5_arrays(stream, doubts))
+        elif kind == "mtx":
+            raise InputError(IS_COUNTS)
         else:
             arrays = matlab_arrays(stream) if kind == "mat" else _json(stream)
         if not arrays:
@@ -42,9 +45,8 @@ def contents(
 def _npy(stream: IO[bytes], size: int, allow_pickle: bool, can_map: bool = False) -> Stored:
     npy = np.lib.format
     old = npy.read_magic(stream) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-        stream
-    )
+    read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
     offset = stream.tell()
 
     def load() -> Any:
@@ -75,19 +77,14 @@ def _npy(stream: IO[bytes], size: int, allow_pickle: bool, can_map: bool = False
 def _npz(archive: zipfile.ZipFile, stream: IO[bytes], allow_pickle: bool) -> Arrays:
     if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
         raise InputError("this is a spreadsheet's own format; save the table as CSV")
-    arrays = {
-        member.filename.removesuffix(".npy"): _npy(
-            archive.open(member), member.file_size, allow_pickle
-        )
-        for member in archive.infolist()
-        if member.filename.endswith(".npy")
-    }
+    members = (member for member in archive.infolist() if member.filename.endswith(".npy"))
+    arrays = {m.filename[:-4]: _npy(archive.open(m), m.file_size, allow_pickle) for m in members}
     if not arrays and archive.namelist():
         raise InputError("this is a zip archive of other files than arrays; unpack it first")
     if {"format_version", "merges"} <= arrays.keys():
         raise InputError("this is a result of bace_gpu, which bace_gpu.load opens")
     if not {"format", "shape", "data"} <= arrays.keys():
-        return with_sparse_joined(arrays, lambda _: {})
+        return with_sparse_joined(arrays)
 
     def load() -> Any:
         for stored in arrays.values():
@@ -104,20 +101,13 @@ def _json(stream: IO[bytes]) -> Arrays:
         # A byte of another code page has become `\xe9`, which JSON writes as `\u00e9`.
         text = re.sub(r"\\x(?<!\\\\x)", r"\\u00", source.read().strip())
     try:
-        content = json.loads(text)
+        values = json.loads("[" + re.sub(r"(?<=[\]}])(?=\s*\n\s*[\[{])", ",", text) + "]")
     except json.JSONDecodeError as error:
-        try:
-            content = [json.loads(line) for line in text.splitlines() if line.strip()]
-        except json.JSONDecodeError:
-            raise InputError(
-                f"it starts like JSON, and is truncated or no JSON ({error})"
-            ) from None
+        raise InputError(f"it starts like JSON, and is truncated or no JSON ({error})") from None
+    content = values[0] if len(values) == 1 else values
     if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
         content = {key: [row[key] for row in content] for key in content[0]}  # records
-    arrays = (
-        dict(_lists(content, "")) if isinstance(content, dict) else dict(_lists(content, UNNAMED))
-    )
-    return with_sparse_joined(arrays, lambda _: {})
+    return with_sparse_joined(dict(_lists(content, "")))
 
 
 def _lists(value: object, name: str) -> Iterator[tuple[str, Stored]]:
@@ -130,4 +120,4 @@ def _lists(value: object, name: str) -> Iterator[tuple[str, Stored]]:
         while isinstance(first, list):
             shape.append(len(first))
             first = first[0] if first else None
-        yield name, Stored(tuple(shape), partial(list, value))
+        yield name or UNNAMED, Stored(tuple(shape), partial(list, value))

@@ -18,14 +18,14 @@ from .stored import Arrays, Stored, room_for, with_sparse_joined
 Node = Any  # h5py's File, Group or Dataset: it has no types, and may not be installed
 
 _MATLAB_ARRAYS = {"double", "single", "logical", "cell", "struct", "canonical empty"}
-_WAYS_IN = 8  # a group is listed under so many names at most, since links can multiply them
+_MOST_LINKS = 8  # a group is listed under so many names at most, since links can multiply them
 
 
 @contextmanager
 def hdf5_arrays(stream: IO[bytes], doubts: list[str]) -> Iterator[Arrays]:
     with _open(stream) as file:
         arrays = dict(_walk(file, "", (), Counter(), doubts))
-        arrays = with_sparse_joined(arrays, lambda group: dict(file.get(group or "/", file).attrs))
+        arrays = with_sparse_joined(arrays, file)
         yield with_pyemma_named(with_westpa_segments(arrays, file), file)
 
 
@@ -65,7 +65,7 @@ def _walk(
             yield name, Stored(_sparse_shape(node), partial(_value, node), node.id)
         elif isinstance(node, h5py.Group):
             seen[node.id] += 1
-            if node.id not in (*above, group.id) and seen[node.id] <= _WAYS_IN:
+            if node.id not in (*above, group.id) and seen[node.id] <= _MOST_LINKS:
                 yield from _walk(node, f"{name}/", (*above, group.id), seen, doubts)
         elif getattr(node, "shape", None):
             step = -1 if "MATLAB_class" in node.attrs else 1  # MATLAB stores columns first
@@ -128,7 +128,7 @@ def _check_sources(node: Node, depth: int = 0) -> None:
     """HDF5 gives the fill value, and no error, for a source that it cannot find."""
     if node.file.driver == "fileobj":
         raise _needs_path(node.name)
-    if depth > _WAYS_IN:
+    if depth > _MOST_LINKS:
         raise InputError(f"the virtual dataset {node.name!r} is made of itself")
     for file_name, name in {(part.file_name, part.dset_name) for part in node.virtual_sources()}:
         path = node.file.filename if file_name == "." else _find(file_name, node.file.filename)

@@ -1,7 +1,6 @@
 """MATLAB's files up to version 7. Those of version 7.3 are HDF5."""
 
-import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import IO, Any
@@ -9,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from ..files import size_of, sparse_arrays_from
+from ..files import sparse_arrays_from
 from .stored import Arrays, Stored
 
 _NO_ARRAYS = ("char", "function", "object", "opaque", "unknown")
@@ -26,9 +25,9 @@ def matlab_arrays(stream: IO[bytes]) -> Arrays:
         variables = []
         if _call(matlab.matfile_version, stream)[0] == 0:
             raise
-        for part in _one_by_one(stream):
+        for _, alone in _call(matlab.varmats_from_mat, stream):
             with suppress(ValueError):
-                variables += [(part, *entry) for entry in _call(matlab.whosmat, part)]
+                variables += [(alone, *entry) for entry in _call(matlab.whosmat, alone)]
     arrays, structs = {}, []
     for source, name, shape, kind in variables:
         load = partial(_load, source, name)
@@ -40,17 +39,6 @@ def matlab_arrays(stream: IO[bytes]) -> Arrays:
         for name, load in structs:
             arrays |= _fields(name, load())
     return arrays
-
-
-def _one_by_one(stream: IO[bytes]) -> Iterator[IO[bytes]]:
-    """Each variable as a file of its own. Each is stored as a type, a size and its bytes."""
-    end = size_of(stream)
-    header = stream.read(128)
-    while tag := stream.read(8):
-        size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
-        if len(tag) < 8 or size > end - stream.tell():
-            raise ValueError("a variable is cut short")
-        yield io.BytesIO(header + tag + stream.read(size))
 
 
 def _fields(name: str, struct: Any) -> Arrays:

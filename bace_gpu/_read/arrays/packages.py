@@ -62,14 +62,9 @@ def with_pyemma_named(arrays: Arrays, file: Any) -> Arrays:
         with suppress(ValueError, KeyError):  # the listing then has to do
             for field, numbers in _array_fields(np.asarray(file[model + "model"][()]).tobytes()):
                 parts = [arrays[f"{model}{number}"] for number in numbers]
-                name = _PYEMMA_FIELDS[field]
-                if name == "dtrajs":
-                    frames = sum(math.prod(part.shape) for part in parts)
-                    found[model + name] = Stored(
-                        (frames,), partial(_load_all, parts), segments=True
-                    )
-                else:
-                    found[model + name] = parts[0]
+                frames = sum(math.prod(part.shape) for part in parts)
+                runs = Stored((frames,), partial(_load_all, parts), segments=True)
+                found[model + _PYEMMA_FIELDS[field]] = parts[0] if field == "_C_full" else runs
 
     def likelihood(name: str) -> tuple[bool, bool, int]:
         shape = arrays[name].shape

@@ -41,13 +41,14 @@ def named(arrays: Arrays, dataset: str) -> list[str]:
 
 
 def candidates(arrays: Arrays) -> list[str]:
-    """The arrays that may be taken without being named."""
+    """The arrays that may be taken without being named. A single number beside others is not."""
     if "summary" in arrays and any(name.startswith("iterations/iter_") for name in arrays):
         raise InputError(
             "this is a WESTPA simulation, which has no labels yet; give the assign.h5 that "
             "w_assign makes of it"
         )
-    return [name for name, stored in arrays.items() if not stored.by_name_only]
+    free = [name for name, stored in arrays.items() if not stored.by_name_only]
+    return [n for n in free if len(free) == 1 or math.prod(arrays[n].shape) > 1 or n[:4] == "arr_"]
 
 
 def distinct(arrays: Arrays, names: Iterable[str]) -> list[str]:
@@ -74,10 +75,10 @@ def room_for(shape: tuple[int, ...], itemsize: int) -> None:
     require_memory(math.prod(shape) * itemsize, f"its array of shape {shape}", "store it sparse")
 
 
-def with_sparse_joined(arrays: Arrays, notes: Callable[[str], dict[str, Any]]) -> Arrays:
-    """One matrix in place of parts such as `counts_data`, `counts_indices` and `counts_indptr`.
+def with_sparse_joined(arrays: Arrays, hdf5: Any = None) -> Arrays:
+    """One matrix in place of arrays such as `counts_data`, `counts_indices` and `counts_indptr`.
 
-    `notes` gives the attributes of a group, which may tell the shape and the format.
+    In an `hdf5` file, the attributes of their group may tell the shape and the format.
     """
     joined = dict(arrays)
     for prefix in [name.removesuffix("data") for name in arrays if name.endswith("data")]:
@@ -86,7 +87,8 @@ def with_sparse_joined(arrays: Arrays, notes: Callable[[str], dict[str, Any]]) -
             if all(name in joined and len(joined[name].shape) == 1 for name in names):
                 parts = [joined.pop(name) for name in names]
                 name = prefix.rstrip("_/.") or "the sparse matrix"
-                told = {str(key): note for key, note in notes(prefix.rpartition("/")[0]).items()}
+                notes = hdf5.get(prefix.rpartition("/")[0] or "/", hdf5).attrs if hdf5 else {}
+                told = {str(key): note for key, note in notes.items()}
                 for key in "shape", "format":
                     if prefix + key in joined:
                         told[key] = joined.pop(prefix + key).load()

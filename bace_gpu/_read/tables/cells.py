@@ -65,6 +65,8 @@ def without_comment(line: str) -> str:
     if _NO_DATA.match(line):
         return ""
     start = line.find("#")
+    if start > 0 and line[start - 1].isalpha():  # a name such as run#1
+        start = -1
     if start < 0 or (
         (error := _MISSING.match(line, start)) and not line[error.end() :][:1].isalpha()
     ):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..files import decoded
-from . import cells, evidence
+from . import cells, patterns
 from .headings import Role, role
 
 _CHUNK = 1 << 20  # characters
@@ -134,16 +134,17 @@ def _has_decimal_commas(stream: IO[bytes], sample: list[tuple[int, str]], holds:
     ):
         return False
     above = [cells.split(line, ",") for line in lines[: lines.index(bare[0])]]
-    if above and len(above[-1]) == 2 and role(above[-1][1]) is Role.STATE:
+    is_prose = ", " in lines[len(above) - 1]
+    if above and len(above[-1]) == 2 and (role(above[-1][1]) is Role.STATE or not is_prose):
         return False
     before_commas = []
     with closing(chunks(stream)) as parts:
         for _, chunk in parts:
             if _TWO_CELLS.search(chunk):
                 return False
-            # One stretch of each chunk is enough to tell a clock from labels.
+            # One stretch of each chunk is enough to tell times from labels.
             before_commas += re.findall(r"(?m)^ *([0-9]+),", chunk[: _CHUNK // 100 + 1000])
-    return not evidence.is_clock(np.array(before_commas, np.float64), least=10)
+    return not patterns.is_time(np.array(before_commas, np.float64))
 
 
 def _are_units(above: Row, row: Row) -> bool:

@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..._data.counts import is_whole
 from ..._data.trajectories import as_label_array
 from ..options import ReadOptions, spelt
-from . import evidence
+from . import patterns
 from .headings import Role, headings_of, role
 from .table import Table
 
@@ -30,7 +30,7 @@ def find_edges(table: Table, declared: bool = False) -> Edges | None:
         return Edges(table, columns, headed=True)
     if table.height == 3 < table.width and not (table.is_ragged or table.texts or table.header):
         turned = table.padded().T
-        if declared or (evidence.has_heavy_stays(turned) and evidence.is_edge_list(turned)):
+        if declared or (patterns.has_heavy_stays(turned) and patterns.is_edge_list(turned)):
             return Edges(Table([turned]), [0, 1, 2])
     first = int(table.header[:1] == [""])  # a column of row numbers
     if table.usual_width != first + 3 or table.texts:
@@ -40,13 +40,13 @@ def find_edges(table: Table, declared: bool = False) -> Edges | None:
     values = values[:-1] if table.widths[-1] < first + 3 else values
     may_be_header = bool(table.lines) and not table.header and len(values) > 4
     numbered = may_be_header and values[0].tolist() == [0, 1, 2]
-    if numbered and not evidence.is_in_order(values) and evidence.is_edge_list(values[1:]):
+    if numbered and not patterns.is_in_order(values) and patterns.is_edge_list(values[1:]):
         doubt = "the first row, 0 1 2, was read as a header and not as two counts"
         return Edges(table.below_first_row(), columns, doubt=doubt)
     if declared:
         return Edges(table, columns)
     others = {Role.TIME, Role.RUN} & set(map(role, headings_of(table)))
-    return Edges(table, columns) if not others and evidence.is_edge_list(values) else None
+    return Edges(table, columns) if not others and patterns.is_edge_list(values) else None
 
 
 def _by_headings(table: Table) -> list[int] | None:
@@ -91,6 +91,9 @@ def edge_matrix(edges: Edges, options: ReadOptions, doubts: list[str]) -> sparse
     if np.count_nonzero(moves) > 2 and not (moves.min() < 0 < moves.max()):
         doubts.append("every pair is listed in one direction only, and was not counted both ways")
     matrix = sparse.coo_array((counts.astype(np.float64), (origins, ends)), shape=(size, size))
-    if len(columns) == 2 and matrix.tocsr().nnz == table.height:
+    repeated = matrix.tocsr().nnz < table.height
+    if len(columns) == 2 and not repeated:
         doubts.append("it has no counts and no pair comes twice; each line was counted once")
+    elif repeated and 2 < len(columns) < table.width:  # another column may tell several lists apart
+        doubts.append("some pairs come more than once, and their counts were added up")
     return matrix

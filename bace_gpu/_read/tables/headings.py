@@ -7,7 +7,7 @@ from ..._base.errors import InputError
 from ..._base.units import seconds_in
 from ..._data.counts import is_whole
 from ..._data.trajectories import is_time_column
-from . import evidence
+from . import patterns
 from .table import Table
 
 
@@ -57,9 +57,9 @@ def roles_of(table: Table, headings: list[str]) -> list[Role | None]:
     fits = []
     for number, (found, cells) in enumerate(zip(roles, columns, strict=True)):
         if found is Role.TIME:
-            fits.append(evidence.is_rough_clock(cells) or is_time_column(cells))
+            fits.append(patterns.may_be_time(cells))
         elif found is Role.RUN:
-            fits.append(number in table.texts or evidence.tells_runs_apart(cells, labels))
+            fits.append(number in table.texts or patterns.tells_runs_apart(cells, labels))
         elif found is None and not {Role.TIME, Role.RUN} & set(roles) and headings[number]:
             fits.append(number in table.texts or not is_whole(cells))
     return roles if all(fits) else [None] * len(roles)
@@ -82,7 +82,7 @@ def role(heading: str) -> Role | None:
     return roles.pop() if len(roles) == 1 else None
 
 
-def clock_rank(title: str) -> int:
+def time_rank(title: str) -> int:
     """How surely a column is the time: 0 with a unit, 1 by its heading, 2 for row numbers."""
     if time_unit(title):
         return 0
@@ -119,10 +119,5 @@ def _words(heading: str) -> list[str]:
 
 
 def _with_units_joined(cells: list[str]) -> list[str]:
-    joined: list[str] = []
-    for cell in cells:
-        if joined and re.fullmatch(r"\(.*\)|\[.*\]", cell):
-            joined[-1] += f" {cell}"
-        else:
-            joined.append(cell)
-    return joined
+    """`Time (ps)` is one heading, although a space splits it."""
+    return re.sub(r"\n(?=(\(.*\)|\[.*\])$)", " ", "\n".join(cells), flags=re.M).splitlines()

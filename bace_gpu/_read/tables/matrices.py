@@ -8,10 +8,10 @@ from ..._base.errors import InputError
 from ..._data.counts import check_shape
 from ..._data.persistence import persistence
 from ..options import ReadOptions, spelt
-from . import cells, evidence
+from . import cells, patterns
 from .edges import EDGES, edge_matrix, find_edges
-from .evidence import counts_up
 from .headings import headings_of
+from .patterns import counts_up
 from .table import Array, Table
 
 _EVERY_NUMBER = f"if every number is a count, give {spelt('header', False)}"
@@ -20,19 +20,16 @@ _EVERY_NUMBER = f"if every number is a count, give {spelt('header', False)}"
 def matrix_in(table: Table, options: ReadOptions, doubts: list[str]) -> tuple[Any, str]:
     """The counts, not yet checked, and how they were found."""
     if len(table.sets()) > 1:
-        raise InputError(
-            "it holds several Grace sets; if these are trajectories, give a lag (--lag)"
-        )
+        raise InputError("it holds several Grace sets; for trajectories, give a lag (--lag)")
     declared = options.layout == "edges"
     edges = find_edges(table, declared)
     if declared and edges is None:
         raise InputError(f"{EDGES} needs three columns of numbers: from, to and count")
-    if not (declared or (edges and edges.headed)):
+    if edges is None or not (declared or edges.headed):
         if options.header is None:
             _refuse_few_edges(table, edges is not None)
         if edges is None or edges.table.height <= 3 + (options.header is not None):
             return _square(table, options.header, doubts), ""
-    assert edges is not None
     headings, how = headings_of(table), "listed as from, to and count"
     if edges.headed and len(edges.columns) == 3 < sum(map(bool, headings)):
         how += f", in column {headings[edges.columns[2]]!r}"
@@ -57,14 +54,16 @@ def _refuse_few_edges(table: Table, like_edges: bool) -> None:
 
 def _square(table: Table, header: bool | None, doubts: list[str]) -> Array:
     """The numbers without the row of column numbers and the column of row numbers."""
-    columns, rows = list(map(cells.plain_name, table.header)), _row_names(table)
-    top, *rest = table.blocks
+    if table.texts.keys() - {0}:
+        raise InputError("it has columns of text, and is no count matrix")
+    columns, rows = list(map(cells.plain_name, table.header)), table.row_names()
+    top, *rest = table.sections
     if rest and len(top) == 1 and top.shape[1] == rest[0].shape[1] - 1 and counts_up(top[0]):
         columns, table = _texts(top[0]), table.below_first_row()
     table.check_rectangle()
     values = table.padded()[:, 1:] if rows else table.padded()
     if table.lines:
-        columns, rows, values = _without_margins(columns, rows, values, header)
+        columns, rows, values = _without_numbering(columns, rows, values, header)
     _check_size(table, columns, rows, values)
     if table.lines and header is not False and _has_totals(values):
         raise InputError(
@@ -87,20 +86,14 @@ def doubt_square(values: Array, doubts: list[str]) -> None:
         return
     corner = values[:150, :150].astype(np.float64)
     trend = persistence(corner - 1)  # so that zeros, which persist in any matrix, are gaps
-    if max(trend.for_rows, trend.for_columns) > 6 and not evidence.has_heavy_diagonal(corner):
+    if max(trend.for_rows, trend.for_columns) > 6 and not patterns.has_heavy_diagonal(corner):
         doubts.append(
             "its numbers repeat along its rows or columns like labels; if these are trajectories "
             "and no counts, give a lag (--lag)"
         )
 
 
-def _row_names(table: Table) -> list[str]:
-    if table.texts.keys() - {0}:
-        raise InputError("it has columns of text, and is no count matrix")
-    return [table.texts[0][int(code)] for code in table.column(0)] if table.texts else []
-
-
-def _without_margins(
+def _without_numbering(
     columns: list[str], rows: list[str], values: Array, header: bool | None
 ) -> tuple[list[str], list[str], Array]:
     height, width = values.shape
@@ -120,7 +113,7 @@ def _without_margins(
                 "header=True or False (--header, --no-header)"
             )
         below_header = height > 1 and counts_up(values[0]) and not columns
-        if below_header and values[1, 0] > 3 and evidence.has_heavy_diagonal(values[1:, :-1]):
+        if below_header and values[1, 0] > 3 and patterns.has_heavy_diagonal(values[1:, :-1]):
             raise InputError(
                 "its first row counts up like state numbers, and a row of counts is then missing; "
                 f"is the file truncated? If not, and {_EVERY_NUMBER}"
@@ -138,30 +131,24 @@ def _check_size(table: Table, columns: list[str], rows: list[str], values: Array
         raise InputError("the table has more headings than columns; is the file truncated?")
     if values.size == 1 and (rows or columns) and rows[-1:] != columns[-1:]:
         raise InputError("it holds text and a single number, and no count matrix")
+    not_square = f"a count matrix must be square, and this has shape {values.shape}"
     if width == 3 and height > 3 and not rows:
-        raise InputError(
-            f"a count matrix must be square, and this has shape {values.shape}; if its columns "
-            f"are from, to and count, give {EDGES}, and if it holds trajectories, a lag (--lag)"
-        )
-    if table.lines and 1 < height < width and evidence.has_heavy_diagonal(values[:, :height]):
-        raise InputError(
-            f"a count matrix must be square, and this has shape {values.shape}; is it truncated?"
-        )
+        advice = f"if its columns are from, to and count, give {EDGES}"
+        raise InputError(f"{not_square}; {advice}, and if it holds trajectories, a lag (--lag)")
+    if table.lines and 1 < height < width and patterns.has_heavy_diagonal(values[:, :height]):
+        raise InputError(f"{not_square}; is it truncated?")
     check_shape(values.shape)
 
 
 def check_names(rows: list[str], columns: list[str], doubts: list[str]) -> None:
-    if (
-        rows != columns
-        and set(rows) & set(columns)
-        and not all(map(_are_positions, (rows, columns)))
-    ):
+    both_count_up = _are_positions(rows) and _are_positions(columns)
+    if rows != columns and set(rows) & set(columns) and not both_count_up:
         row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
         raise InputError(
             f"row {row!r} has the place of column {column!r}; rows and columns must list the same "
             "states in the same order"
         )
-    if rows != columns and all(map(_are_positions, (rows, columns))):
+    if rows != columns and both_count_up:
         doubts.append(
             f"its rows are numbered from {rows[0]} and its columns from {columns[0]}, and both "
             "were taken to list the same states"

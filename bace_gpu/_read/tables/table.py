@@ -23,28 +23,29 @@ _NO_NAME = ("nan", "None", "<NA>")  # a data frame's missing values, as text
 class Table:
     """A missing cell is NaN, and one that cannot be read is infinite."""
 
-    blocks: list[Array]  # runs of rows of one width
+    sections: list[Array]  # each holds rows that have one width and follow each other
     header: list[str] = field(default_factory=list)  # the line of text above the numbers
-    texts: dict[int, list[str]] = field(default_factory=dict)  # columns whose cells index these
+    texts: dict[int, list[str]] = field(default_factory=dict)  # a text column's cells index these
     # The rest is known only for text files.
-    lines: list[int] = field(default_factory=list)  # where each block starts
+    lines: list[int] = field(default_factory=list)  # where each section starts
     spacing: int = 1  # from one row's line to the next
     spaced: bool = False  # cells are split by spaces, so that an empty one leaves no trace
     comments: list[list[str]] = field(default_factory=list)  # those above the numbers, as cells
     units: list[str] = field(default_factory=list)  # of the first columns
     set_lines: list[int] = field(default_factory=list)  # where Grace's sets end or begin
-    complaint: Callable[[int, int], str] | None = None  # about the cell at a line and column
+    # These two read the file again, to see cells as they are written.
+    cell_fault: Callable[[int, int], str] | None = None
     with_text_column: "Callable[[int, int, bool], Table | None] | None" = None
 
     @cached_property
     def widths(self) -> NDArray[np.int64]:
-        """Of the blocks."""
-        return np.array([block.shape[1] for block in self.blocks])
+        """Of the sections."""
+        return np.array([section.shape[1] for section in self.sections])
 
     @cached_property
     def starts(self) -> NDArray[np.int64]:
-        """The first row of each block, and the number of rows."""
-        return np.cumsum([0, *map(len, self.blocks)])
+        """The first row of each section, and the number of rows."""
+        return np.cumsum([0, *map(len, self.sections)])
 
     @cached_property
     def width(self) -> int:
@@ -58,6 +59,15 @@ class Table:
     def is_ragged(self) -> bool:
         return bool(self.widths.min() < self.width)
 
+    @property
+    def has_only_short_last_row(self) -> bool:
+        short_rows = np.diff(self.starts)[self.widths < self.width].sum()
+        return bool(short_rows == 1 and self.widths[-1] < self.width)
+
+    @property
+    def first_row(self) -> Array:
+        return np.asarray(self.sections[0][0])
+
     @cached_property
     def usual_width(self) -> int:
         """That of the median row, or the wider of two."""
@@ -69,21 +79,21 @@ class Table:
         """The first columns as one array, with NaN where a row is short."""
         width = min(width or self.width, self.width)
         if self.widths.min() >= width:
-            parts = [block[:, :width] for block in self.blocks]
-            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+            return joined([section[:, :width] for section in self.sections])
         require_memory(8 * self.height * width, "a table of such uneven lines", "check the layout")
         values = np.full((self.height, width), np.nan)
-        for start, block in zip(self.starts, self.blocks, strict=False):
-            values[start : start + len(block), : block.shape[1]] = block[:, :width]
+        for start, section in zip(self.starts, self.sections, strict=False):
+            values[start : start + len(section), : section.shape[1]] = section[:, :width]
         return values
 
     def column(self, number: int) -> Array:
         """With NaN where a row is short."""
-        parts = [
-            block[:, number] if number < block.shape[1] else np.full(len(block), np.nan)
-            for block in self.blocks
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return joined(
+            [
+                s[:, number] if number < s.shape[1] else np.full(len(s), np.nan)
+                for s in self.sections
+            ]
+        )
 
     def names(self, number: int) -> tuple[Array, list[str] | None]:
         """A column of names, as codes and the words that they index, or as plain numbers."""
@@ -91,75 +101,84 @@ class Table:
         missing = np.isin(cells, [at for at, word in enumerate(words or ()) if not word])
         if (missing := missing | np.isnan(cells)).any():
             raise self.bad_cell(int(np.argmax(missing)), number)
-        if words is None and self.with_text_column is not None:
+        if words is None and self.with_text_column:
             are_integers = is_whole(cells) and cells.max() < 2**53
             if spelt := self.with_text_column(self.lines[0], number, are_integers):
                 return spelt.column(number)[: self.height], spelt.texts[number]
         return cells, words
 
+    def row_names(self) -> list[str]:
+        return [self.texts[0][int(code)] for code in self.column(0)] if 0 in self.texts else []
+
     def rows(self) -> Iterator[Array]:
-        return itertools.chain.from_iterable(self.blocks)
+        return itertools.chain.from_iterable(self.sections)
 
     def below_first_row(self) -> "Table":
-        top, *rest = self.blocks
+        top, *rest = self.sections
         if len(top) == 1:
-            return replace(self, blocks=rest, lines=self.lines[1:])
+            return replace(self, sections=rest, lines=self.lines[1:])
         lines = [line + self.spacing for line in self.lines[:1]] + self.lines[1:]
-        return replace(self, blocks=[top[1:], *rest], lines=lines)
+        return replace(self, sections=[top[1:], *rest], lines=lines)
 
     def trimmed(self) -> "Table":
         """Without columns on the right that are empty throughout."""
-        filled = 1
-        for block in self.blocks:
-            width = block.shape[1]
-            while width > filled and block.dtype.kind == "f" and _is_empty(block[:, width - 1]):
-                width -= 1
-            filled = max(filled, width)
+        filled = max(map(_filled_width, self.sections))
         if filled == self.width:
             return self
         texts = {column: words for column, words in self.texts.items() if column < filled}
-        return replace(self, blocks=[block[:, :filled] for block in self.blocks], texts=texts)
+        return replace(
+            self, sections=[section[:, :filled] for section in self.sections], texts=texts
+        )
 
     def sets(self) -> list["Table"]:
         if not self.set_lines:
             return [self]
         numbers = np.searchsorted(self.set_lines, self.lines)
-        firsts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(self.blocks)]
+        firsts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(self.sections)]
         return [
-            replace(self, blocks=self.blocks[a:b], lines=self.lines[a:b], set_lines=[])
+            replace(self, sections=self.sections[a:b], lines=self.lines[a:b], set_lines=[])
             for a, b in itertools.pairwise(firsts)
         ]
 
-    def interruptions(self) -> Iterator[tuple[int, int]]:
-        """Each row that follows a blank line or a comment, and the number of that line."""
-        for number in range(1, len(self.lines)):
-            expected = self.lines[number - 1] + len(self.blocks[number - 1]) * self.spacing
-            if self.lines[number] > expected:
-                yield int(self.starts[number]), expected
+    def interruptions(self) -> dict[int, int]:
+        """Each row that follows a blank line or a comment, with the number of that line."""
+        ends = [a + len(b) * self.spacing for a, b in zip(self.lines, self.sections, strict=False)]
+        following = zip(self.starts[1:].tolist(), self.lines[1:], ends, strict=False)
+        return {row: end for row, line, end in following if line > end}
 
     def place(self, row: int) -> str:
         return f"line {self._line(row)}" if self.lines else f"row {row}"
 
     def bad_cell(self, row: int, column: int, advice: str = "") -> InputError:
-        if self.complaint is not None:
-            return InputError(self.complaint(self._line(row), column) + advice)
+        if self.cell_fault:
+            return InputError(self.cell_fault(self._line(row), column) + advice)
         what = "empty" if column in self.texts else self.column(column)[row]
         return InputError(f"row {row}, column {column} (from 0) is {what}{advice}")
 
     def check_rectangle(self) -> None:
         if self.is_ragged:
             odd = int(np.argmax(self.widths != self.widths[0]))
+            sizes = self.widths - (0 in self.texts)
             raise InputError(
-                f"{self.place(self.starts[odd])} has {plural(self._n_values(odd), 'value')} and "
-                f"{self.place(0)} has {self._n_values(0)}; is the file truncated, or a cell empty?"
+                f"{self.place(self.starts[odd])} has {plural(sizes[odd], 'value')} and "
+                f"{self.place(0)} has {sizes[0]}; is the file truncated, or a cell empty?"
             )
 
-    def _n_values(self, block: int) -> int:
-        return int(self.widths[block]) - (0 in self.texts)
+    def check_short_lines(self) -> None:
+        """Short lines may be those below the end of a column, if it is clear which that is."""
+        first = self.widths[0]
+        wider_below = first < self.usual_width or max(first, len(self.header)) < self.width
+        if self.spaced or wider_below or self.has_only_short_last_row:
+            self.check_rectangle()
 
     def _line(self, row: int) -> int:
-        block = int(np.searchsorted(self.starts, row, side="right")) - 1
-        return self.lines[block] + int(row - self.starts[block]) * self.spacing
+        section = int(np.searchsorted(self.starts, row, side="right")) - 1
+        return self.lines[section] + int(row - self.starts[section]) * self.spacing
+
+
+def joined(arrays: list[Array]) -> Array:
+    """End to end, without a copy if there is only one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def has_headings(data: Any) -> bool:
@@ -187,8 +206,8 @@ def table_from_columns(named: Mapping[Any, Any]) -> Table:
         try:
             columns.append(real_array(column, "it"))
         except InputError:
-            words, codes = np.unique(column.astype(str), return_inverse=True)
             # As in a file, spaces around a name do not count.
+            words, codes = np.unique(column.astype(str), return_inverse=True)
             tidy = ["" if word in _NO_NAME else " ".join(word.split()) for word in words.tolist()]
             words, merged = np.unique(tidy, return_inverse=True)
             texts[number] = words.tolist()
@@ -198,5 +217,7 @@ def table_from_columns(named: Mapping[Any, Any]) -> Table:
     return Table([np.column_stack(columns)], list(map(str, named)), texts)
 
 
-def _is_empty(column: Array) -> bool:
-    return bool(np.isnan(column[0]) and np.isnan(column).all())
+def _filled_width(section: Array) -> int:
+    columns = range(section.shape[1] - 1, 0, -1)
+    filled = (n for n in columns if not (np.isnan(section[0, n]) and np.isnan(section[:, n]).all()))
+    return 1 + next(filled, 0)

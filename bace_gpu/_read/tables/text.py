@@ -17,7 +17,9 @@ from .dialect import Dialect, Holds, chunks, content, sniff
 from .table import GAP_ADVICE, Array, Table
 
 _TOTALS = ("all", "total", "totals", "sum")
-_GRACE_SET = re.compile(r"(?im)^[ \t]*(&[ \t]*$|@[ \t]*target\b)")
+# Whole lines of notes, as Grace and PLUMED write them. Some of Grace's end or begin a set.
+_NOTE = re.compile(r"(?m)^[ \t]*(&[ \t]*|@.*|#[ !].*)(?:\n|\Z)")
+_GRACE_SET = re.compile(r"(?i)&|@[ \t]*target\b")
 
 
 def read_table(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str]) -> Table:
@@ -26,116 +28,95 @@ def read_table(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: lis
     Others may have missing cells, and under headings also unreadable ones: that is an error
     only in a column that is used.
     """
-    return _parse(stream, sniff(stream, decimal, holds, doubts))
+    return TextFile(stream, sniff(stream, decimal, holds, doubts)).read()
 
 
-def _parse(stream: IO[bytes], dialect: Dialect) -> Table:
-    parser = _Parser(dialect)
-    set_lines: list[int] = []
-    with closing(chunks(stream, dialect.first_line)) as parts:
-        pieces = (
-            (line, _narrowed(block))
-            for start, chunk in parts
-            for line, block in parser.blocks(start, chunk, set_lines)
-        )
-        lines, blocks = _joined(pieces, dialect.spacing)
-    if not blocks:
-        raise InputError("there are no rows of numbers")
-    names = list(parser.codes.get(0, ()))
-    if names and (name := names[int(blocks[-1][-1, 0])]).lower() in _TOTALS:
-        raise InputError(f"the last row, {name!r}, holds totals; remove them from the table")
-    return Table(
-        blocks,
-        dialect.header,
-        {column: list(codes) for column, codes in parser.codes.items()},
-        lines,
-        dialect.spacing,
-        dialect.delimiter == cells.WHITESPACE,
-        dialect.comments,
-        dialect.units,
-        set_lines,
-        partial(_complaint, stream, dialect),
-        partial(_with_text_column, stream, dialect),
-    )
-
-
-def _with_text_column(
-    stream: IO[bytes], dialect: Dialect, line: int, column: int, are_integers: bool
-) -> Table | None:
-    """The table from this line on, read again with this column as text; None if that is needless.
-
-    As names, 1.1 and 1.10 differ, and so do 7 and 007, or 1e3 and 1000.
-    """
-    with closing(chunks(stream, line)) as parts:
-        if are_integers and not any(_has_unusual_integer(chunk) for _, chunk in parts):
-            return None
-    text_columns = (*dialect.text_columns, column)
-    return _parse(stream, dialect._replace(first_line=line, text_columns=text_columns))
-
-
-def _has_unusual_integer(chunk: str) -> bool:
-    # Each pattern starts with a plain character, which makes the search several times quicker.
-    patterns = {"0": r"0(?<![\d.]0)\d"} | {mark: rf"{mark}(?<=\d.)\d" for mark in "eEdD"}
-    return any(mark in chunk and re.search(pattern, chunk) for mark, pattern in patterns.items())
-
-
-def _joined(pieces: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int], list[Array]]:
-    """Like pieces that follow each other grow one buffer, so that no second copy is needed."""
-    forms: list[tuple[np.dtype[np.generic], int]] = []
-    lines, buffers, next_line = [], [], 0
-    for line, piece in pieces:
-        form = piece.dtype, piece.shape[1]
-        if line != next_line or forms[-1] != form:
-            lines.append(line)
-            buffers.append(bytearray())
-            forms.append(form)
-        buffers[-1] += piece.tobytes()
-        next_line = line + len(piece) * spacing
-    pairs = zip(buffers, forms, strict=True)
-    return lines, [np.frombuffer(data, dtype).reshape(-1, width) for data, (dtype, width) in pairs]
-
-
-class _Parser:
-    def __init__(self, dialect: Dialect) -> None:
-        self.dialect, self.strict = dialect, dialect.holds == "counts"
+class TextFile:
+    def __init__(self, stream: IO[bytes], dialect: Dialect) -> None:
+        self.stream, self.dialect, self.strict = stream, dialect, dialect.holds == "counts"
         self.advice = GAP_ADVICE if dialect.holds == "labels" else ""
         self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
+        self.set_lines: list[int] = []
         self.lenient_below = 0 if self.strict or len(dialect.header) < 2 else len(dialect.header)
         self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
 
-    def blocks(self, start: int, chunk: str, set_lines: list[int]) -> Iterator[tuple[int, Array]]:
-        """Runs of rows with the lines at which they start. Adds to `set_lines`."""
-        if "&" in chunk or "@" in chunk:
-            *whole_sets, chunk = _GRACE_SET.sub("\0", chunk).split("\0")
-            for text in whole_sets:
-                yield from self._blocks(start, _below_mark(text, start, set_lines))
-                start += text.count("\n")
-                set_lines.append(start)
-            chunk = _below_mark(chunk, start, set_lines)
-        yield from self._blocks(start, chunk)
+    def read(self) -> Table:
+        dialect = self.dialect
+        with closing(chunks(self.stream, dialect.first_line)) as texts:
+            found = itertools.chain.from_iterable(itertools.starmap(self._between_notes, texts))
+            lines, sections = _joined(found, dialect.spacing)
+        if not sections:
+            raise InputError("there are no rows of numbers")
+        words = {column: list(codes) for column, codes in self.codes.items()}
+        if words.get(0) and (name := words[0][int(sections[-1][-1, 0])]).lower() in _TOTALS:
+            raise InputError(f"the last row, {name!r}, holds totals; remove them from the table")
+        return Table(
+            sections,
+            dialect.header,
+            words,
+            lines,
+            dialect.spacing,
+            dialect.delimiter == cells.WHITESPACE,
+            dialect.comments,
+            dialect.units,
+            self.set_lines,
+            self._cell_fault,
+            self._with_text_column,
+        )
 
-    def _blocks(self, start: int, chunk: str) -> Iterator[tuple[int, Array]]:
-        top = re.match(r"(?:(?:[@#] .*|@[a-z].*)?\n)*", chunk)
-        assert top is not None
-        start, chunk = start + top.group().count("\n"), chunk[top.end() :]
-        if (block := self._plain_block(chunk)) is not None:
-            yield start, block
-            return
+    def _with_text_column(self, line: int, column: int, are_integers: bool) -> Table | None:
+        """The table from this line on, read again with this column as text; None if needless.
+
+        As names, 1.1 and 1.10 differ, and so do 7 and 007, or 1e3 and 1000.
+        """
+        # Each pattern starts with a plain character, which makes the search several times quicker.
+        odd = {"0": r"0(?<![\d.]0)\d"} | {mark: rf"{mark}(?<=\d.)\d" for mark in "eEdD"}
+        with closing(chunks(self.stream, line)) as texts:
+            found = (
+                re.search(odd[mark], text) for _, text in texts for mark in odd if mark in text
+            )
+            if are_integers and not any(found):
+                return None
+        columns = (*self.dialect.text_columns, column)
+        dialect = self.dialect._replace(first_line=line, text_columns=columns)
+        return TextFile(self.stream, dialect).read()
+
+    def _cell_fault(self, line: int, column: int, row: list[str] | None = None) -> str:
+        """Without its `row`, the cell is read again: no text is kept for the sake of an error."""
+        if row is None:
+            with closing(chunks(self.stream, line)) as texts:
+                row = cells.split(next(content(*next(texts)))[1], self.dialect.delimiter)
+        column += self.dialect.margin
+        cell = row[column] if column < len(row) else ""
+        what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+        return f"line {line}, column {column + 1}: {what}"
+
+    def _between_notes(self, line: int, chunk: str) -> Iterator[tuple[int, Array]]:
+        """Sections, with the lines at which they start."""
+        texts = _NOTE.split(chunk) if any(mark in chunk for mark in "&@#") else [chunk]
+        for text, note in itertools.zip_longest(texts[::2], texts[1::2], fillvalue=""):
+            plain = self._plain_section(text)
+            yield from self._line_by_line(line, text) if plain is None else [(line, plain)]
+            if note:
+                line += text.count("\n") + 1
+                self.set_lines += [line - 1] if _GRACE_SET.match(note) else []
+
+    def _line_by_line(self, start: int, chunk: str) -> Iterator[tuple[int, Array]]:
         rows = ((number, self._row(number, line)) for number, line in content(start, chunk))
         # Rows belong together while they have one width and follow each other.
         spacing = self.dialect.spacing
         marked = ((len(row), line - at * spacing, line, row) for at, (line, row) in enumerate(rows))
-        for _, run in itertools.groupby(marked, lambda entry: entry[:2]):
-            _, _, numbers, values = zip(*run, strict=True)
+        for _, section in itertools.groupby(marked, lambda entry: entry[:2]):
+            _, _, numbers, values = zip(*section, strict=True)
             yield numbers[0], np.array(values, np.float64)
 
-    def _plain_block(self, chunk: str) -> Array | None:
+    def _plain_section(self, chunk: str) -> Array | None:
         """NumPy's fast reader, for text with nothing in it but a rectangle of ordinary cells."""
         mark, comma = self.dialect.delimiter, self.dialect.decimal == ","
         if self.dialect.margin or not chunk.isascii() or not re.search("[0-9]", chunk):
             return None
-        if not self.codes and (block := _one_label_a_line(chunk)) is not None:
-            return block
+        if not self.codes and (section := _one_label_a_line(chunk)) is not None:
+            return section
         if self.codes:
             if comma or self.strict or re.search("[\"'#%@`\x00-\x08\x0b-\x1f]", chunk):
                 return None
@@ -145,21 +126,23 @@ class _Parser:
             chunk = chunk.replace(",", ".")
         chunk = chunk.removesuffix("\n")
         whole = not self.codes and not any(sign in chunk for sign in ".eE")
-        block = self._load(chunk, np.int64) if whole else None
+        section = self._load(chunk, np.int64) if whole else None
         # Older versions of NumPy let a number that is too large wrap around.
-        if block is None or not -(2**31) <= block.min() <= block.max() < 2**31:
-            block = self._load(chunk, np.float64)
-        if block is None and not (self.strict or self.codes or mark == cells.WHITESPACE):
+        if section is None or not -(2**31) <= section.min() <= section.max() < 2**31:
+            section = self._load(chunk, np.float64)
+        if section is None and not (self.strict or self.codes or mark == cells.WHITESPACE):
             edge = re.escape(mark)
-            block = self._load(re.sub(f"(?<![^{edge}\n])(?![^{edge}\n])", "nan", chunk), np.float64)
-            if block is not None and np.isnan(block).all(axis=1).any():  # a blank line
+            section = self._load(
+                re.sub(f"(?<![^{edge}\n])(?![^{edge}\n])", "nan", chunk), np.float64
+            )
+            if section is not None and np.isnan(section).all(axis=1).any():  # a blank line
                 return None
-        return block
+        return section
 
     def _load(self, chunk: str, dtype: type) -> Array | None:
         lines, mark = chunk.split("\n"), self.dialect.delimiter
         try:
-            block: Array = np.loadtxt(
+            section: Array = np.loadtxt(
                 lines,
                 dtype,
                 comments=None,
@@ -170,7 +153,7 @@ class _Parser:
             )
         except ValueError:
             return None
-        return block if len(block) == len(lines) else None
+        return section if len(section) == len(lines) else None
 
     def _code(self, column: int, cell: str) -> int:
         codes = self.codes[column]
@@ -178,12 +161,11 @@ class _Parser:
 
     def _row(self, line: int, text: str) -> list[float]:
         margin = self.dialect.margin
-        row = cells.split(text, self.dialect.delimiter, keep_empty=not self.strict)
-        if stray := next(filter(None, row[:margin]), None):
+        whole = cells.split(text, self.dialect.delimiter, keep_empty=not self.strict)
+        if stray := next(filter(None, whole[:margin]), None):
             raise InputError(f"line {line} has {stray[:40]!r} in a column that is empty above")
-        row = row[margin:]
-        if not any(row):
-            raise InputError(_about(line, margin, "") + self.advice)
+        if not any(row := whole[margin:]):
+            raise InputError(self._cell_fault(line, 0, whole) + self.advice)
         if len(row) == 1 and 0 in self.codes:
             raise InputError(f"line {line} has only {row[0][:40]!r}; is the file truncated?")
         values: list[float] = []
@@ -197,7 +179,7 @@ class _Parser:
             elif column < self.lenient_below:
                 values.append(math.inf)
             else:
-                raise InputError(_about(line, margin + column, cell) + self.advice)
+                raise InputError(self._cell_fault(line, column, whole) + self.advice)
         return values
 
 
@@ -208,30 +190,21 @@ def _one_label_a_line(chunk: str) -> Array | None:
     labels = np.fromstring(chunk, np.int64, sep="\n")
     if len(labels) != chunk.count("\n") + (chunk[-1] != "\n") or labels.max() >= 2**31:
         return None
-    return labels.astype(np.int32)[:, None]
+    return labels[:, None]
 
 
-def _below_mark(text: str, start: int, set_lines: list[int]) -> str:
-    """Without what is left of the line that began a set."""
-    return re.sub(".*", "", text, count=1) if set_lines[-1:] == [start] else text
-
-
-def _complaint(stream: IO[bytes], dialect: Dialect, line: int, column: int) -> str:
-    """The cell is read again, so that no text need be kept for the sake of an error."""
-    with closing(chunks(stream, line)) as parts:
-        _, text = next(content(*next(parts)))
-    column += dialect.margin
-    row = cells.split(text, dialect.delimiter)
-    return _about(line, column, row[column] if column < len(row) else "")
-
-
-def _about(line: int, column: int, cell: str) -> str:
-    what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-    return f"line {line}, column {column + 1}: {what}"
-
-
-def _narrowed(block: Array) -> Array:
-    """Whole numbers in fewer bytes, since a trajectory can be very long."""
-    if block.dtype.kind == "i" or (np.abs(block).max() < 2**31 and is_whole(block)):
-        return block.astype(np.int32, copy=False)
-    return block
+def _joined(found: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int], list[Array]]:
+    """Like sections that follow each other grow one buffer, so that no second copy is needed."""
+    forms: list[tuple[np.dtype[np.generic], int]] = []
+    lines, buffers, next_line = [], [], 0
+    for line, rows in found:
+        if rows.dtype.kind == "i" or (np.abs(rows).max() < 2**31 and is_whole(rows)):
+            rows = rows.astype(np.int32, copy=False)  # since a trajectory can be very long
+        if line != next_line or forms[-1] != (rows.dtype, rows.shape[1]):
+            lines.append(line)
+            buffers.append(bytearray())
+            forms.append((rows.dtype, rows.shape[1]))
+        buffers[-1] += rows.tobytes()
+        next_line = line + len(rows) * spacing
+    pairs = zip(buffers, forms, strict=True)
+    return lines, [np.frombuffer(data, dtype).reshape(-1, width) for data, (dtype, width) in pairs]

@@ -1,4 +1,4 @@
-"""What the numbers of a table show of their meaning. Large tables are sampled."""
+"""Tests for what a table's numbers look like: times, runs or counts. Large ones are sampled."""
 
 import math
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from ..._data.counts import is_whole
 from ..._data.persistence import SAMPLE, Share, agreement
+from ..._data.trajectories import is_time_column
 from .table import Array
 
 SURE = 6  # so many different values do not rise evenly by chance
 
 
-def sampled(size: int) -> Array:
+def _sampled(size: int) -> Array:
     """All places below `size`, or a seeded sample from their whole range if there are many."""
     if size <= SAMPLE:
         return np.arange(size)
@@ -20,7 +21,7 @@ def sampled(size: int) -> Array:
 
 def stays(labels: Array) -> Share:
     """How often a label equals the next."""
-    at = sampled(len(labels) - 1)
+    at = _sampled(len(labels) - 1)
     return agreement(labels[at], labels[at + 1])
 
 
@@ -39,7 +40,7 @@ def continuation(starts: Array, ends: Array) -> float:
 def change_together(first: Array, second: Array) -> bool:
     """Two descriptions of one run change at the same frames, and two runs do not."""
     at = np.flatnonzero(first[1:-2] != first[:-3])
-    at = at[sampled(len(at))]
+    at = at[_sampled(len(at))]
     at = at[(first[at + 1] >= 0) & (second[at + 1] >= 0)]
     # Set against the frames just after, since all runs may be restless in the same phase.
     at_once, later = second[at] != second[at + 1], second[at + 2] != second[at + 3]
@@ -53,9 +54,9 @@ def counts_up(values: Array) -> bool:
     return bool((values == int(values[0]) + np.arange(len(values))).all())
 
 
-def is_clock(values: Array, least: int = SURE) -> bool:
+def is_time(values: Array, least: int = SURE) -> bool:
     """Whether most steps are the same rise. It may start again, and have a few faults."""
-    at = sampled(len(values) - 1)
+    at = _sampled(len(values) - 1)
     at = at[np.isfinite(values[at]) & np.isfinite(values[at + 1])]
     times, next_times = values[at].astype(np.float64), values[at + 1].astype(np.float64)
     steps = next_times - times
@@ -70,12 +71,19 @@ def is_clock(values: Array, least: int = SURE) -> bool:
     return bool(steady.sum() >= 0.75 * (~restarts).sum())
 
 
-def is_rough_clock(values: Array) -> bool:
-    """A short one, or one printed with too few digits, so that each time stands several times."""
-    if is_clock(values, least=4):
+def may_be_time(values: Array) -> bool:
+    """Also if it is short, uneven, or printed so roughly that each time stands several times."""
+    if is_time(values, least=4) or is_time_column(values):
         return True
     never_falls = bool((values[1:] >= values[:-1]).all())
     return never_falls and len(np.unique(values)) >= SURE and not counts_runs(values)
+
+
+def may_be_numbering(values: Array) -> bool:
+    """Whether these count up, or rise evenly for too long to be chance."""
+    if len(values) < SURE:
+        return len(values) > 1 and counts_up(values)
+    return is_time(values) and bool((values[1:] > values[:-1]).all())
 
 
 def counts_runs(values: Array) -> bool:
@@ -123,11 +131,10 @@ def has_heavy_diagonal(square: Array) -> bool:
 
 def is_edge_list(values: Array) -> bool:
     """Whether three columns are from, to and count: pairs of the same states, each listed once."""
-    if values.shape[1] != 3 or len(values) < 3:
-        return False
-    if len(values) > SAMPLE and not _are_distinct_pairs(values[:SAMPLE]):
-        return False
-    if not _are_distinct_pairs(values):
+    # A long table that is no such list mostly shows that in its first rows.
+    if len(values) < 3 or not (
+        _are_distinct_pairs(values[:SAMPLE]) and _are_distinct_pairs(values)
+    ):
         return False
     origins, ends, counts = values.astype(np.float64).T
     left, entered = np.unique(origins), np.unique(ends)
@@ -167,8 +174,9 @@ def _are_distinct_pairs(values: Array) -> bool:
 
 def is_in_order(edges: Array) -> bool:
     """Whether pairs are listed row by row, or column by column."""
-    origins, ends = edges[:, :2].astype(np.float64).T
-    return _is_sorted(origins, ends) or _is_sorted(ends, origins)
+    down, across = np.diff(edges[:, :2].astype(np.float64), axis=0).T
+    orders = (down, across), (across, down)
+    return any(((major > 0) | ((major == 0) & (minor >= 0))).all() for major, minor in orders)
 
 
 def is_padded(trajectories: list[Array], label: int) -> bool:
@@ -181,8 +189,3 @@ def is_padded(trajectories: list[Array], label: int) -> bool:
         tails.append(size)
     by_chance = label == 0 and (sum(tails) < 10 or np.count_nonzero(tails) < 2)
     return min(tails) == 0 and not by_chance
-
-
-def _is_sorted(major: Array, minor: Array) -> bool:
-    steps = np.diff(major)
-    return bool(((steps > 0) | ((steps == 0) & (np.diff(minor) >= 0))).all())
