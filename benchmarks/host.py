@@ -1,4 +1,4 @@
-"""What a bootstrap costs the host, through the whole command, beside the first release.
+"""What a bootstrap costs the host, through the whole command, beside the last release.
 
 A further replicate's cost is the difference in CPU time between two sizes of batch. On `cuda`,
 the launches are taken out (replay.py), so no GPU is needed and none of this is a GPU's speed.
@@ -22,14 +22,24 @@ import numpy as np
 import released
 from measure import describe_machine
 
-ROUNDS = 3
+PARTS = "plain", "refined", "gain", "main"
+RECORDED = {"HP35": 100, "Trp-cage": 5}  # replicates whose results the replay hands out
 OPTIONS = "--seed", 0, "--states", 12, "--force"
 # Replicates in the small and the large batch, which differ by some seconds of work.
 SIZES = {
-    ("HP35", "cuda"): {"released": (46, 414), "now": (184, 9200)},
-    ("Trp-cage", "cuda"): {"released": (4, 28), "now": (20, 368)},
-    ("HP35", "cpu"): {"released": (20, 220), "now": (20, 620)},
+    ("HP35", "cuda", "plain"): {"released": (184, 9200), "now": (184, 9200)},
+    ("Trp-cage", "cuda", "plain"): {"released": (20, 736), "now": (20, 736)},
+    ("HP35", "cpu", "plain"): {"released": (20, 620), "now": (20, 620)},
+    ("HP35", "cuda", "refined"): {"released": (20, 120), "now": (184, 4600)},
+    ("Trp-cage", "cuda", "refined"): {"released": (2, 8), "now": (20, 736)},
 }
+GOALS = dict(zip(SIZES, ("1/30", "1/50", "1.1", "1/15", "1/50"), strict=True))
+# For the README's command: those sizes, and the gain that is wanted with so many replicates.
+README_SIZES = {
+    "HP35": {"cpu": (20, 220), "cuda": (184, 4600)},
+    "Trp-cage": {"cpu": (2, 12), "cuda": (20, 736)},
+}
+README_GOALS, README_REPLICATES = {"HP35": 15, "Trp-cage": 30}, 10_000
 
 
 def source(model):
@@ -38,28 +48,35 @@ def source(model):
     return (models.data_path("trpcage/counts.npz"),)
 
 
-def marginal(model, backend, small, large):
-    """In a child: seconds for a further replicate, and for a tree on the `cpu` engine."""
+def marginal(model, backend, job, small, large, rounds):
+    """In a child: CPU seconds of the command without replicates, of a replicate, and of a tree.
+
+    The job is "plain", "refined" at the five levels that the tree suggests, or the "readme"'s. The
+    first two leave out the time in the `cpu` engine, and the figures.
+    """
     import bace_gpu as bg
     from bace_gpu._cli import main
     from bace_gpu._engines.cpu import paper
+    from bace_gpu._report import svg
+    from bace_gpu._trees.hierarchy import as_tree
+    from bace_gpu._trees.levels import suggest
 
     warnings.simplefilter("ignore")
     gc.set_threshold(100_000)  # as the command does
-    with contextlib.suppress(ImportError):  # figures are a fixed cost, and a noisy one
-        from bace_gpu._report import svg
-
-        svg.draw = lambda name, paint: "<svg></svg>"
     if model == "HP35":
         dtrajs = bg.read_trajectories(source(model)[0])
-        data, replicates = (
-            bg.count_transitions(dtrajs, 50),
-            bg.bootstrap_trajectories(dtrajs, 50, large, 0),
-        )
+        data = bg.count_transitions(dtrajs, 50)
+        replicates = bg.bootstrap_trajectories(dtrajs, 50, RECORDED[model], 0)
     else:
-        data, replicates = models.trpcage(), bg.bootstrap_counts(models.trpcage(), large, 0)
+        data = models.trpcage()
+        replicates = bg.bootstrap_counts(data, RECORDED[model], 0)
+    levels = suggest([as_tree(bg.coarse_grain(data, backend="cpu"))])  # this also compiles
+    options = {
+        "plain": OPTIONS,
+        "refined": ("--seed", 0, "--refine", "--states", *levels),
+        "readme": ("--seed", 0, "--refine"),
+    }[job]
     solve, trees, device = paper.solve, [], None
-    bg.coarse_grain(models.hp35(), backend="cpu")  # compile
 
     def timed(*arguments):
         start, merges = time.thread_time(), solve(*arguments)
@@ -67,43 +84,69 @@ def marginal(model, backend, small, large):
         return merges
 
     paper.solve = timed
+    if job != "readme":
+        svg.draw = lambda name, paint: "<svg></svg>"  # a fixed cost, and a noisy one
     if backend == "cuda":
         from replay import Replay
 
-        sizes = SIZES[model, backend]["released"]
-        device = Replay(data, replicates[: sizes[1]])
+        device = Replay(data, replicates)
         device.install()
-        trees.clear()
-        bg.coarse_grain_batch(replicates[: 100 if model == "HP35" else 3], backend="cpu", threads=1)
 
-    def outside_the_trees(n_replicates):
+    def clock():
+        left_out = (device.seconds if device else 0) + (0 if job == "readme" else sum(trees))
+        return time.process_time() - left_out
+
+    def seconds(n_replicates):
         with tempfile.TemporaryDirectory() as folder:
-            words = *source(model), *OPTIONS, "--bootstrap", n_replicates, "--backend", backend
-            start = time.process_time() - sum(trees) - (device.seconds if device else 0)
+            words = *source(model), *options, "--bootstrap", n_replicates, "--backend", backend
+            start = clock()
             with contextlib.redirect_stdout(io.StringIO()):
                 status = main(["run", *map(str, words), "--threads", "1", "-o", folder])
             assert status == 0
-            return time.process_time() - sum(trees) - (device.seconds if device else 0) - start
+            return clock() - start
 
-    outside_the_trees(small)  # compile
-    times = [[outside_the_trees(n) for n in (small, large)] for _ in range(ROUNDS)]
+    seconds(small)  # compile
+    times = [[seconds(n) for n in (small, large)] for _ in range(rounds)]
     few, many = map(statistics.median, zip(*times, strict=True))
-    return (many - few) / (large - small), sum(trees) / len(trees)
+    each = (many - few) / (large - small)
+    return few - small * each, each, statistics.median(trees)
 
 
-def compare_marginals(environments):
-    for (model, backend), sizes in SIZES.items():
+def compare_marginals(environments, jobs, rounds):
+    for (model, backend, job), sizes in SIZES.items():
+        if job not in jobs:
+            continue
         figures = []
         for name, environment in environments.items():
-            child = "--child", model, backend, *sizes[name]
-            host, tree = released.call(environment, "host.py", *child)
-            ratio = f"1/{tree / host:.3g}" if backend == "cuda" else f"{1 + host / tree:.3g}"
+            child = "--child", model, backend, job, *sizes[name], "--rounds", rounds
+            _, host, tree = released.call(environment, "host.py", *child)
+            share = host / tree + (backend == "cpu")
+            ratio = f"1/{1 / share:.3g}" if 0 < share < 0.5 else f"{share:.3g}"
             figures.append(f"{name} {ratio} ({1e3 * host:.3g} ms beside a tree's {1e3 * tree:.3g})")
         what = (
             "host time over the cpu engine's tree" if backend == "cuda" else "over its trees alone"
         )
-        goal = "1.1" if backend == "cpu" else "1/30, at worst 1/15" if model == "HP35" else "1/50"
-        print(f"{model} on {backend}, {what}: {'; '.join(figures)}; goal {goal}", flush=True)
+        how = " with five refined levels" * (job == "refined")
+        goal = GOALS[model, backend, job]
+        print(f"{model} on {backend}{how}, {what}: {'; '.join(figures)}; goal {goal}", flush=True)
+
+
+def estimate_gains(environment, rounds):
+    """The README's command on the cores, over the host's share of it on `cuda`, in CPU time."""
+    for model, by_backend in README_SIZES.items():
+        totals, figures = [], []
+        for backend, sizes in by_backend.items():
+            child = "--child", model, backend, "readme", *sizes, "--rounds", rounds
+            fixed, each, _ = released.call(environment, "host.py", *child)
+            totals.append(fixed + README_REPLICATES * each)
+            figures.append(f"{backend} {fixed:.3g} s and {1e3 * each:.3g} ms each, from {sizes}")
+        print(
+            f"{model}, the README's command extrapolated to {README_REPLICATES:,} replicates: "
+            f"{totals[0]:,.0f} s on the cores, {totals[1]:,.0f} s with an infinitely fast device, "
+            f"{totals[0] / totals[1]:.3g} times less ({'; '.join(figures)}); "
+            f"goal {README_GOALS[model]}",
+            flush=True,
+        )
 
 
 def command_seconds(environment, *words):
@@ -136,17 +179,23 @@ def compare_main_job(environments, goal, replicates, rounds, *flags):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true", help="add --refine, and 10,000 replicates")
-    parser.add_argument("--child", nargs=4, help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
+    parser.add_argument("--rounds", type=int, default=3, help="of each size of batch")
+    parser.add_argument("--child", nargs=5, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        model, backend, small, large = arguments.child
+        *case, small, large = arguments.child
         with contextlib.redirect_stderr(io.StringIO()):
-            print(json.dumps(marginal(model, backend, int(small), int(large))))
+            found = marginal(*case, int(small), int(large), arguments.rounds)
+        print(json.dumps(found))
         return
     describe_machine()
     environments = released.environments()
-    compare_marginals(environments)
-    compare_main_job(environments, 1.6, 1000, 5)
+    compare_marginals(environments, arguments.only, arguments.rounds)
+    if "gain" in arguments.only:
+        estimate_gains(environments["now"], arguments.rounds)
+    if "main" in arguments.only:
+        compare_main_job(environments, 1.6, 1000, 5)
     if arguments.long:
         compare_main_job(environments, 3, 1000, 1, "--refine")
         compare_main_job(environments, "none", 10_000, 1)

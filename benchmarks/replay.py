@@ -1,7 +1,7 @@
-"""A CuPy whose launches take no time, for measuring the host. It also fits the first release.
+"""A CuPy whose launches take no time, for measuring the host. It also fits the last release.
 
-Its kernels hand out trees that the `cpu` engine grew beforehand, one for each size of model. So
-the host has real trees to work on, though not each replicate's own.
+Its kernels hand out the trees and refined levels that the cores found beforehand for a few
+replicates, again and again. So the host has real results to work on, though not each replicate's own.
 """
 
 import itertools
@@ -12,13 +12,15 @@ from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 import bace_gpu as bg
+from bace_gpu._data.counts import as_counts
 from bace_gpu._engines.cuda import batch, devices
+from bace_gpu._lumpings.refine import refine_member
+from bace_gpu._trees.hierarchy import as_tree
 
 PROCESSORS, MEMORY = 46, 8e9  # a workstation card's
-LAUNCHES_TO_MERGE = 10  # a real part takes several, as their length is found
+LAUNCHES = 10  # of each resumable kernel; a real part takes several, as their length is found
 
 
 class Array:
@@ -35,20 +37,38 @@ class Array:
         return self.memory.copy()
 
 
+class Recording:
+    """What a device would find for one model."""
+
+    def __init__(self, counts):
+        self.counts = as_counts(counts)
+        self.tree = as_tree(bg.coarse_grain(counts, backend="cpu"))
+        self.pairs, self._refined = self.tree.kept_merges(), {}
+        lengths = np.diff(sparse.csr_array(counts + counts.T).indptr)[self.tree.states]
+        self.n_blocks = np.ceil(lengths / 32).sum()
+
+    def refined(self, k):
+        if k not in self._refined:
+            self._refined[k] = refine_member(self.counts, self.tree, k)
+        return self._refined[k]
+
+
 class Replay:
     """`seconds` is the CPU time of its kernels, which is not the host's."""
 
     __version__ = "replay"
 
     def __init__(self, data, replicates):
-        self.seconds, self._trees, self._own = 0.0, {}, threading.local()
-        self._record(data)
-        self._born = itertools.cycle([self._record(counts) for counts in replicates])
+        self.seconds, self._own, self._lumped = 0.0, threading.local(), {}
+        self._of_data, self._recordings = Recording(data), list(map(Recording, replicates))
+        self._next = itertools.cycle(self._recordings)
         occurs = np.flatnonzero(data.sum(axis=0) + data.sum(axis=1))
         self._data = data[occurs][:, occurs]
         properties = {"multiProcessorCount": PROCESSORS, "totalGlobalMem": MEMORY}
         self.cuda = SimpleNamespace(
             Device=lambda _: SimpleNamespace(use=lambda: None),
+            Event=lambda **_: SimpleNamespace(record=lambda: None, synchronize=lambda: None),
+            get_elapsed_time=lambda *_: 0.0,
             memory=SimpleNamespace(OutOfMemoryError=MemoryError),
             runtime=SimpleNamespace(
                 getDeviceCount=lambda: 1,
@@ -59,17 +79,7 @@ class Replay:
 
     def install(self):
         sys.modules["cupy"] = self
-        devices.fault_of = devices._self_test = lambda *_: None
-        run = batch.DeviceBatch.run
-
-        def watched(models, *arguments):
-            self._own.batch, self._own.launches = models, itertools.count(1)
-            try:
-                return run(models, *arguments)
-            finally:
-                del self._own.batch
-
-        batch.DeviceBatch.run = watched
+        devices.fault_of = lambda *_: None
 
     def zeros(self, shape, kind):
         start, array = time.thread_time(), Array(np.zeros(shape, kind))
@@ -94,32 +104,54 @@ class Replay:
 
         return launch
 
-    def _record(self, counts):
-        pieces = connected_components(counts, directed=False)[1]
-        states = np.flatnonzero(pieces == np.bincount(pieces, counts.sum(axis=1)).argmax())
-        if len(states) not in self._trees:
-            tree = bg.coarse_grain(counts, backend="cpu")
-            pairs = np.searchsorted(states, tree.merges)
-            self._trees[len(states)] = pairs, tree.log_bayes_factors, tree.log_evidence
-        lengths = np.diff(sparse.csr_array(counts + counts.T).indptr)[states]
-        return states, counts.sum(axis=1)[states], np.ceil(lengths / 32).sum()
+    def _is_last_launch(self):
+        self._own.launches += 1
+        return self._own.launches % LAUNCHES == 0
 
     def _keep_states(self, *arrays):
-        for states, weights, survey in zip(*arrays[-3:], strict=True):
-            kept, sums, n_blocks = next(self._born)
-            states[: len(kept)], weights[: len(kept)] = kept, sums
-            survey[:] = len(kept), len(kept), sums.sum(), sums.sum(), n_blocks
+        self._own.drawn = list(itertools.islice(self._next, len(arrays[-1])))
+        for model, states, weights, survey in zip(self._own.drawn, *arrays[-3:], strict=True):
+            n, total = model.tree.most, model.tree.weights.sum(dtype=float)
+            states[:n], weights[:n] = model.tree.states, model.tree.weights
+            survey[:] = n, n, total, total, model.n_blocks
 
-    def _merge_states(self, *_):
-        if next(self._own.launches) < LAUNCHES_TO_MERGE:
+    def _place_rows(self, *_):
+        """Only the data's own model is uploaded."""
+        self._own.models, self._own.launches = vars(self._own).pop("drawn", [self._of_data]), 0
+
+    def _first_scores(self, *arrays):
+        if arrays[-1].ndim == 3 and self._is_last_launch():  # the release has no bookmarks
+            arrays[-1][..., 0] = self._data.shape[0]
+
+    def _merge_states(self, table, *arrays):
+        if not self._is_last_launch():
             return
-        models = self._own.batch
-        for entry in models._progress.memory:
-            trees, first = self._trees[entry[batch._N_STATES]], entry[batch._FIRST_STATE]
-            outputs = models._pairs, models._scores, models._evidence
-            for output, values in zip(outputs, trees, strict=True):
-                output.memory[first : first + len(values)] = values
-            entry[batch._N_MERGES], entry[batch._STATUS] = len(trees[0]), 1
+        outputs = arrays[-2], arrays[-1], arrays[8]
+        for model, entry in zip(self._own.models, table, strict=True):
+            first, tree = entry[batch._FIRST_STATE], model.tree
+            found = model.pairs, tree.scores, tree.log_evidence
+            for output, values in zip(outputs, found, strict=True):
+                output[first : first + len(values)] = values
+            entry[batch._N_MERGES], entry[batch._STATUS] = len(model.pairs), 1
+
+    def _refine_levels(self, table, *arrays):
+        from bace_gpu._engines.cuda import refining  # which the release does not have
+
+        if not self._is_last_launch():
+            return
+        labels, gains = arrays[-2:]
+        searches = table[:, [refining._MODEL, refining._K, refining._FIRST_LABEL]].tolist()
+        for search, (model, k, first) in enumerate(searches):
+            found, gains[search] = self._own.models[model].refined(k)
+            labels[first : first + len(found)] = found
+        table[:, refining._OUTCOME] = refining._FOUND
+
+    def _lump_rows(self, *arrays):
+        for groups, lumped in zip(*arrays[-2:], strict=True):
+            if (key := (groups.tobytes(), len(lumped))) not in self._lumped:
+                member = sparse.csr_array(groups[:, None] == np.arange(len(lumped) ** 0.5))
+                self._lumped[key] = (member.T @ self._data @ member).toarray().ravel()
+            lumped[:] = self._lumped[key]
 
     def _multiply_right(self, *arrays):
         self._own.product = self._data @ arrays[-2]
