@@ -6,12 +6,15 @@ constexpr double LITTLE_LEFT = 0.3;  // a round that adds no more than this shar
 
 // A warp to a row and a lane to a link, with blockIdx.y as the model: find the count that runs the
 // other way. `models` holds each one's number of states and first state, and `totals` starts as 0.
+// The searches read all over memory, so the rows are spread over several launches to keep each short.
 __global__ void reverse_links(const i64* models, const i64* starts, const int* targets,
-                              const unsigned* outward, unsigned* inward, u64* totals) {
+                              const unsigned* outward, unsigned* inward, u64* totals, int launch,
+                              int n_launches) {
     models = own_part(models, 2);
     starts += models[1];
     u64 n_entries = 0, counts = 0;
-    for (int row = grid_warp(); row < models[0]; row += grid_warps()) {
+    for (i64 row = launch + (i64)n_launches * grid_warp(); row < models[0];
+         row += (i64)n_launches * grid_warps()) {
         for (i64 link = starts[row] + lane_index(); link < starts[row + 1]; link += WARP) {
             // The other row is sorted, and has a link back.
             i64 low = starts[targets[link]], high = starts[targets[link] + 1] - 1;

@@ -153,6 +153,15 @@ def test_a_launch_may_end_after_any_step(emulate, monkeypatch):
     assert len(launches(cupy.card(), "refine_levels")) == 1
 
 
+@pytest.mark.parametrize("links", [7, 40])
+def test_the_links_are_reversed_in_bounded_launches(emulate, monkeypatch, links):
+    monkeypatch.setattr(refining, "_LINKS_PER_LAUNCH", links)
+    cupy, batch = emulate(), [scattered(8, 0), scattered(30, 1)]
+    assert check(cupy, batch, [4]) == [[], []]
+    n_links = sum(np.count_nonzero(counts + counts.T) for counts in batch)
+    assert len(launches(cupy.card(), "reverse_links")) == np.ceil(n_links / links)
+
+
 def check_batch(batch, levels, store=None):
     found = run_batch(batch, Rules(), Hardware("cuda"), None, store, False, levels)
     expected = run_batch(batch, Rules(), Hardware("cpu"), None, None, False, levels)

@@ -23,7 +23,7 @@ from bace_gpu._engines.cuda.batch import Tuning
 from bace_gpu._engines.cuda.devices import open_devices
 from bace_gpu._engines.cuda.drawing import chance_of
 from bace_gpu._engines.cuda.program import source_text
-from bace_gpu._engines.cuda.resampling import Projector, Resampler
+from bace_gpu._engines.cuda.resampling import Lumper, Projector, Resampler
 from bace_gpu._trees.hierarchy import as_hierarchy, as_tree
 
 from .. import models
@@ -151,6 +151,18 @@ def check_projected(launcher, replicates, a, b):
     assert_allclose(projector.project(chance_of(draws, range(len(draws)))), expected, rtol=1e-13)
 
 
+def check_lumped(launcher, replicates, n_groups):
+    """Group -1 is left out."""
+    draws, n = draws_of(replicates), replicates[0].shape[0]
+    groups = np.random.default_rng(0).integers(-1, n_groups, (len(draws), n))
+    occurring = np.ascontiguousarray(groups[:, draws.sampler.pattern.states], np.uint8)
+    chance = chance_of(draws, range(len(draws)))
+    found = Lumper(launcher, draws.sampler).lump(chance, occurring, n_groups)
+    for lumped, counts, own in zip(found, replicates, groups, strict=True):
+        member = own[:, None] == np.arange(n_groups)
+        assert_array_equal(lumped, member.T @ counts.toarray() @ member)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_replicates_are_the_hosts_entry_for_entry(device, case):
     with device.turn():
@@ -194,6 +206,13 @@ def test_long_draws_are_cut_into_launches(emulate, monkeypatch, case):
 def test_projections(device, case, a, b):
     with device.turn():
         check_projected(device.launcher, CASES[case](), a, b)
+
+
+@pytest.mark.parametrize(("case", "n_groups"), [("walks", 1), ("window", 200), ("huge", 3)])
+def test_lumped_counts(device, monkeypatch, case, n_groups):
+    monkeypatch.setattr(launcher, "_ATOMICS_PER_LAUNCH", 3000)
+    with device.turn():
+        check_lumped(device.launcher, CASES[case](), n_groups)
 
 
 def check_trees(replicates, **options):
@@ -441,7 +460,7 @@ def test_sanitizers_are_clean(sanitised, sanitizer, whole):
     for replicates in units, rows:
         assert all(counts.sum() < 2**32 for counts in replicates) == whole
         check_born(kernels, replicates)
-        assert self_test._lumps_right(kernels, draws_of(replicates), 2**32)
+        check_lumped(kernels, replicates, 3)
     check_projected(kernels, rows, 2, 3)
 
 

@@ -21,6 +21,7 @@ KERNELS = ("reverse_links", "refine_levels")
 MOST_MACROSTATES = 64  # a search keeps the counts between them in shared memory
 _SPARE_MACROSTATES = 2  # of the detour, which the cores also take at all these levels
 _THREADS, _BLOCKS_PER_PROCESSOR = 128, 16  # of `reverse_links`
+_LINKS_PER_LAUNCH = 1 << 25  # each takes about eight scattered reads
 
 # These repeat constants and structures of the kernels.
 _DESK_BYTES, _WORDS_PER_STATE = 3008, 9
@@ -70,14 +71,17 @@ class Searches:
         links = rows.starts, rows.targets, rows.amounts, self._inward
         enough = -(-_BLOCKS_PER_PROCESSOR * processors // len(refined))
         grid = min(enough, -(-int(rows.n_states.max()) * WARP // _THREADS)), len(refined)
-        kernels["reverse_links"](grid, (_THREADS,), (self._models, *links, self._totals))
+        n_launches = np.int32(-(-rows.n_links // _LINKS_PER_LAUNCH))
+        for launch in np.arange(n_launches, dtype=np.int32):
+            arguments = self._models, *links, self._totals, launch, n_launches
+            kernels["reverse_links"](grid, (_THREADS,), arguments)
 
         inputs = self._progress, self._totals, *links, self._pairs
         shared = _DESK_BYTES + 4 * int(table[:, _WIDTH].max()) ** 2
         pace = Pace(self._cupy, FIRST_BUDGET, tuning.launch_seconds)
         while (table[:, _OUTCOME] < _FOUND).any():
-            arguments = *inputs, self._scratch, self._labels, self._gains, np.int32(pace.start())
-            kernels["refine_levels"]((len(table),), (WARP,), arguments, shared_mem=shared)
+            outputs = self._scratch, self._labels, self._gains, np.int32(pace.start())
+            kernels["refine_levels"]((len(table),), (WARP,), inputs + outputs, shared_mem=shared)
             pace.stop()
             stop_if(cancelled)
             table = self._progress.get()
