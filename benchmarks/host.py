@@ -22,18 +22,22 @@ import numpy as np
 import released
 from measure import describe_machine
 
-PARTS = "plain", "refined", "gain", "main"
+PARTS = "plain", "refined", "regrouped", "gain", "main"
 RECORDED = {"HP35": 100, "Trp-cage": 5}  # replicates whose results the replay hands out
 OPTIONS = "--seed", 0, "--states", 12, "--force"
-# Replicates in the small and the large batch, which differ by some seconds of work.
+REGROUPED = {"HP35": 4, "Trp-cage": 2}  # the levels at which BACE loses a slow process
+# Replicates in the small and the large batch, which differ by some seconds of work. The release
+# cannot regroup, and refines on the cores, where each replicate needs its own recorded tree.
 SIZES = {
     ("HP35", "cuda", "plain"): {"released": (184, 9200), "now": (184, 9200)},
     ("Trp-cage", "cuda", "plain"): {"released": (20, 736), "now": (20, 736)},
     ("HP35", "cpu", "plain"): {"released": (20, 620), "now": (20, 620)},
-    ("HP35", "cuda", "refined"): {"released": (20, 120), "now": (184, 4600)},
-    ("Trp-cage", "cuda", "refined"): {"released": (2, 8), "now": (20, 736)},
+    ("HP35", "cuda", "refined"): {"released": (20, 100), "now": (184, 4600)},
+    ("Trp-cage", "cuda", "refined"): {"released": (1, 5), "now": (20, 736)},
+    ("HP35", "cuda", "regrouped"): {"now": (184, 4600)},
+    ("Trp-cage", "cuda", "regrouped"): {"now": (20, 736)},
 }
-GOALS = dict(zip(SIZES, ("1/30", "1/50", "1.1", "1/15", "1/50"), strict=True))
+GOALS = dict(zip(SIZES, ("1/30", "1/50", "1.1", "1/15", "1/50", "1/20", "1/20"), strict=True))
 # For the README's command: those sizes, and the gain that is wanted with so many replicates.
 README_SIZES = {
     "HP35": {"cpu": (20, 220), "cuda": (184, 4600)},
@@ -51,8 +55,8 @@ def source(model):
 def marginal(model, backend, job, small, large, rounds):
     """In a child: CPU seconds of the command without replicates, of a replicate, and of a tree.
 
-    The job is "plain", "refined" at the five levels that the tree suggests, or the "readme"'s. The
-    first two leave out the time in the `cpu` engine, and the figures.
+    The job is "plain", "refined" at the five levels that the tree suggests, "regrouped", or the
+    "readme"'s. All but the last leave out the time in the `cpu` engine, and the figures.
     """
     import bace_gpu as bg
     from bace_gpu._cli import main
@@ -74,6 +78,7 @@ def marginal(model, backend, job, small, large, rounds):
     options = {
         "plain": OPTIONS,
         "refined": ("--seed", 0, "--refine", "--states", *levels),
+        "regrouped": ("--seed", 0, "--regroup", "--states", REGROUPED[model]),
         "readme": ("--seed", 0, "--refine"),
     }[job]
     solve, trees, device = paper.solve, [], None
@@ -90,13 +95,14 @@ def marginal(model, backend, job, small, large, rounds):
         from replay import Replay
 
         device = Replay(data, replicates)
-        device.install()
 
     def clock():
         left_out = (device.seconds if device else 0) + (0 if job == "readme" else sum(trees))
         return time.process_time() - left_out
 
     def seconds(n_replicates):
+        if device:
+            device.install()
         with tempfile.TemporaryDirectory() as folder:
             words = *source(model), *options, "--bootstrap", n_replicates, "--backend", backend
             start = clock()
@@ -117,16 +123,16 @@ def compare_marginals(environments, jobs, rounds):
         if job not in jobs:
             continue
         figures = []
-        for name, environment in environments.items():
-            child = "--child", model, backend, job, *sizes[name], "--rounds", rounds
-            _, host, tree = released.call(environment, "host.py", *child)
+        for name, batches in sizes.items():
+            child = "--child", model, backend, job, *batches, "--rounds", rounds
+            _, host, tree = released.call(environments[name], "host.py", *child)
             share = host / tree + (backend == "cpu")
             ratio = f"1/{1 / share:.3g}" if 0 < share < 0.5 else f"{share:.3g}"
             figures.append(f"{name} {ratio} ({1e3 * host:.3g} ms beside a tree's {1e3 * tree:.3g})")
         what = (
             "host time over the cpu engine's tree" if backend == "cuda" else "over its trees alone"
         )
-        how = " with five refined levels" * (job == "refined")
+        how = {"plain": "", "refined": " with five refined levels", "regrouped": ", regrouped"}[job]
         goal = GOALS[model, backend, job]
         print(f"{model} on {backend}{how}, {what}: {'; '.join(figures)}; goal {goal}", flush=True)
 

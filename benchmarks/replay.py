@@ -1,7 +1,7 @@
 """A CuPy whose launches take no time, for measuring the host. It also fits the last release.
 
 Its kernels hand out the trees and refined levels that the cores found beforehand for a few
-replicates, again and again. So the host has real results to work on, though not each replicate's own.
+replicates, again and again. So the host has real results to work on, if not each replicate's own.
 """
 
 import itertools
@@ -61,7 +61,6 @@ class Replay:
     def __init__(self, data, replicates):
         self.seconds, self._own, self._lumped = 0.0, threading.local(), {}
         self._of_data, self._recordings = Recording(data), list(map(Recording, replicates))
-        self._next = itertools.cycle(self._recordings)
         occurs = np.flatnonzero(data.sum(axis=0) + data.sum(axis=1))
         self._data = data[occurs][:, occurs]
         properties = {"multiProcessorCount": PROCESSORS, "totalGlobalMem": MEMORY}
@@ -78,6 +77,8 @@ class Replay:
         )
 
     def install(self):
+        """Before each batch, so that its first replicates get their own results."""
+        self._next = itertools.cycle(self._recordings)
         sys.modules["cupy"] = self
         devices.fault_of = lambda *_: None
 
