@@ -88,8 +88,9 @@ def _slow_vectors(flux: Floats, weights: Floats, count: int) -> Floats:
     roots, n = np.sqrt(weights), flux.shape[1]
     # The stationary eigenvalue moves from 1 to -2, below all others, even if 1 is repeated.
     stationary = roots / np.linalg.norm(roots, axis=1, keepdims=True)
-    symmetric = flux / roots[:, None] / roots[..., None]
-    symmetric -= 3 * stationary[:, None] * stationary[..., None]
+    symmetric = np.einsum("ri,rj->rij", 1 / roots, 1 / roots)
+    symmetric *= flux
+    symmetric -= np.einsum("ri,rj->rij", 3 * stationary, stationary)
     # NumPy would find all the eigenvectors, which takes three times as long.
     vectors = [lapack.dsyevr(one.T, range="I", il=n - count + 1, iu=n)[1] for one in symmetric]
     return np.array(vectors)[..., ::-1] / roots[..., None]
@@ -126,5 +127,6 @@ def _lloyd(points: Floats, weights: Floats, centres: Floats) -> Groups:
 
 
 def _nearest(points: Floats, centres: Floats) -> Groups:
-    offsets = points[:, :, None] - centres[:, None]
-    return np.einsum("rikd,rikd->rik", offsets, offsets).argmin(axis=2)
+    """|p - c|² is least where p·c - |c|²/2 is greatest, and that is a product of matrices."""
+    halves = np.einsum("rkd,rkd->rk", centres, centres) / 2
+    return (points @ centres.swapaxes(1, 2) - halves[:, None]).argmax(axis=2)
