@@ -1,6 +1,7 @@
 """The CUDA engine: sizes and registers anywhere; speed only on a real device."""
 
 import argparse
+import itertools
 import sys
 import warnings
 from functools import partial
@@ -14,21 +15,23 @@ import bace_gpu as bg
 from bace_gpu._cli.doctor import timed_on_devices
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import describe_devices, launcher, open_engine, prepare
+from bace_gpu._engines.cuda import describe_devices, launcher, open_engine, prepare, refining
 from bace_gpu._engines.cuda.batch import Tuning
 from bace_gpu._engines.cuda.program import INSTANCES, source_text
 
 warnings.simplefilter("ignore")
 warnings.filterwarnings("default", ".*GPU")
 SOURCES = {"HP35": (models.hp35, 2000), "Trp-cage": (models.trpcage, 256)}
+LEVELS = 2, 4, 12, 24, 48
 
 
 def sizes():
     for name, (source, _) in SOURCES.items():
         for instance in INSTANCES:
             counts = as_counts(source() / (1 if instance.whole else 50))
-            size = prepare(Model(counts, counts.shape[0]), Stop()).device_bytes(instance.dense)
-            print(f"{name}, {instance}: {size / 1e6:,.2f} MB")
+            upload = prepare(Model(counts, counts.shape[0]), Stop())
+            plain, refined = (upload.device_bytes(instance.dense, ks) / 1e6 for ks in ([], LEVELS))
+            print(f"{name}, {instance}: {plain:,.2f} MB; refined at {LEVELS}: {refined:,.2f} MB")
 
 
 def registers():
@@ -40,6 +43,7 @@ def registers():
     for names, code in (
         (list(merging), source_text()),
         (launcher.EXPRESSIONS, source_text(launcher.SOURCES)),
+        (refining.KERNELS, source_text(refining.SOURCES)),
     ):
         usages = [nvrtc.compile_for(arch, names, code)[0] for arch in architectures]
         for name in names:
@@ -51,17 +55,19 @@ def registers():
 def whole_jobs():
     """From the data in memory to the intervals, which is all of the command but its files."""
     dtrajs = bg.read_trajectories(models.data_path("hp35/microstates.txt"))
+    inputs = {"HP35": partial(bg.analyze, dtrajs, lag=50)}
+    inputs["Trp-cage"] = partial(bg.analyze, models.trpcage())
     jobs = {
-        "HP35's trajectory": (partial(bg.analyze, dtrajs, lag=50), 5000),
-        "HP35's trajectory, refined": (partial(bg.analyze, dtrajs, lag=50, refine=True), 2000),
-        "Trp-cage's counts": (partial(bg.analyze, models.trpcage()), 256),
+        "plain": {"states": 12},
+        "refined": {"states": LEVELS, "refine": True},
+        "regrouped": {"states": 4, "regroup": True},
     }
-    for name, (analyze, count) in jobs.items():
-        job = partial(analyze, seed=0, states=12)
+    for (name, analyze), (how, options) in itertools.product(inputs.items(), jobs.items()):
+        job, count = partial(analyze, seed=0, **options), SOURCES[name][1]
         for backend in "cpu", "cuda", "auto":
             job(bootstrap=2, backend=backend)  # compile
             timing = timed_on_devices(partial(job, bootstrap=count, backend=backend))
-            print(f"{name}, {count:,} replicates on {backend}: {timing}", flush=True)
+            print(f"{name}, {count:,} {how} replicates on {backend}: {timing}", flush=True)
 
 
 def shapes():

@@ -32,15 +32,15 @@ SIZES = {
     ("HP35", "cuda", "plain"): {"released": (184, 9200), "now": (184, 9200)},
     ("Trp-cage", "cuda", "plain"): {"released": (20, 736), "now": (20, 736)},
     ("HP35", "cpu", "plain"): {"released": (20, 620), "now": (20, 620)},
-    ("HP35", "cuda", "refined"): {"released": (20, 100), "now": (184, 4600)},
+    ("HP35", "cuda", "refined"): {"released": (20, 100), "now": (184, 9200)},
     ("Trp-cage", "cuda", "refined"): {"released": (1, 5), "now": (20, 736)},
-    ("HP35", "cuda", "regrouped"): {"now": (184, 4600)},
+    ("HP35", "cuda", "regrouped"): {"now": (184, 9200)},
     ("Trp-cage", "cuda", "regrouped"): {"now": (20, 736)},
 }
 GOALS = dict(zip(SIZES, ("1/30", "1/50", "1.1", "1/15", "1/50", "1/20", "1/20"), strict=True))
 # For the README's command: those sizes, and the gain that is wanted with so many replicates.
 README_SIZES = {
-    "HP35": {"cpu": (20, 220), "cuda": (184, 4600)},
+    "HP35": {"cpu": (20, 220), "cuda": (184, 9200)},
     "Trp-cage": {"cpu": (2, 12), "cuda": (20, 736)},
 }
 README_GOALS, README_REPLICATES = {"HP35": 15, "Trp-cage": 30}, 10_000
@@ -111,11 +111,16 @@ def marginal(model, backend, job, small, large, rounds):
             assert status == 0
             return clock() - start
 
+    def tree_seconds():
+        """Timed in every round, since the machine's speed drifts."""
+        bg.coarse_grain_batch(replicates, backend="cpu", threads=1, progress=False)
+        return statistics.mean(trees[-len(replicates) :])
+
     seconds(small)  # compile
-    times = [[seconds(n) for n in (small, large)] for _ in range(rounds)]
-    few, many = map(statistics.median, zip(*times, strict=True))
+    times = [[seconds(small), tree_seconds(), seconds(large)] for _ in range(rounds)]
+    few, tree, many = map(statistics.median, zip(*times, strict=True))
     each = (many - few) / (large - small)
-    return few - small * each, each, statistics.median(trees)
+    return few - small * each, each, tree
 
 
 def compare_marginals(environments, jobs, rounds):
