@@ -9,6 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from importlib import metadata
 
+import numpy as np
+
 from .._analysis.analyze import analyze
 from .._base.errors import BackendError, plural
 from .._base.machine import free_memory, usable_cores
@@ -16,6 +18,7 @@ from .._base.settings import Hardware, Rules
 from .._base.version import __version__
 from .._batch.coarse_grain import coarse_grain_batch, run_batch
 from .._batch.device_check import same_refinement, same_tree
+from .._batch.regroup_members import regroup_members
 from .._data.bootstrap import bootstrap_trajectories
 from .._data.trajectories import Trajectory
 from .._engines.cuda import describe_devices, metered
@@ -54,7 +57,7 @@ def main(_: Namespace) -> int:
         warnings.filterwarnings("default", ".*GPU")
         verdicts = _compare_back_ends(trajectories)
         if verdicts.get("cuda"):
-            verdicts["refinement"] = _compare_refinement(trajectories)
+            verdicts |= _compare_levels(trajectories)
         if "cuda" in verdicts and all(verdicts.values()):
             _time_the_whole_job(trajectories)
     return 0 if all(verdicts.values()) else 1
@@ -85,20 +88,31 @@ def _compare_back_ends(trajectories: list[Trajectory]) -> dict[str, bool]:
     return verdicts
 
 
-def _compare_refinement(trajectories: list[Trajectory]) -> bool:
-    """Whether a batch on `cuda` has the refined labels that the cores give."""
+def _compare_levels(trajectories: list[Trajectory]) -> dict[str, bool]:
+    """Whether a batch on `cuda` has the refined and the regrouped labels that the cores give."""
     replicates = bootstrap_trajectories(trajectories, demo_data.LAG, _MODELS["cpu"], 0)
+    both = Hardware("cpu"), Hardware("cuda")
     try:
         expected, found = (
-            run_batch(replicates, Rules(), Hardware(backend), None, None, False, _LEVELS)
-            for backend in ("cpu", "cuda")
+            run_batch(replicates, Rules(), hardware, None, None, False, _LEVELS)
+            for hardware in both
         )
     except BackendError as error:
-        print(f"  cuda's refinement: not compared: {error}", flush=True)
-        return True
-    same = all(map(same_refinement, expected, found))
-    print(f"  cuda's refinement: {'matches' if same else 'DIFFERS from'} the CPU's", flush=True)
-    return same
+        print(f"  cuda's refinement and regrouping: not compared: {error}", flush=True)
+        return {}
+    trees = [member.tree for member in expected]
+    on_cores, on_gpu = (regroup_members(trees, replicates, _LEVELS, hardware) for hardware in both)
+    verdicts = {
+        "refinement": all(map(same_refinement, expected, found)),
+        "regrouping": all(
+            np.array_equal(labels, on_gpu[k][member])
+            for k in _LEVELS
+            for member, labels in on_cores[k].items()
+        ),
+    }
+    for what, same in verdicts.items():
+        print(f"  cuda's {what}: {'matches' if same else 'DIFFERS from'} the CPU's", flush=True)
+    return verdicts
 
 
 def _time_the_whole_job(trajectories: list[Trajectory]) -> None:

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from bace_gpu._cli import demo_data, doctor, main
-from bace_gpu._engines.cuda import device, devices, refining
+from bace_gpu._engines.cuda import device, devices, refining, resampling
 
 
 @pytest.fixture(autouse=True)
@@ -19,6 +19,7 @@ def test_the_whole_job_is_timed_with_the_devices_share(capsys, emulate):
     said = capsys.readouterr()
     assert not said.err
     assert "cuda's refinement: matches" in said.out
+    assert "cuda's regrouping: matches" in said.out
     busy = dict(re.findall(r"(\w+): [\d.]+ s, GPU 0 busy (\d+)%", said.out))
     assert list(busy) == ["cpu", "cuda", "auto"]
     assert int(busy["cpu"]) == 0 < int(busy["cuda"]) <= 100
@@ -60,3 +61,15 @@ def test_a_device_with_other_refined_labels_is_reported(capsys, monkeypatch, emu
     said = capsys.readouterr().out
     assert "cuda's refinement: DIFFERS" in said
     assert "whole job" not in said
+
+
+@pytest.mark.long
+def test_a_device_with_other_lumped_counts_is_reported(capsys, monkeypatch, emulate):
+    emulate()
+    lump = resampling.Lumper.lump
+    monkeypatch.setattr(devices, "fault_of", lambda *_: None)
+    monkeypatch.setattr(resampling.Lumper, "lump", lambda *given: lump(*given)[:, ::-1, ::-1])
+    assert main(["doctor"]) == 1
+    said = capsys.readouterr().out
+    assert "cuda's refinement: matches" in said
+    assert "cuda's regrouping: DIFFERS" in said
