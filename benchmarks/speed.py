@@ -1,6 +1,6 @@
 """One model on one core: the CPU time of the whole warm `coarse_grain` call.
 
-By default beside the first release, in turns with it. The flags add the other comparisons.
+By default beside the last release, in turns with it. The flags add the other comparisons.
 """
 
 import argparse
@@ -28,6 +28,10 @@ def hp35_replicates():
     return list(bg.bootstrap_trajectories([frames], 50, 10, seed=1))
 
 
+def walk_counts(n_runs, lag):
+    return bg.count_transitions(list(models.walk(n_runs)), lag)
+
+
 def full_rows(draw):
     return draw(np.random.default_rng(0), (1000, 1000))
 
@@ -38,16 +42,22 @@ SPARSE = {
     "2,000 states in basins": lambda: [models.basins(2000)],
     "2,000 states linked at random": lambda: [models.scattered(2000)],
 }
-# For each row: its models, the number of turns, and how many times faster it is meant to be.
+WALKS = {
+    "the walk at lag 5": lambda: [walk_counts(500, 5)],
+    "the walk at lag 25": lambda: [walk_counts(500, 25)],
+    "the walk of 20 million frames at lag 5": lambda: [walk_counts(5000, 5)],
+}
+# For each row: its models, and the number of turns.
 ROWS = {
-    "ten replicates of HP35": (hp35_replicates, 9, 1.2),
-    "Trp-cage": (lambda: [models.trpcage()], 3, None),
-    **{name: (make, 15, 1.4) for name, make in SPARSE.items()},
-    "1,000 full rows, uniform": (lambda: [full_rows(lambda rng, n: rng.integers(1, 100, n))], 1, 4),
-    "1,000 full rows, Poisson": (lambda: [full_rows(lambda rng, n: rng.poisson(20, n))], 1, 4),
-    "1,000 states, 1/n added": (lambda: [models.synthetic(1000).toarray() + 1e-3], 3, 4),
-    "1,000 states, 1 added": (lambda: [models.synthetic(1000).toarray() + 1], 3, 4),
-    "a star of 800, classic rules": (lambda: [models.star(800)], 1, None),
+    "ten replicates of HP35": (hp35_replicates, 9),
+    "Trp-cage": (lambda: [models.trpcage()], 5),
+    **{name: (make, 1 if "million" in name else 3) for name, make in WALKS.items()},
+    **{name: (make, 15) for name, make in SPARSE.items()},
+    "1,000 full rows, uniform": (lambda: [full_rows(lambda rng, n: rng.integers(1, 100, n))], 1),
+    "1,000 full rows, Poisson": (lambda: [full_rows(lambda rng, n: rng.poisson(20, n))], 1),
+    "1,000 states, 1/n added": (lambda: [models.synthetic(1000).toarray() + 1e-3], 3),
+    "1,000 states, 1 added": (lambda: [models.synthetic(1000).toarray() + 1], 3),
+    "a star of 800, classic rules": (lambda: [models.star(800)], 1),
 }
 
 
@@ -69,20 +79,27 @@ def beside_the_release(names):
         print(name, file=server.stdin, flush=True)
         return json.loads(server.stdout.readline())
 
+    def in_trees(then, now, unit_then, unit_now):
+        return (
+            f"; in Trp-cage trees, released {then / unit_then:.1f}, now {now / unit_now:.1f}, "
+            f"or {now / unit_then:.1f} of the release's"
+        )
+
+    medians = {}
     command = [sys.executable, "-W", "ignore", __file__, "--serve"]
     start = partial(subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     with ExitStack() as stack:
         environments = released.environments().values()
         servers = [stack.enter_context(start(env=env, text=True)) for env in environments]
         for name in names:
-            _, turns, goal = ROWS[name]
+            _, turns = ROWS[name]
             answers = np.array([[ask(server, name) for server in servers] for _ in range(turns)])
             times, checksums = answers[..., 0], answers[..., 1]
-            then, now = np.median(times, axis=0)
+            then, now = medians[name] = np.median(times, axis=0)
             print(
                 f"{name}: released {then:.3g} s, now {now:.3g} s, "
                 f"{np.median(times[:, 0] / times[:, 1]):.2f} times faster"
-                + (f" (goal {goal})" if goal else "")
+                + (in_trees(then, now, *medians["Trp-cage"]) if name in WALKS else "")
                 + ("" if len(np.unique(checksums)) == 1 else "; THE TREES DIFFER"),
                 flush=True,
             )
@@ -133,6 +150,7 @@ def main():
     flag("--scaling", help="sizes, hubs, fractional counts and priors, in about a minute")
     flag("--enspara", help="HP35 and the models of 2,000 states, in about three minutes")
     flag("--trpcage", help="Trp-cage beside enspara, which needs 6 to 20 minutes")
+    flag("--walk", help="the walk at lag 5 beside enspara, which needs 20 minutes or more")
     flag("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
@@ -140,8 +158,10 @@ def main():
     logging.disable(logging.INFO)
     describe_machine()
     use_one_core()
-    if not (arguments.scaling or arguments.enspara or arguments.trpcage):
-        return beside_the_release([name for name in ROWS if arguments.only in name])
+    if not (arguments.scaling or arguments.enspara or arguments.trpcage or arguments.walk):
+        names = {name for name in ROWS if arguments.only in name}
+        names |= {"Trp-cage"} if names & WALKS.keys() else set()
+        return beside_the_release([name for name in ROWS if name in names])
 
     for variant in "paper", "classic":
         ours(models.star(30), variant=variant)
@@ -155,6 +175,8 @@ def main():
                 beside_enspara(name, *make(), rounds=1, repeats=10, goal=400)
     if arguments.trpcage:
         beside_enspara("Trp-cage", models.trpcage(), rounds=1, repeats=15)
+    if arguments.walk:
+        beside_enspara("the walk at lag 5", walk_counts(500, 5), rounds=1, repeats=5)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from numba.core import cgutils
 
 from .intrinsics import call
 
-I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+I8, I16, I32, I64 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64)
 F32, F64 = ir.FloatType(), ir.DoubleType()
 _FLAGS = ("contract", "nnan", "nsz")  # no reassociation: the logarithms rely on the order
 # For each real type: the integer of its size, and its numbers of mantissa bits and exponent bias
@@ -194,12 +194,12 @@ class Loop:
 
     def load(self, pointer: ir.Value, element: ir.Type, padding: Operand = None) -> Lanes:
         """This step's elements, with `padding`, if given, in the lanes beyond the end."""
-        lanes = Lanes(self.builder, self.builder.load(self._address(pointer, element), align=2))
+        lanes = Lanes(self.builder, self.builder.load(self._address(pointer, element), align=1))
         return lanes if padding is None else lanes.where(self.within(), padding)
 
     def field(self, pointer: ir.Value, element: ir.Type, which: int) -> Lanes:
         """The first or the second field of this step's records, which have two of one size."""
-        both = self.builder.load(self._address(pointer, element, fields=2), align=2)
+        both = self.builder.load(self._address(pointer, element, fields=2), align=1)
         return Lanes(self.builder, both).pick(range(which, 2 * self.width, 2))
 
     def singles(self, pointer: ir.Value) -> list[ir.Value]:
@@ -210,13 +210,18 @@ class Loop:
         size = pointer.type.pointee.width // 8
         return [self.builder.load_atomic(place, "unordered", size) for place in places]
 
+    def prefetch(self, pointer: ir.Value) -> None:
+        """Ask for the cache line of this step's first element."""
+        first = self.builder.gep(pointer, [self.builder.zext(self.start, I64)])
+        emit_prefetch(self.builder, first)
+
     def within(self) -> Lanes:
         """Which lanes are before the end."""
         return self.index.compare("<", self._length)
 
     def store(self, pointer: ir.Value, lanes: Lanes) -> None:
         """This step's elements, also those beyond the end."""
-        self.builder.store(lanes.value, self._address(pointer, lanes.element), align=2)
+        self.builder.store(lanes.value, self._address(pointer, lanes.element), align=1)
 
     def _address(self, pointer: ir.Value, element: ir.Type, fields: int = 1) -> ir.Value:
         """Of this step's vector, whatever the pointer was made for."""
@@ -224,6 +229,13 @@ class Loop:
         offset = builder.mul(builder.zext(self.start, I64), I64(fields))
         start = builder.gep(builder.bitcast(pointer, element.as_pointer()), [offset])
         return builder.bitcast(start, ir.VectorType(element, fields * self.width).as_pointer())
+
+
+def emit_prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
+    """Ask for a cache line; harmless out of bounds."""
+    line = builder.bitcast(pointer, cgutils.voidptr_t)
+    read, keep_close, data = I32(0), I32(3), I32(1)
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, keep_close, data)
 
 
 def constant(element: ir.Type, values: Sequence[float]) -> ir.Constant:

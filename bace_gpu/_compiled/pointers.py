@@ -17,8 +17,8 @@ from numba.core.typing import Context, Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from .intrinsics import AS_GIVEN, Emitter, call, emitted
-from .lanes import I32
+from .intrinsics import AS_GIVEN, Emitter, emitted
+from .lanes import emit_prefetch
 
 Values = Sequence[ir.Value]
 
@@ -64,12 +64,7 @@ def as_pointers(typing: Context, value: types.Type) -> tuple[Signature, Emitter]
     return _converted(value)(value), emit
 
 
-@emitted(types.void, AS_GIVEN)
-def prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
-    """Ask for a cache line; harmless out of bounds."""
-    line = builder.bitcast(pointer, cgutils.voidptr_t)
-    read, keep_close, data = I32(0), I32(3), I32(1)
-    call(builder, "llvm.prefetch.p0", ir.VoidType(), line, read, keep_close, data)
+prefetch = emitted(types.void, AS_GIVEN)(emit_prefetch)
 
 
 @intrinsic

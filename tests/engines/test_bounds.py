@@ -11,14 +11,13 @@ from bace_gpu._compiled.pointers import as_pointers
 from bace_gpu._compiled.rough import RELATIVE_ERROR, lanes_g
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines.cpu import paper
-from bace_gpu._engines.cpu.bounds import empty_bounds
+from bace_gpu._engines.cpu.bounds import Thresholds, empty_bounds
 from bace_gpu._engines.cpu.building import build_graph
 from bace_gpu._engines.cpu.graph import NEVER
-from bace_gpu._engines.cpu.grid import empty_grid
 from bace_gpu._engines.cpu.history import empty_history
 from bace_gpu._engines.cpu.ranking import empty_ranking
 from bace_gpu._engines.cpu.scoring import empty_columns
-from bace_gpu._engines.cpu.signatures import WHOLE, empty_signatures
+from bace_gpu._engines.cpu.signatures import WHOLE
 from bace_gpu._engines.cpu.words import choose_packing, inflation, pack, rough_overlap, unpack
 
 from .. import models
@@ -62,37 +61,26 @@ def test_sketches_bound_the_overlap_from_above():
             assert overlap <= found <= slack * overlap + 1e-15 * total
 
 
-def by_sketches(bounds, n):
-    return bounds._replace(by_grid=False, signatures=empty_signatures(0, 0))
-
-
-def by_short_words(bounds, n):
-    """With the few bits that a count has in a model of a million states."""
-    packing = bounds.sketches.packing._replace(count_bits=choose_packing(10**6, 1).count_bits)
-    return by_sketches(bounds, n)._replace(sketches=bounds.sketches._replace(packing=packing))
-
-
-def by_grid(bounds, n):
-    return bounds._replace(by_grid=True, grid=empty_grid(n), signatures=empty_signatures(0, 0))
-
-
-def by_signatures(bounds, n):
-    """With a bucket for every column."""
-    return by_grid(bounds, n)._replace(signatures=empty_signatures(n, 512))
-
-
-def by_few_buckets(bounds, n):
-    return by_signatures(bounds, n)._replace(signatures=empty_signatures(n, 32))
-
-
-def as_chosen(bounds, n):
-    return bounds
+ALWAYS_SIGNATURES = {"shortest_rows": 0, "most_contending": 2.0}
+# Each forces one kind of bound, or one change of kind, on a small model.
+CHOICES = {
+    "sketches": Thresholds(grid_density=np.inf, shortest_rows=10**6),
+    "short words": Thresholds(grid_density=np.inf, shortest_rows=10**6),
+    "grid": Thresholds(fewest_states=1, grid_density=1e-9, shortest_rows=10**6),
+    "signatures": Thresholds(fewest_states=1, grid_density=1e-9, **ALWAYS_SIGNATURES),
+    "few buckets": Thresholds(grid_density=np.inf, most_buckets=32, **ALWAYS_SIGNATURES),
+    "late grid": Thresholds(fewest_states=4, grid_density=0.6, **ALWAYS_SIGNATURES),
+    "default": Thresholds(),
+}
 
 
 def stopped_after(counts, n_merges, choice):
     """The engine's arrays, at a moment of its run."""
     graph = build_graph(as_counts(counts))
-    bounds = choice(empty_bounds(graph), graph.n)
+    bounds = empty_bounds(graph, CHOICES[choice])
+    if choice == "short words":  # with the few bits that a count has among a million states
+        packing = bounds.sketches.packing._replace(count_bits=choose_packing(10**6, 1).count_bits)
+        bounds = bounds._replace(sketches=bounds.sketches._replace(packing=packing))
     history = empty_history(graph, n_merges)
     scratch = empty_columns(graph.n), empty_ranking(graph.n)
     paper._run((graph, bounds, *scratch, history, np.zeros(1, np.bool_)), np.inf)
@@ -147,9 +135,7 @@ def awkward_model(kind, seed, n=48):
 
 
 @pytest.mark.parametrize("kind", [*models.KINDS, "jitter", "proportional", "apart", "speckled"])
-@pytest.mark.parametrize(
-    "choice", [by_sketches, by_short_words, by_grid, by_signatures, by_few_buckets]
-)
+@pytest.mark.parametrize("choice", list(CHOICES)[:-1])
 def test_every_bound_is_a_bound(kind, choice):
     for seed, n_merges in enumerate([0, 15, 36]):
         bounds, scores, _ = held_bounds(awkward_model(kind, seed), n_merges, choice)
@@ -160,10 +146,10 @@ def test_every_bound_is_a_bound(kind, choice):
 @pytest.mark.parametrize("n_merges", [60, 170])
 def test_bounds_that_are_tightened_late(n_merges):
     counts = models.landscape(200, 0)
-    bounds = stopped_after(counts, n_merges, as_chosen)[1]
+    bounds = stopped_after(counts, n_merges, "default")[1]
     assert bounds.signatures.n_buckets[0]
-    assert not bounds.by_grid
-    held, scores, _ = held_bounds(counts, n_merges, as_chosen)
+    assert not bounds.grid.width[0]
+    held, scores, _ = held_bounds(counts, n_merges, "default")
     assert (held <= scores.astype(np.float32)).all()
     assert (held >= 0.35 * scores).all()
 
@@ -172,46 +158,78 @@ def test_bounds_that_are_tightened_late(n_merges):
 @pytest.mark.parametrize("n_merges", [0, 30])
 def test_tight_bounds_are_close(kind, n_merges):
     counts = awkward_model(kind, 4)
-    bounds, scores, most = held_bounds(counts, n_merges, by_sketches)
+    bounds, scores, most = held_bounds(counts, n_merges, "sketches")
     assert (bounds >= scores - 1.9e-3 * most).all()
-    bounds, scores, most = held_bounds(counts, n_merges, by_grid)
+    bounds, scores, most = held_bounds(counts, n_merges, "grid")
     assert (bounds >= scores - 1e-3 * most).all()
     assert (bounds >= 0.92 * scores - 6e-6 * np.sqrt(scores * most)).all()
 
 
 @pytest.mark.parametrize("kind", ["plain", "fractions", "wide_range"])
-def test_signatures_stay_just_above_the_roots_of_the_shares(kind):
+@pytest.mark.parametrize("choice", ["few buckets", "signatures"])
+def test_signatures_stay_just_above_the_roots_of_the_shares(kind, choice):
     counts = awkward_model(kind, 6).astype(float)
-    graph, bounds, merges = stopped_after(counts, 25, by_few_buckets)
+    graph, bounds, merges = stopped_after(counts, 25, choice)
     for kept, gone in np.sort(merges):
         counts[kept] += counts[gone]
         counts[:, kept] += counts[:, gone]
-    living = np.flatnonzero(graph.born != NEVER)
+    signatures, living = bounds.signatures, np.flatnonzero(graph.born != NEVER)
+    buckets = np.arange(signatures.n_buckets[0])
     counts = counts[np.ix_(*[graph.states["name"][living]] * 2)]
-    shares = counts @ (living[:, None] % 32 == np.arange(32)) / counts.sum(axis=1, keepdims=True)
-    roots = bounds.signatures.roots.reshape(-1, 32)[living] / WHOLE
-    assert (roots >= np.sqrt(shares) - 1e-12).all()
-    assert (roots**2 <= shares + 1e-3).all()
+    shares = counts @ (signatures.buckets[living, None] == buckets) / counts.sum(axis=1)[:, None]
+    places = signatures.starts[living, None] + buckets
+    roots, codes = signatures.roots[places], signatures.codes[places].astype(int)
+    assert (roots / WHOLE >= np.sqrt(shares) - 1e-12).all()
+    assert ((roots / WHOLE) ** 2 <= shares + 2e-3).all()
+    assert (codes**2 // 8 >= roots).all()
+    assert ((codes - 1) ** 2 // 8 < roots).all()
+
+
+def test_the_bounds_are_fitted_to_the_states_that_are_left():
+    counts = models.landscape(100, 0)
+    first, late = (stopped_after(counts, n_merges, "late grid")[1] for n_merges in (0, 90))
+    assert (first.grid.width[0], first.signatures.n_buckets[0]) == (0, 128)
+    assert (late.grid.width[0], late.signatures.n_buckets[0]) == (16, 32)
+
+
+def test_a_row_that_waits_through_many_joins_of_its_columns():
+    """The first row is like no other, so its sketch is not needed until the others have merged."""
+    counts = np.random.default_rng(0).poisson(30, (60, 60))
+    counts[0, 0] = 10**5
+    waiting = [stopped_after(counts, n, "few buckets")[1].sketches.n_pending[0] for n in (15, 16)]
+    assert waiting == [15, 1]
+    bounds, scores, _ = held_bounds(counts, 58, "few buckets")
+    assert bounds <= scores.astype(np.float32)
+    expected = bg.coarse_grain(counts, backend="numpy").merges.tolist()
+    assert np.sort(stopped_after(counts, 59, "few buckets")[2]).tolist() == expected
 
 
 def test_the_loose_bound_is_attained():
     """By a light row that lies within a heavy one, and by equal rows with a part to themselves."""
     inside = np.array([[900.0, 900], [0, 30]])
     for counts in inside, models.circulant([7.0, 7, 0]):
-        bounds, scores, _ = held_bounds(counts, 0, by_signatures)
+        bounds, scores, _ = held_bounds(counts, 0, "signatures")
         assert bounds == pytest.approx(scores.astype(float), rel=0.02)
         assert (bounds < scores).all()
 
 
 def test_which_bounds_are_chosen():
     def chosen(counts):
-        bounds = stopped_after(counts, 0, as_chosen)[1]
-        return bounds.by_grid, bool(bounds.signatures.n_buckets[0])
+        bounds = stopped_after(counts, 0, "default")[1]
+        return bool(bounds.grid.width[0]), bool(bounds.signatures.n_buckets[0])
 
     rng = np.random.default_rng(0)
     alike = rng.poisson(50 * np.kron(np.eye(4), np.ones((40, 40))))
     assert chosen(models.landscape(120, 0) + 0.01) == (True, True)
     assert chosen(alike) == chosen(models.stars(120, 1, 0)) == (False, False)
+
+
+def mixing_basins(n, seed):
+    """The rows of a basin differ by noise alone, and fill up as its rare states merge."""
+    rng = np.random.default_rng(seed)
+    basin, population = rng.integers(0, 3, n), rng.lognormal(0, 1.2, n)
+    rates = np.where(basin[:, None] == basin, 0.6, 0.02) * np.outer(population, population)
+    return rng.poisson(rates) + np.eye(n)
 
 
 FULL = {
@@ -220,6 +238,7 @@ FULL = {
     "uniform": lambda: np.random.default_rng(3).integers(0, 100, (110, 110)),
     "alike": lambda: np.random.default_rng(4).poisson(1e7, (110, 110)),
     "landscape": lambda: models.landscape(220, 5),
+    "basins that mix": lambda: mixing_basins(260, 6),
 }
 
 
@@ -231,9 +250,8 @@ def test_the_tree_is_that_without_bounds(name):
 
 
 def test_every_choice_gives_the_same_merges():
-    choices = by_sketches, by_short_words, by_grid, by_signatures, by_few_buckets
-    for kind in "ties", "hub", "dead_ends", "jitter":
-        counts = awkward_model(kind, 5, 40)
+    awkward = [awkward_model(kind, 5, 40) for kind in ("ties", "hub", "dead_ends", "jitter")]
+    for counts in *awkward, mixing_basins(90, 0):
         expected = bg.coarse_grain(counts, backend="numpy").merges.tolist()
-        for choice in choices:
-            assert np.sort(stopped_after(counts, 39, choice)[2]).tolist() == expected
+        for choice in CHOICES:
+            assert np.sort(stopped_after(counts, len(counts) - 1, choice)[2]).tolist() == expected

@@ -7,14 +7,15 @@ only lower a score, so a late bound is still a bound.
 Where most loose bounds would need tightening, there are no signatures, and all bounds are tight.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._compiled import inlined, inner
 from ..._compiled.aliases import Pointer
-from .graph import Graph
-from .grid import Grid, bound_by_grid, draw_row, empty_grid, mend_grid
+from .graph import LOOSE, NEVER, TIGHT, Graph
+from .grid import Grid, bound_by_grid, draw_row, empty_grid, lay_out_grid, mend_grid
 from .ranking import links_up_to, lowest_score, pair_key
 from .signatures import (
     MOST_BUCKETS,
@@ -22,59 +23,87 @@ from .signatures import (
     bound_loosely,
     draw_signature,
     empty_signatures,
+    lay_out_signatures,
     mend_signatures,
 )
 from .sketches import Sketches, bound_by_sketches, draw_sketch, empty_sketches, mend_sketches
 
-_FEWEST_FOR_GRID, _DENSITY_FOR_GRID = 100, 0.4  # states; the share of cells that hold a count
-_SHORTEST_FOR_SIGNATURES = 25  # entries in the mean row; a shorter sketch is as quick
-_FEWEST_BUCKETS, _BUCKETS_PER_ENTRY = 128, 7  # with more, again, a sketch is as quick
-_TRIALS = 32  # states
-# Shares of their pairs that signatures fail to rule out: up to which the fewest buckets pay, more
-# buckets pay, and more are worth a trial
-_PAYING, _PAYING_FOR_MORE, _PROMISING = 0.11, 0.08, 0.3
-_NOT_FAR_ABOVE = 1.3
+_TRIALS = 32  # states on which signatures are tried
+_REVIEW_AT = 0.75  # the share of the states that is left at the next review
+# Long rows differ by less, and more of their columns collide in a bucket. So rows of length L get
+# _BUCKETS_FACTOR * L^1.5 buckets, as far as the memory for each non-zero count allows.
+_FEWEST_BUCKETS, _BUCKETS_FACTOR, _BUCKETS_PER_COUNT = 128, 0.33, 24
+_WORTH_REDRAWING = 1.2  # times as many buckets
+# The scores in a list of length L lie within about 1 / sqrt(L) of each other. Bounds that are this
+# many such steps above the lowest will soon lead too, and are tightened along with it.
+_STEPS_AHEAD = 2.0
+
+
+class Thresholds(NamedTuple):
+    """When each kind of bound is used. They change the time, and never the tree."""
+
+    fewest_states: int = 100  # for a grid, and for another review
+    grid_density: float = 0.35  # the least share of a grid's cells that hold a count
+    shortest_rows: int = 25  # on average, for signatures; a shorter sketch is as quick
+    most_contending: float = 0.2  # the share of the pairs that signatures may fail to rule out
+    most_buckets: int = MOST_BUCKETS
 
 
 class Bounds(NamedTuple):
-    by_grid: bool
     sketches: Sketches
     grid: Grid
     signatures: Signatures
-    most_buckets: int
+    thresholds: Thresholds
+    room: int  # buckets, for all signatures together
+    next_review: Pointer  # one number: a time
     places: Pointer  # scratch: some places in a list
 
 
-def empty_bounds(graph: Graph) -> Bounds:
-    n, per_row = graph.n, float(graph.states["n_out"].mean())
-    by_grid = n >= _FEWEST_FOR_GRID and per_row >= _DENSITY_FOR_GRID * n
-    if per_row < _SHORTEST_FOR_SIGNATURES:
-        signatures = empty_signatures(0, 0)
-    else:
-        signatures = empty_signatures(n, MOST_BUCKETS if by_grid else _FEWEST_BUCKETS)
-    grid = empty_grid(n if by_grid else 0)
-    most_buckets, places = (
-        min(MOST_BUCKETS, int(_BUCKETS_PER_ENTRY * per_row)),
-        np.zeros(n + 1, np.int32),
-    )
-    return Bounds(by_grid, empty_sketches(graph), grid, signatures, most_buckets, places)
+def empty_bounds(graph: Graph, thresholds: Thresholds) -> Bounds:
+    n, n_counts = graph.n, int(graph.states["n_out"].sum())  # merges never add to them
+    room = min(_BUCKETS_PER_COUNT * n_counts + 32 * n, n * min(thresholds.most_buckets, n + 31))
+    if n_counts < thresholds.shortest_rows * n:
+        room = 0
+    grid = empty_grid(n, min(n, int(math.sqrt(n_counts / thresholds.grid_density)) + 1))
+    sketches, signatures = empty_sketches(graph), empty_signatures(n, room)
+    next_review, places = np.zeros(1, np.int64), np.zeros(n + 1, np.int32)
+    return Bounds(sketches, grid, signatures, thresholds, room, next_review, places)
 
 
 @inlined
 def note_microstates(graph: Graph, bounds: Bounds) -> None:
-    """Draw all rows, with the fewest buckets that do well in a trial."""
+    """Draw all rows, and drop the signatures if they do badly in a trial."""
     for i in range(graph.n):
-        _draw(graph, bounds, i)
-    n_buckets = bounds.signatures.n_buckets
-    while n_buckets[0]:
-        for i in range(graph.n):
-            draw_signature(graph, bounds.signatures, i)
-        share = 0.0 if bounds.by_grid else _share_contending(graph, bounds)
-        if share < (_PAYING if n_buckets[0] == _FEWEST_BUCKETS else _PAYING_FOR_MORE):
-            break
-        n_buckets[0] *= 2
-        if share > _PROMISING or n_buckets[0] > bounds.most_buckets:
-            n_buckets[0] = 0
+        draw_sketch(graph, bounds.sketches, i)
+    _review(graph, bounds)
+    on_trial = bounds.signatures.n_buckets[0] and not bounds.grid.width[0]
+    if on_trial and _share_contending(graph, bounds) > bounds.thresholds.most_contending:
+        bounds.signatures.n_buckets[0] = 0
+
+
+@inner
+def _review(graph: Graph, bounds: Bounds) -> None:
+    """Fit the grid and the signatures to the states that are left, whose rows grow ever fuller."""
+    thresholds, time = bounds.thresholds, graph.clock[0].time
+    n_living, total, squares = graph.n - time, 0, 0.0
+    large = n_living >= thresholds.fewest_states
+    bounds.next_review[0] = graph.n - int(_REVIEW_AT * n_living) if large else NEVER
+    for i in range(graph.n):
+        length = graph.states[i].n_words if graph.born[i] != NEVER else 0
+        total += length
+        squares += float(length) * length
+    if bounds.grid.width[0] or (large and total >= thresholds.grid_density * n_living * n_living):
+        lay_out_grid(graph, bounds.grid)
+
+    n_buckets = bounds.signatures.n_buckets[0]
+    if n_buckets or (time == 0 and bounds.room):
+        typical = n_living if bounds.grid.width[0] else squares / total  # long rows have more pairs
+        wanted = max(_FEWEST_BUCKETS, int(_BUCKETS_FACTOR * typical * math.sqrt(typical)))
+        wanted = min(wanted, n_living + 31, bounds.room // n_living, thresholds.most_buckets)
+        wanted -= wanted % 32
+        # With few columns left, dealing them out again gives most a bucket of their own.
+        if wanted > _WORTH_REDRAWING * n_buckets or n_living < 2 * wanted:
+            lay_out_signatures(graph, bounds.signatures, wanted)
 
 
 @inlined
@@ -84,7 +113,7 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
     for i in range(0, graph.n, 1 + graph.n // _TRIALS):
         state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
         links = graph.links + state.start
-        bound_by_sketches(graph, bounds.sketches, i, bounds.places, count)
+        _bound_afresh(graph, bounds, i, count)
         lowest = lowest_score(links, state.n_links)
         bound_loosely(graph, bounds.signatures, i, bounds.places, count)
         contending += links_up_to(links, state.n_links, lowest, bounds.places) if count else 0
@@ -93,54 +122,51 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
 
 
 @inlined
-def _draw(graph: Graph, bounds: Bounds, i: int) -> None:
-    if bounds.by_grid:
-        draw_row(graph, bounds.grid, i)
-    else:
-        draw_sketch(graph, bounds.sketches, i)
-
-
-@inlined
 def note_merge(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
     """Draw the merged row, and mend those that led to the absorbed state."""
-    _draw(graph, bounds, kept)
     places, count = bounds.places, np.int64(0)
     for k in range(1, graph.states[kept].n_links):
         places[count] = k  # written for all and kept for some: a branch could not be predicted
         count += graph.moved[k] > 0.0
-    if bounds.by_grid:
+    if bounds.grid.width[0]:
+        draw_row(graph, bounds.grid, kept)
         mend_grid(graph, bounds.grid, kept, gone, places, count)
     else:
+        draw_sketch(graph, bounds.sketches, kept)
         mend_sketches(graph, bounds.sketches, kept, gone, places, count)
     if bounds.signatures.n_buckets[0]:
         draw_signature(graph, bounds.signatures, kept)
         mend_signatures(graph, bounds.signatures, kept, gone, places, count)
+    if graph.clock[0].time == bounds.next_review[0]:
+        _review(graph, bounds)
 
 
 @inlined
 def bound_pairs(graph: Graph, bounds: Bounds, i: int) -> None:
     """Give the pairs of a new state their first bounds."""
     state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
-    by_signatures, loose = bounds.signatures.n_buckets[0] > 0, graph.loose + state.start
+    stages = graph.stages + state.start
+    stage = LOOSE if bounds.signatures.n_buckets[0] else TIGHT
     for k in range(state.n_links):
-        loose[k] = by_signatures
-    if by_signatures:
+        stages[k] = stage
+    if stage == LOOSE:
         bound_loosely(graph, bounds.signatures, i, bounds.places, count)
     else:
-        _bound_tightly(graph, bounds, i, count)
+        _bound_afresh(graph, bounds, i, count)
 
 
 @inlined
 def tighten(graph: Graph, bounds: Bounds, i: int, lowest: np.float32) -> None:
     """Tighten a state's lowest bound, and the loose ones that are not far above it."""
     state, places, count = graph.states[i], bounds.places, np.int64(0)
-    links, loose = graph.links + state.start, graph.loose + state.start
-    for turn in range(links_up_to(links, state.n_links, _NOT_FAR_ABOVE * lowest, places)):
+    links, stages = graph.links + state.start, graph.stages + state.start
+    limit = lowest * (1.0 + _STEPS_AHEAD / math.sqrt(state.n_links))
+    for turn in range(links_up_to(links, state.n_links, limit, places)):
         k = places[count] = places[turn]
-        alive = graph.born[links[k].state] <= graph.born[i]
-        count += alive & loose[k]
+        alive, loose = graph.born[links[k].state] <= graph.born[i], stages[k] == LOOSE
+        count += alive & loose
         links[k].score = links[k].score if alive else np.float32(np.inf)
-        loose[k] = False
+        stages[k] = TIGHT if loose else stages[k]
     _bound_tightly(graph, bounds, i, count)
 
 
@@ -161,8 +187,17 @@ def _list_own_pairs(graph: Graph, i: int, places: Pointer) -> int:
 
 
 @inlined
+def _bound_afresh(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
+    links = graph.links + graph.states[i].start
+    for turn in range(count):
+        links[bounds.places[turn]].score = 0.0
+    _bound_tightly(graph, bounds, i, count)
+
+
+@inlined
 def _bound_tightly(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
-    if bounds.by_grid:
+    """Raise the bounds of the first pairs in `places`. A loose one may be the higher, and stays."""
+    if bounds.grid.width[0]:
         bound_by_grid(graph, bounds.grid, i, bounds.places, count)
     else:
         bound_by_sketches(graph, bounds.sketches, i, bounds.places, count)

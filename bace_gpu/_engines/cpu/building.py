@@ -37,13 +37,13 @@ def build_graph(counts: sparse.csr_array) -> Graph:
     n, nnz = counts.shape[0], counts.nnz
     most_links = min(2 * nnz + n, n * n)  # pages that stay untouched are free
     capacity = _with_headroom(most_links, n) + PADDING
-    flows, links, words, loose = _pools(capacity)
+    flows, links, words, stages = _pools(capacity)
     graph = Graph(
         n,
         states=np.zeros(n, STATE),
         links=links,
         flows=flows,
-        loose=loose,
+        stages=stages,
         words=words,
         born=np.zeros(n, np.int32),
         current=np.arange(n, dtype=np.int32),

@@ -36,6 +36,7 @@ CLOCK = np.dtype(
     [("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True
 )
 ABSENT = -1  # in `place`
+LOOSE, TIGHT, EXACT = range(3)  # in `stages`
 
 
 class Graph(NamedTuple):
@@ -43,7 +44,7 @@ class Graph(NamedTuple):
     states: Pointer
     links: Pointer  # a pool: new lists go to its end, and it is compacted when full
     flows: Pointer  # the counts of each link
-    loose: Pointer  # whether a link's score is only a loose bound
+    stages: Pointer  # whether a link's score is a LOOSE bound, a TIGHT one or EXACT
     words: Pointer  # room for a sketch beside each list
     born: Pointer  # the time of a state's last merge; NEVER once it is absorbed
     current: Pointer
@@ -182,7 +183,7 @@ def _make_room(graph: Graph) -> None:
             state = graph.states[i]
             move(graph.links + end, graph.links + state.start, state.n_links)
             move(graph.flows + end, graph.flows + state.start, state.n_links)
-            move(graph.loose + end, graph.loose + state.start, state.n_links)
+            move(graph.stages + end, graph.stages + state.start, state.n_links)
             move(graph.words + end, graph.words + state.start, state.n_words)
             state.start = end
             end += state.n_links

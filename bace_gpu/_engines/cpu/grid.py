@@ -17,7 +17,7 @@ from ..._compiled.exact import g
 from ..._compiled.intrinsics import AS_GIVEN, emitted
 from ..._compiled.lanes import F32, Lanes, Loop
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
-from .graph import Graph
+from .graph import NEVER, Graph
 from .scoring import rounded
 from .signatures import on_cache_line
 
@@ -35,36 +35,56 @@ _DIVERGENCE_ERROR, _ROOT_ERROR = 1.6e-4, 4e-6
 
 
 class Grid(NamedTuple):
-    width: int
+    width: Pointer  # one number, which is 0 while there is no grid
+    slots: Pointer  # each living state's row and column
     shares: Pointer  # each count over its row's weight, kept up to date
+    sums: Pointer  # scratch, for each slot: zeros between calls
 
 
-def empty_grid(n: int) -> Grid:
-    width = _WIDTH * math.ceil(n / _WIDTH)
-    shares = on_cache_line(n * width, np.float32)
-    shares[:] = 0.0
-    return Grid(width, shares)
+def empty_grid(n: int, most_states: int) -> Grid:
+    """With room for so many living states; pages that stay untouched are free."""
+    shares = on_cache_line(most_states * (most_states + _WIDTH), np.float32)
+    return Grid(np.zeros(1, np.int64), np.zeros(n, np.int32), shares, np.zeros(n + _WIDTH))
+
+
+@inner
+def lay_out_grid(graph: Graph, grid: Grid) -> None:
+    """Fit the grid to the living states, and draw their rows."""
+    n_living = 0
+    for i in range(graph.n):
+        grid.slots[i] = n_living
+        n_living += graph.born[i] != NEVER
+    grid.width[0] = (n_living + _WIDTH - 1) // _WIDTH * _WIDTH
+    for i in range(graph.n):
+        if graph.born[i] != NEVER:
+            draw_row(graph, grid, i)
+
+
+@inner
+def _row(grid: Grid, i: int) -> Pointer:
+    return grid.shares + grid.slots[i] * grid.width[0]
 
 
 @inner
 def draw_row(graph: Graph, grid: Grid, i: int) -> None:
-    state, row = graph.states[i], grid.shares + i * grid.width
+    state, row = graph.states[i], _row(grid, i)
     links, flows = graph.links + state.start, graph.flows + state.start
     per_weight = 1.0 / state.weight if state.weight > 0.0 else 0.0
     for k in range(state.n_out):
-        row[links[k].state] = flows[k].out * per_weight
+        grid.sums[grid.slots[graph.current[links[k].state]]] += flows[k].out
+    for slot in range(grid.width[0]):
+        row[slot], grid.sums[slot] = grid.sums[slot] * per_weight, 0.0
 
 
 @inner
 def mend_grid(graph: Graph, grid: Grid, kept: int, gone: int, places: Pointer, count: int) -> None:
     """After a merge, join the two columns in the rows that had the absorbed one."""
-    state = graph.states[kept]
+    state, target, source = graph.states[kept], grid.slots[kept], grid.slots[gone]
     links, flows = graph.links + state.start, graph.flows + state.start
-    grid.shares[kept * grid.width + gone] = 0.0
     for turn in range(count):
         j = links[places[turn]].state
-        row = grid.shares + j * grid.width
-        row[kept], row[gone] = flows[places[turn]].into / graph.states[j].weight, 0.0
+        row = _row(grid, j)
+        row[target], row[source] = flows[places[turn]].into / graph.states[j].weight, 0.0
 
 
 @inner
@@ -73,15 +93,15 @@ def bound_by_grid(graph: Graph, grid: Grid, i: int, places: Pointer, count: int)
     links = graph.links + graph.states[i].start
     for turn in range(count):
         link = links[places[turn]]
-        link.score = _bound(graph, grid, i, link.state)
+        link.score = max(link.score, _bound(graph, grid, i, link.state))
 
 
 @inner
 def _bound(graph: Graph, grid: Grid, i: int, j: int) -> np.float32:
-    u, v, width = graph.states[i].weight, graph.states[j].weight, grid.width
+    u, v, width = graph.states[i].weight, graph.states[j].weight, grid.width[0]
     if u <= 1e-14 * v or v <= 1e-14 * u:  # the score is under ZERO_SCORE of the heavier weight
         return np.float32(0.0)
-    mine, theirs, total = grid.shares + i * width, grid.shares + j * width, u + v
+    mine, theirs, total = _row(grid, i), _row(grid, j), u + v
     summing = _ERROR_PER_COLUMN * (width + 8 * _WIDTH)
     overlap = total * _rough_overlap(mine, theirs, width, u / total, v / total)
     score, error = g(u, v) - overlap, _OVERLAP_ERROR * (u if u < v else v) + summing * overlap

@@ -9,13 +9,21 @@ A pair is stored in the links of the state that was made later, and lapses when 
 
 import numpy as np
 
-from ..._compiled import compiled, inner
+from ..._compiled import compiled, inlined, inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.pointers import as_pointers
 from .. import Flag, Merges, Model, Stop
-from .bounds import Bounds, bound_pairs, empty_bounds, note_merge, note_microstates, tighten
+from .bounds import (
+    Bounds,
+    Thresholds,
+    bound_pairs,
+    empty_bounds,
+    note_merge,
+    note_microstates,
+    tighten,
+)
 from .building import build_graph
-from .graph import ABSENT, Graph, fetch_list
+from .graph import ABSENT, EXACT, LOOSE, TIGHT, Graph, fetch_list
 from .history import History, empty_history, merges_of, write_merge
 from .ranking import (
     NO_SCORE,
@@ -30,11 +38,13 @@ from .ranking import (
 )
 from .scoring import Columns, empty_columns, exact_score, spread_row
 
+_CLOSE = 1.02  # a bound within this factor of the lowest is scored exactly along with it
+
 
 def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     graph = build_graph(model.counts)
     history = empty_history(graph, stop.max_merges(model))
-    scratch = empty_bounds(graph), empty_columns(graph.n), empty_ranking(graph.n)
+    scratch = empty_bounds(graph, Thresholds()), empty_columns(graph.n), empty_ranking(graph.n)
     return merges_of(graph, history, _run((graph, *scratch, history, cancelled), stop.max_score))
 
 
@@ -50,16 +60,14 @@ def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score
     while graph.clock[0].time < history.limit and not cancelled[0]:
         owner = champion(ranking)
         best = ranking.best[owner]
-        partner, link = np.int64(best.partner), graph.states[owner].start + best.place
+        partner = np.int64(best.partner)
         if best.score == NO_SCORE:
             break
         if graph.born[partner] > graph.born[owner]:
-            graph.links[link].score = np.inf  # it has lapsed
-            _find_best(graph, ranking, owner)
-        elif graph.loose[link]:
+            pass  # the pair has lapsed
+        elif best.stage == LOOSE:
             tighten(graph, bounds, owner, best.score)
-            _find_best(graph, ranking, owner)
-        elif not best.exact:
+        elif best.stage == TIGHT:
             _score_contenders(graph, columns, ranking, owner)
         elif best.score >= max_score:
             return True
@@ -70,7 +78,8 @@ def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score
             replay(ranking, gone)
             note_merge(graph, bounds, kept, gone)
             bound_pairs(graph, bounds, kept)
-            _find_best(graph, ranking, kept)
+            owner = kept
+        _find_best(graph, ranking, owner)
     return False
 
 
@@ -85,7 +94,7 @@ def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
     """Enter the lowest of a state's pairs that have not lapsed."""
     state, best, time = graph.states[i], ranking.best[i], graph.born[i]
     links = graph.links + state.start
-    best.score, best.exact = NO_SCORE, False
+    best.score = NO_SCORE
     while best.score == NO_SCORE:
         lowest = lowest_score(links, state.n_links)
         if lowest == np.inf:
@@ -93,36 +102,45 @@ def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
         for turn in range(links_up_to(links, state.n_links, lowest, ranking.places)):
             k = ranking.places[turn]
             j = links[k].state
-            if graph.born[j] > time:
-                links[k].score = np.inf
-            elif beats(lowest, _pair(graph.states, i, j), best):
+            if graph.born[j] <= time and beats(lowest, _pair(graph.states, i, j), best):
                 best.score, best.pair = lowest, _pair(graph.states, i, j)
-                best.partner, best.place = j, k
+                best.partner, best.place, best.stage = j, k, graph.stages[state.start + k]
+        if best.score == NO_SCORE:
+            _drop_lapsed(graph, i, ranking.places)
     replay(ranking, i)
+
+
+@inlined
+def _drop_lapsed(graph: Graph, i: int, places: Pointer) -> None:
+    """Drop all at once: where one pair has lapsed, many have."""
+    links, count = graph.links + graph.states[i].start, 0
+    for k in range(graph.states[i].n_links):
+        places[count] = k
+        count += graph.born[links[k].state] > graph.born[i]
+    for turn in range(count):
+        links[places[turn]].score = np.inf
 
 
 @inner
 def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) -> None:
-    """Score a state's leading pair exactly, and then every pair that could still beat it."""
+    """Score a state's leading pair exactly, and then those close to it that could still beat it."""
     state, best, time = graph.states[i], ranking.best[i], graph.born[i]
-    links, leader, partner = graph.links + state.start, best.place, graph.states[best.partner]
+    links, stages = graph.links + state.start, graph.stages + state.start
+    partner, limit = graph.states[best.partner], _CLOSE * best.score
     fetch_list(graph, partner)
     total = spread_row(graph, columns, state)
-    best.score = links[leader].score = exact_score(
-        graph, columns, state.weight, total, partner, time
-    )
-    best.exact = True
+    best.score = exact_score(graph, columns, state.weight, total, partner, time)
+    links[best.place].score, stages[best.place] = best.score, EXACT
 
-    for turn in range(links_up_to(links, state.n_links, best.score, ranking.places)):
+    for turn in range(links_up_to(links, state.n_links, min(limit, best.score), ranking.places)):
         k = ranking.places[turn]
         link, j = links[k], links[k].state
         pair = _pair(graph.states, i, j)
-        if k != leader and graph.born[j] <= time and beats(link.score, pair, best):
+        if stages[k] == TIGHT and graph.born[j] <= time and beats(link.score, pair, best):
             link.score = exact_score(graph, columns, state.weight, total, graph.states[j], time)
-            graph.loose[state.start + k] = False
+            stages[k] = EXACT
             if beats(link.score, pair, best):
-                best.score, best.pair, best.partner, best.place = link.score, pair, j, k
+                best.score, best.pair = link.score, pair
 
     for k in range(state.n_out):
         graph.place[links[k].state] = ABSENT
-    replay(ranking, i)

@@ -15,7 +15,7 @@ from ..._compiled.lanes import F32, I16, I32, I64, Lanes, Loop
 NO_SCORE = np.finfo(np.float32).max  # above every score, below the infinity of an unused link
 
 BEST = np.dtype(
-    [("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("place", "i4"), ("exact", "i4")],
+    [("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("place", "i4"), ("stage", "i4")],
     align=True,
 )
 

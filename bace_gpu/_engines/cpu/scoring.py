@@ -13,7 +13,7 @@ from numba.types import float32, float64
 from ..._compiled import inner
 from ..._compiled.aliases import Pointer, Record
 from ..._compiled.exact import PADDING, divergence, split_sum
-from ..._compiled.intrinsics import emitted
+from ..._compiled.intrinsics import choose, emitted
 from ..._compiled.lanes import F32, Lanes
 from .. import SMALLEST_SCORE, ZERO_SCORE
 from .graph import Graph
@@ -59,9 +59,8 @@ def spread_row(graph: Graph, columns: Columns, state: Record) -> tuple[float, fl
 @inner
 def _as_of(past: Pointer, column: int, time: int) -> int:
     """The state that a column belonged to at that time."""
-    for _ in range(2):  # the usual few steps, without a branch
-        later = past[column].merged_into
-        column = later if past[column].merged_at <= time else column
+    for _ in range(3):  # the usual few steps
+        column = choose(past[column].merged_at <= time, past[column].merged_into, column)
     while past[column].merged_at <= time:
         column = past[column].merged_into
     return column
@@ -82,9 +81,9 @@ def exact_score(
     spread, folded, places, mine, theirs = columns
     links, flows = graph.links + other.start, graph.flows + other.start
     for k in range(other.n_out):
-        place = graph.place[_as_of(graph.past, links[k].state, time)]
-        places[k] = place
-        folded[place] += flows[k].out
+        places[k] = graph.place[_as_of(graph.past, links[k].state, time)]
+    for k in range(other.n_out):  # apart, so that no load waits for a store of unknown address
+        folded[places[k]] += flows[k].out
 
     length = 0
     for k in range(other.n_out):  # each place with a count, once

@@ -1,9 +1,12 @@
 """A first, loose bound on a pair's score, which takes a few instructions however long its rows are.
 
-A state's *signature* is its row with the columns lumped into a few hundred buckets. It holds
-the square root of each bucket's share of the row, in 16 bits and rounded up. Lumping and rounding
-up both raise the *affinity* of two rows, the sum of sqrt(p q), so the product of two signatures is
-at least that. And rows of a given affinity cannot score less than `_least_score`.
+A state's *signature* is its row with the columns lumped into buckets. It holds
+the square root of each bucket's share of the row, rounded up. Lumping and rounding up both raise
+the *affinity* of two rows, the sum of sqrt(p q), so the product of two signatures is at least that.
+And rows of a given affinity cannot score less than `_least_score`.
+
+Most of the time goes to fetching the other state's signature, so that is read from a copy with one
+byte a bucket: the least *code* for which code^2 / 8 reaches the 16-bit root.
 """
 
 import math
@@ -17,36 +20,48 @@ from ..._compiled import inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.exact import PADDING
 from ..._compiled.intrinsics import AS_GIVEN, emitted
-from ..._compiled.lanes import F32, F64, I16, I32, Lanes, Loop
+from ..._compiled.lanes import F32, F64, I8, I16, I32, Lanes, Loop
 from ..._compiled.pointers import prefetch
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
-from .graph import Graph
+from .graph import NEVER, Graph
 from .scoring import lanes_rounded
 
-WHOLE = 2**14  # the root of a whole row
-MOST_BUCKETS = 512  # with more, a lane's sum of products could overflow
-_AT_ONCE = 8  # pairs
+WHOLE = 255**2 // 8  # the root of a whole row
+MOST_BUCKETS = 3584  # more cost more than they save; beyond 8,192 the sums could overflow
+_AT_ONCE = 4  # pairs
 _ROUND_UP = 1.01  # added before truncation; the hundredth covers the error of a root
+_CEILING = 0.999  # likewise, for the root of a whole number below 2^16
 
 
 class Signatures(NamedTuple):
-    n_buckets: Pointer  # one number: a power of two from 32 up, or 0 if there are no signatures
+    n_buckets: Pointer  # one number: a multiple of 32, or 0 if there are no signatures
+    buckets: Pointer  # of each column
+    starts: Pointer  # of each state's signature
     roots: Pointer  # a signature for each state
+    codes: Pointer
     sums: Pointer  # scratch, for each bucket: zeros between calls
-    starts: Pointer  # scratch, for each pair to be bounded: where the other signature is,
+    new_roots: Pointer  # scratch, for each bucket to be mended
+    new_codes: Pointer
+    others: Pointer  # scratch, for each pair to be bounded: where the other signature is,
     weights: Pointer  # that state's weight,
     values: Pointer  # and their product, then their bound
 
 
-def empty_signatures(n: int, n_buckets: int) -> Signatures:
-    """With room for the most buckets; pages that stay untouched are free."""
+def empty_signatures(n: int, room: int) -> Signatures:
+    """With room for so many buckets in all; pages that stay untouched are free."""
+    most_sums = 2 * n + 32
     return Signatures(
-        np.array([n_buckets]),
-        on_cache_line(n * MOST_BUCKETS, np.int16),
-        np.zeros(MOST_BUCKETS),
-        np.zeros(n + PADDING, np.int64),
-        np.zeros(n + PADDING),
-        np.zeros(n + PADDING, np.float32),
+        n_buckets=np.zeros(1, np.int64),
+        buckets=np.zeros(n, np.int16),
+        starts=np.zeros(n, np.int64),
+        roots=on_cache_line(room, np.int16),
+        codes=on_cache_line(room, np.uint8),
+        sums=np.zeros(most_sums),
+        new_roots=np.zeros(most_sums, np.int16),
+        new_codes=np.zeros(most_sums, np.uint8),
+        others=np.zeros(n + PADDING, np.int64),
+        weights=np.zeros(n + PADDING),
+        values=np.zeros(n + PADDING, np.float32),
     )
 
 
@@ -59,9 +74,17 @@ def on_cache_line(size: int, dtype: type[np.generic]) -> Pointer:
 
 
 @inner
-def _bucket(column: int, n_buckets: int) -> int:
-    """The remainder, without a division."""
-    return column & (n_buckets - 1)
+def lay_out_signatures(graph: Graph, signatures: Signatures, n_buckets: int) -> None:
+    """Give the living states their rows, and deal their columns out to the buckets in turn."""
+    row, bucket = 0, 0
+    for i in range(graph.n):
+        if graph.born[i] != NEVER:
+            signatures.starts[i], signatures.buckets[i] = row * n_buckets, bucket
+            row, bucket = row + 1, bucket + 1 if bucket + 1 < n_buckets else 0
+    signatures.n_buckets[0] = n_buckets
+    for i in range(graph.n):
+        if graph.born[i] != NEVER:
+            draw_signature(graph, signatures, i)
 
 
 @inner
@@ -69,9 +92,12 @@ def draw_signature(graph: Graph, signatures: Signatures, i: int) -> None:
     state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links, flows = graph.links + state.start, graph.flows + state.start
     for k in range(state.n_out):
-        signatures.sums[_bucket(np.int64(links[k].state), n_buckets)] += flows[k].out
+        signatures.sums[signatures.buckets[graph.current[links[k].state]]] += flows[k].out
     scale = WHOLE**2 / state.weight if state.weight > 0.0 else 0.0
-    _take_roots(signatures.roots + i * n_buckets, signatures.sums, n_buckets, scale)
+    start = signatures.starts[i]
+    _take_roots(
+        signatures.roots + start, signatures.codes + start, signatures.sums, n_buckets, scale
+    )
 
 
 @inner
@@ -80,25 +106,24 @@ def mend_signatures(
 ) -> None:
     """After a merge, move the counts into the absorbed state to the bucket of the other."""
     links = graph.links + graph.states[kept].start
-    n_buckets = signatures.n_buckets[0]
-    source, target = _bucket(gone, n_buckets), _bucket(kept, n_buckets)
+    source, target = signatures.buckets[gone], signatures.buckets[kept]
+    if source == target:
+        return
+    _, _, starts, roots, codes, squares, new_roots, new_codes, others, _, _ = signatures
     for turn in range(count):
-        roots = signatures.roots + links[places[turn]].state * n_buckets
-        prefetch(roots + source)
-        prefetch(roots + target)
-    for turn in range(count if source != target else 0):
         j = links[places[turn]].state
-        roots = signatures.roots + j * n_buckets
-        share = graph.moved[places[turn]] / graph.states[j].weight
-        roots[source] = _with_share(roots[source], -share)
-        roots[target] = _with_share(roots[target], share)
-
-
-@inner
-def _with_share(root: float, share: float) -> int:
-    square = np.float64(root) * root + share * WHOLE**2
-    larger = int(math.sqrt(square if square > 0.0 else 0.0) + _ROUND_UP)
-    return larger if larger < WHOLE else WHOLE
+        start = others[turn] = starts[j]
+        prefetch(codes + (start + source))
+        prefetch(codes + (start + target))
+        moved = graph.moved[places[turn]] / graph.states[j].weight * WHOLE**2
+        squares[2 * turn] = np.float64(roots[start + source]) ** 2 - moved
+        squares[2 * turn + 1] = np.float64(roots[start + target]) ** 2 + moved
+    _take_roots(new_roots, new_codes, squares, 2 * count, 1.0)
+    for turn in range(count):
+        at = others[turn] + source
+        roots[at], codes[at] = new_roots[2 * turn], new_codes[2 * turn]
+        at = others[turn] + target
+        roots[at], codes[at] = new_roots[2 * turn + 1], new_codes[2 * turn + 1]
 
 
 @inner
@@ -106,31 +131,38 @@ def bound_loosely(
     graph: Graph, signatures: Signatures, i: int, places: Pointer, count: int
 ) -> None:
     """Bound the pairs at some places of a state's list."""
-    _, roots, _, starts, weights, values = signatures
+    _, _, starts, roots, codes, _, _, _, others, weights, values = signatures
     state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links = graph.links + state.start
     for turn in range(count):
         j = links[places[turn]].state
-        starts[turn], weights[turn] = j * n_buckets, graph.states[j].weight
-    for turn in range(count, count + _AT_ONCE):  # to fill the last group, one that is in cache
-        starts[turn] = i * n_buckets
-    _multiply(values, roots + i * n_buckets, roots, starts, count, n_buckets)
+        others[turn], weights[turn] = starts[j], graph.states[j].weight
+    for turn in range(count, count + 2 * _AT_ONCE):  # fill the last group, and the next
+        others[turn] = starts[i]
+    _multiply(values, roots + starts[i], codes, others, count, n_buckets)
     _to_bounds(values, weights, count, state.weight)
     for turn in range(count):
         links[places[turn]].score = values[turn]
 
 
-@emitted(void, AS_GIVEN, AS_GIVEN, int64, float64)
+@emitted(void, AS_GIVEN, AS_GIVEN, AS_GIVEN, int64, float64)
 def _take_roots(
-    builder: ir.IRBuilder, roots: ir.Value, sums: ir.Value, length: ir.Value, scale: ir.Value
+    builder: ir.IRBuilder,
+    roots: ir.Value,
+    codes: ir.Value,
+    sums: ir.Value,
+    length: ir.Value,
+    scale: ir.Value,
 ) -> None:
     """Also leaves zeros in `sums`."""
     loop = Loop(builder, length, 16)
 
     def step() -> list[Lanes]:
-        square = loop.load(sums, F64) * scale
-        root = square.cast("fptrunc", F32).sqrt() + _ROUND_UP
-        loop.store(roots, root.cast("fptosi", I32).cast("trunc", I16))
+        square = (loop.load(sums, F64) * scale).maximum(0.0)
+        root = (square.cast("fptrunc", F32).sqrt() + _ROUND_UP).cast("fptosi", I32).minimum(WHOLE)
+        code = ((root << 3).cast("sitofp", F32).sqrt() + _CEILING).cast("fptosi", I32)
+        loop.store(roots, root.cast("trunc", I16))
+        loop.store(codes, code.cast("trunc", I8))
         loop.store(sums, square.like(0.0))
         return []
 
@@ -142,7 +174,7 @@ def _multiply(
     builder: ir.IRBuilder,
     products: ir.Value,
     signature: ir.Value,
-    roots: ir.Value,
+    codes: ir.Value,
     starts: ir.Value,
     count: ir.Value,
     n_buckets: ir.Value,
@@ -151,12 +183,16 @@ def _multiply(
     pairs, buckets = Loop(builder, count, _AT_ONCE), Loop(builder, n_buckets, 32)
 
     def multiply_group() -> list[Lanes]:
-        others = [builder.gep(roots, [start]) for start in pairs.singles(starts)]
+        others = [builder.gep(codes, [start]) for start in pairs.singles(starts)]
+        later = builder.gep(starts, [I32(_AT_ONCE)])
+        upcoming = [builder.gep(codes, [start]) for start in pairs.singles(later)]
 
         def add_buckets(*totals: Lanes) -> list[Lanes]:
-            mine, *theirs = (
-                buckets.load(row, I16).cast("sext", I32) for row in (signature, *others)
-            )
+            for row in upcoming:
+                buckets.prefetch(row)
+            mine = buckets.load(signature, I16).cast("sext", I32)
+            wide = (buckets.load(row, I8).cast("zext", I16) for row in others)
+            theirs = ((code * code >> 3).cast("sext", I32) for code in wide)
             # x86 has one instruction for the products and the sums of neighbours.
             terms = ((mine * row).add_neighbours() for row in theirs)
             return [total + term for total, term in zip(totals, terms, strict=True)]

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba.types import float64, int32, int64, uint32, void
+from numba.core import cgutils
+from numba.types import UniTuple, float64, int32, int64, void
 
 from ..._compiled import inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.exact import PADDING
 from ..._compiled.intrinsics import AS_GIVEN, emitted
-from ..._compiled.lanes import F32, F64, I32, I64, Lanes, Loop
+from ..._compiled.lanes import F32, F64, I32, Lanes, Loop
 from ..._compiled.pointers import prefetch
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
 from .graph import Graph
@@ -33,16 +34,19 @@ from .words import (
 
 _AHEAD = 3  # sketches that are fetched before their turn
 _LINES_FETCHED = 4
+_MOST_PENDING = 15  # joins of columns that a sketch may lag behind
 
-TURN = np.dtype([("start", "i8"), ("n_words", "i8")])
+JOIN = np.dtype([("word", "u4"), ("gone", "i4")])  # the joined columns' word; the column that ends
 
 
 class Sketches(NamedTuple):
-    """Scratch. The sketches themselves are the graph's `words`."""
+    """The sketches themselves are the graph's `words`."""
 
     packing: Packing
+    pending: Pointer  # for each state, room for the joins of columns that its sketch still lacks
+    n_pending: Pointer
     dense: Pointer  # one row spread out, else zeros
-    turns: Pointer  # for each pair to be bounded: where the other state's sketch is,
+    starts: Pointer  # for each pair to be bounded: where the other state's sketch is,
     weights: Pointer  # its weight,
     overlaps: Pointer  # and the rough sum of g
 
@@ -51,8 +55,10 @@ def empty_sketches(graph: Graph) -> Sketches:
     size = graph.n + PADDING
     return Sketches(
         choose_packing(graph.n, float(graph.states["weight"].sum())),
+        np.empty(graph.n * _MOST_PENDING, JOIN),
+        np.zeros(graph.n, np.uint8),
         np.zeros(graph.n, np.float32),
-        np.zeros(size, TURN),
+        np.zeros(size, np.int64),
         np.zeros(size),
         np.zeros(size, np.float32),
     )
@@ -62,6 +68,7 @@ def empty_sketches(graph: Graph) -> Sketches:
 def draw_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
     state = graph.states[i]
     start, state.n_words = state.start, state.n_out
+    sketches.n_pending[i] = 0
     _pack_row(
         graph.words + start, graph.links + start, graph.flows + start, state.n_out, sketches.packing
     )
@@ -77,23 +84,35 @@ def _fetch(sketch: Pointer) -> None:
 def mend_sketches(
     graph: Graph, sketches: Sketches, kept: int, gone: int, places: Pointer, count: int
 ) -> None:
-    """After a merge, join the two columns in the sketches that had the absorbed one."""
-    state, packing = graph.states[kept], sketches.packing
+    """After a merge, note the join of its columns for the sketches that had the absorbed one.
+
+    Finding a column takes a pass over the sketch, and fetching that from memory costs more than
+    several passes. So joins wait until the sketch is needed, or until there is no room for more.
+    """
+    state = graph.states[kept]
     links, flows = graph.links + state.start, graph.flows + state.start
     for turn in range(count):
-        sketches.turns[turn].start = start = graph.states[links[places[turn]].state].start
-        if turn < _AHEAD:
-            _fetch(graph.words + start)
-    for turn in range(count):
-        _fetch(graph.words + sketches.turns[turn + _AHEAD].start)
-        k = places[turn]
-        other = graph.states[links[k].state]
-        words, last = graph.words + other.start, other.n_words - 1
-        joined = pack(packing, flows[k].into, kept)
-        outdated = _replace(words, other.n_words, packing, gone, joined, kept)
+        j = links[places[turn]].state
+        if sketches.n_pending[j] == _MOST_PENDING:
+            _join_pending(graph, sketches, j)
+        join = sketches.pending[j * _MOST_PENDING + sketches.n_pending[j]]
+        join.word, join.gone = pack(sketches.packing, flows[places[turn]].into, kept), gone
+        sketches.n_pending[j] += 1
+
+
+@inner
+def _join_pending(graph: Graph, sketches: Sketches, i: int) -> None:
+    state, packing = graph.states[i], sketches.packing
+    words, length = graph.words + state.start, np.int64(state.n_words)
+    for turn in range(sketches.n_pending[i]):
+        join = sketches.pending[i * _MOST_PENDING + turn]
+        kept = join.word >> packing.count_bits
+        of_gone, of_kept = _find_columns(words, length, packing, join.gone, kept)
+        words[of_gone] = join.word
         # If the row had both columns, its last word takes the place of the old one for `kept`.
-        words[outdated if outdated >= 0 else last] = words[last]
-        other.n_words -= outdated >= 0
+        words[of_kept if of_kept >= 0 else length - 1] = words[length - 1]
+        length -= of_kept >= 0
+    state.n_words, sketches.n_pending[i] = length, 0
 
 
 @inner
@@ -101,26 +120,30 @@ def bound_by_sketches(
     graph: Graph, sketches: Sketches, i: int, places: Pointer, count: int
 ) -> None:
     """Bound the pairs at some places of a state's list, with the present columns."""
-    packing, dense, turns, weights, overlaps = sketches
+    packing, _, n_pending, dense, starts, weights, overlaps = sketches
     state, longest = graph.states[i], np.int64(0)
     links, words = graph.links + state.start, graph.words + state.start
     for turn in range(count):
         other = graph.states[links[places[turn]].state]
-        turns[turn].start, turns[turn].n_words = other.start, other.n_words
-        weights[turn] = other.weight
+        starts[turn], weights[turn] = other.start, other.weight
         longest = other.n_words if other.n_words > longest else longest
         if turn < _AHEAD:
             _fetch(graph.words + other.start)
+    _join_pending(graph, sketches, i)
     for k in range(state.n_words):
         dense[words[k] >> packing.count_bits] = unpack(packing, words[k])
 
     for turn in range(count):
-        _fetch(graph.words + turns[turn + _AHEAD].start)
-        sketch = graph.words + turns[turn].start
-        overlaps[turn] = rough_overlap(sketch, turns[turn].n_words, dense, packing)
+        _fetch(graph.words + starts[turn + _AHEAD])
+        j = links[places[turn]].state
+        if n_pending[j]:
+            _join_pending(graph, sketches, j)
+        sketch = graph.words + starts[turn]
+        overlaps[turn] = rough_overlap(sketch, graph.states[j].n_words, dense, packing)
     _to_bounds(overlaps, weights, count, state.weight, inflation(packing, longest))
     for turn in range(count):
-        links[places[turn]].score = overlaps[turn]
+        link = links[places[turn]]
+        link.score = max(link.score, overlaps[turn])
 
     for k in range(state.n_words):
         dense[words[k] >> packing.count_bits] = 0.0
@@ -146,27 +169,25 @@ def _pack_row(
     loop.run([], step)
 
 
-@emitted(int64, AS_GIVEN, int64, AS_GIVEN, int32, uint32, int32)
-def _replace(
+@emitted(UniTuple(int32, 2), AS_GIVEN, int64, AS_GIVEN, int32, int32)
+def _find_columns(
     builder: ir.IRBuilder,
     words: ir.Value,
     length: ir.Value,
     packing: ir.Value,
-    column: ir.Value,
-    word: ir.Value,
-    sought: ir.Value,
+    first: ir.Value,
+    second: ir.Value,
 ) -> ir.Value:
-    """Put a word in the place of a column's. Returns where column `sought` was, or -1."""
+    """The places of two columns in a sketch, or -1 for one that it lacks."""
     loop = Loop(builder, length, WIDTH)
 
-    def step(place: Lanes) -> list[Lanes]:
-        old = loop.load(words, I32)
-        columns = (old >> count_bits(builder, packing)).where(loop.within(), -1)
-        loop.store(words, old.where(columns.compare("!=", column), word))
-        return [loop.index.where(columns.compare("==", sought), place)]
+    def step(*places: Lanes) -> list[Lanes]:
+        columns = (loop.load(words, I32) >> count_bits(builder, packing)).where(loop.within(), -1)
+        pairs = zip((first, second), places, strict=True)
+        return [loop.index.where(columns.compare("==", sought), place) for sought, place in pairs]
 
-    (place,) = loop.run([I32(-1)], step)
-    return builder.sext(place.reduce(Lanes.maximum), I64)
+    found = loop.run([I32(-1)] * 2, step)
+    return cgutils.pack_array(builder, [place.reduce(Lanes.maximum) for place in found])
 
 
 @emitted(void, AS_GIVEN, AS_GIVEN, int64, float64, float64)
