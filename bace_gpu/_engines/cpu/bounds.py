@@ -59,11 +59,19 @@ class Bounds(NamedTuple):
     places: Pointer  # scratch: some places in a list
 
 
+@inner
+def _buckets_for(length: float, n_columns: int, most: int) -> int:
+    """For rows of a typical length; a multiple of 32."""
+    wanted = max(_FEWEST_BUCKETS, int(_BUCKETS_FACTOR * length * math.sqrt(length)))
+    return min(wanted, n_columns + 31, most) // 32 * 32
+
+
 def empty_bounds(graph: Graph, thresholds: Thresholds) -> Bounds:
-    n, n_counts = graph.n, int(graph.states["n_out"].sum())  # merges never add to them
-    room = min(_BUCKETS_PER_COUNT * n_counts + 32 * n, n * min(thresholds.most_buckets, n + 31))
-    if n_counts < thresholds.shortest_rows * n:
-        room = 0
+    n, lengths = graph.n, graph.states["n_out"].astype(np.int64)
+    n_counts, room = int(lengths.sum()), 0  # merges never add counts
+    if n_counts >= thresholds.shortest_rows * n:
+        most = min(thresholds.most_buckets, _BUCKETS_PER_COUNT * n_counts // n + 32)
+        room = n * _buckets_for.py_func(lengths @ lengths / n_counts, n, most)
     grid = empty_grid(n, min(n, int(math.sqrt(n_counts / thresholds.grid_density)) + 1))
     sketches, signatures = empty_sketches(graph), empty_signatures(n, room)
     next_review, places = np.zeros(1, np.int64), np.zeros(n + 1, np.int32)
@@ -98,9 +106,8 @@ def _review(graph: Graph, bounds: Bounds) -> None:
     n_buckets = bounds.signatures.n_buckets[0]
     if n_buckets or (time == 0 and bounds.room):
         typical = n_living if bounds.grid.width[0] else squares / total  # long rows have more pairs
-        wanted = max(_FEWEST_BUCKETS, int(_BUCKETS_FACTOR * typical * math.sqrt(typical)))
-        wanted = min(wanted, n_living + 31, bounds.room // n_living, thresholds.most_buckets)
-        wanted -= wanted % 32
+        most = min(thresholds.most_buckets, bounds.room // n_living)
+        wanted = _buckets_for(typical, n_living, most)
         # With few columns left, dealing them out again gives most a bucket of their own.
         if wanted > _WORTH_REDRAWING * n_buckets or n_living < 2 * wanted:
             lay_out_signatures(graph, bounds.signatures, wanted)
