@@ -168,17 +168,20 @@ def _in_text(
     table = read_table(stream, None, "features", doubts)
     # PLUMED's notes start with "#!", and Grace's with "@".
     marked = (chunk for _, chunk in chunks(stream) if "#!" in chunk or "@" in chunk)
-    notes = "\n".join(line for chunk in marked for line in re.findall(r"(?m)^(?:#!|@).*", chunk))
+    notes = "\n".join(line for chunk in marked for line in re.findall(r"(?m)(?:#!|^@).*", chunk))
     fields = list(dict.fromkeys(tuple(line.split()) for line in re.findall("FIELDS(.*)", notes)))
     if len(fields) > 1:
         raise InputError(f"its FIELDS change from {' '.join(fields[0])} to {' '.join(fields[1])}")
+    if fields and len(fields[0]) != table.usual_width:
+        raise InputError(f"it names {len(fields[0])} FIELDS, and has {table.usual_width} columns")
     declared |= declared_periods(notes)
+    named = list(fields[0]) if fields else []
     for one in table.trimmed().sets():
         top = one.first_row
         numbered = not one.header and top[0] == 0 and patterns.counts_up(top)  # as pandas writes
         if numbered and labels.may_fit(one.height - 1) and not labels.may_fit(one.height):
             one = one.below_first_row()
-        yield from _in_table(one, labels, doubts, _grace_headings(notes, one.width))
+        yield from _in_table(one, labels, doubts, named or _grace_headings(notes, one.width))
 
 
 def _grace_headings(notes: str, width: int) -> list[str]:
@@ -194,6 +197,8 @@ def _in_table(
 ) -> Iterator[_Found]:
     table.check_rectangle()
     headings = headings or headings_of(table) or [""] * table.width
+    if headings[0].endswith(":"):  # a comment such as "Source: GROMACS"
+        headings = [""] * table.width
     roles = _column_roles(table, headings)
     columns = [n for n, found in enumerate(roles) if found is None and n not in table.texts]
     if not columns:

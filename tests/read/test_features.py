@@ -131,6 +131,11 @@ def test_frames_that_a_restart_wrote_again(file):
     assert "FIELDS change from time rmsd rg to time rg rmsd" in refusal(changed)
 
 
+def test_only_a_line_that_fits_names_the_features(file):
+    assert "names 4 FIELDS, and has 3 columns" in refusal(file(colvar(JOINED, fields="a b c")))
+    assert read(file("# Source: GROMACS\n" + lines(JOINED))).names == UNNAMED
+
+
 def test_marks_in_numbers_are_decimal_ones(file):
     values = 1.001 + np.arange(120)[:, None] % 7
     for mark in ".,":

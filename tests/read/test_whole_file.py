@@ -218,3 +218,15 @@ def test_lists_of_counts_at_several_lags(file):
 def test_comments_and_signs_anywhere_in_matrix_market(file):
     text = "%%MatrixMarket matrix array real general\n+2 +2\n9 % stays\n2\n10\n8\n"
     assert bg.read_counts(file(text)).toarray().tolist() == COUNTS
+
+
+def test_a_misspelt_run_is_known_by_its_time(file):
+    table = tidy([A, B], ["wild", "mutant"].__getitem__)
+    table.iloc[4:6, 0] = "wlid"
+    with pytest.warns(UserWarning, match="'wild' and 'wlid' were kept apart, although the time"):
+        assert read(file(table.to_csv(index=False))) == [A[:4], A[4:], B]
+    assert len(read(file(table.assign(frame=range(12)).to_csv(index=False)))) == 3
+
+
+def test_frame_numbers_beside_an_empty_column_are_no_labels(file):
+    assert "'state' is empty" in refusal(file("frame,state\n0,\n1,\n2,\n"))

@@ -19,6 +19,7 @@ from .table import GAP_ADVICE, Array, Table
 
 # A step of the time may differ by this share from the usual one, since printed times are rounded.
 _ROUNDING = 0.45
+_KEPT_APART = "the runs {!r} and {!r} were kept apart, although {why}; name them alike to join them"
 _JOINED = (
     "line {} is blank or a comment, and the frames around it were joined; write -1 for a missing "
     f"frame, and split runs with {spelt('lengths')}"
@@ -174,10 +175,7 @@ def _similar_names(names: Sequence[str | None]) -> list[str]:
         key = unicodedata.normalize("NFKC", plain_name(name)).casefold()
         key = re.sub(r"(?<![\d.])0+(?=\d)|(?<=[^\W\d])[ _.-]+|[ _.-]+(?=[^\W\d])", "", key)
         if (other := seen.setdefault(re.sub("[ _-]", " ", key), name)) != name:
-            return [
-                f"the runs {other!r} and {name!r} were kept apart, although their names are "
-                "nearly the same; if they are one run, spell them alike"
-            ]
+            return [_KEPT_APART.format(other, name, why="their names are nearly the same")]
     return []
 
 
@@ -202,7 +200,13 @@ def _split_by_time(
         headed.doubts.append(f"{fault}, and the frames were taken as evenly spaced")
     starts = np.unique(np.concatenate([new_run, *restarts]))
     own_names = [names[run] for run in np.searchsorted(new_run, [0, *starts], "right").tolist()]
-    return starts, timed_infos(titles[columns[0]], times[0], starts, own_names)
+    infos = timed_infos(titles[columns[0]], times[0], starts, own_names)
+    # Where other runs start their time again, one that goes on from the last may be misspelt.
+    rises = times[0][new_run].astype(np.float64) - times[0][new_run - 1]
+    goes_on = np.flatnonzero((rises > 0) & np.isclose(rises, max(info.step for info in infos)))
+    if len(goes_on) and (rises < 0).any():
+        headed.doubts.append(_KEPT_APART.format(*names[goes_on[0] :], why="the time goes on"))
+    return starts, infos
 
 
 def _follow(table: Table, times: Array, order: Array | None, new_run: Array) -> tuple[Array, str]:

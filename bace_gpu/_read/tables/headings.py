@@ -35,11 +35,11 @@ def headings_of(table: Table) -> list[str]:
         if len(cells) == table.width:
             return cells
     header = table.header
-    if len(header) > table.width > 1 and not table.spaced:  # the last columns are empty
+    if len(header) > table.width and not table.spaced:  # the last columns are empty
         for heading in header[table.width :]:
             if role(heading) in (Role.STATE, Role.COUNT):
                 raise InputError(f"the column {heading!r} is empty")
-        return header[: table.width]
+        return header[: table.width] if table.width > 1 else []
     return []
 
 
