@@ -257,6 +257,6 @@ __global__ void __launch_bounds__(WARP, 16)
         gains[blockIdx.x] = at.best_gain;
     }
     __syncwarp();  // the progress is on the desk
-    saved = scratch + task.first_word;  // found again, since keeping it would spill on sm_120
-    for (int word = lane_index(); word < n_saved; word += WARP) saved[word] = shared[word];
+    // Keeping `saved` until here would spill registers on sm_120.
+    for (int word = lane_index(); word < n_saved; word += WARP) scratch[task.first_word + word] = shared[word];
 }
