@@ -25,16 +25,16 @@ VARIABLES = {"Numba": "NUMBA_CACHE_DIR", "CuPy": "CUPY_CACHE_DIR", "Matplotlib":
 BUILT_IN_VARIABLE = "BACE_GPU_BUILT_IN_CACHE"
 _PROBE_BYTES = 1 << 18  # a full disk still takes an empty file
 
-_obstacles: dict[Path, str | None] = {}  # why a folder cannot be used, for each that was tried
+_unusable: dict[Path, str | None] = {}  # why a folder cannot be used, for each that was tried
 _announced: set[Path | None] = set()
 
 
 def cache_folder(library: str, usual: Path) -> Path | None:
     """The usual folder if it can be written, or else a private one, or else None."""
-    if (obstacle := _obstacle(usual)) is None:
+    if (why := _why_unusable(usual)) is None:
         return usual
     root = _private_root()
-    if root is not None and _obstacle(root / library.lower()):
+    if root is not None and _why_unusable(root / library.lower()):
         root = None
     if root not in _announced:
         _announced.add(root)
@@ -44,7 +44,7 @@ def cache_folder(library: str, usual: Path) -> Path | None:
             else f"so such caches go to the private folder {root}"
         )
         warn(
-            f"{library}'s cache {usual} cannot be used ({obstacle}), {outcome}; to choose the "
+            f"{library}'s cache {usual} cannot be used ({why}), {outcome}; to choose the "
             f"place, set {', '.join(VARIABLES.values())}"
         )
     return root and root / library.lower()
@@ -56,7 +56,7 @@ def in_cache(library: str, usual: Path, action: Callable[[Path], Result]) -> Res
         try:
             return action(folder)
         except Exception as error:  # a damaged pickle can raise anything
-            _obstacles[folder] = _reason(error)
+            _unusable[folder] = _reason(error)
     return None
 
 
@@ -67,7 +67,7 @@ def built_in_cache(library: str) -> Path | None:
 
 def has_temporary_space() -> bool:
     try:
-        return _obstacle(Path(tempfile.gettempdir())) is None
+        return _why_unusable(Path(tempfile.gettempdir())) is None
     except OSError:
         return False
 
@@ -88,7 +88,7 @@ def prepare_matplotlib() -> None:
         )
     else:
         return  # Matplotlib's own temporary folder will do
-    usual = settings if _obstacle(settings) else fonts
+    usual = settings if _why_unusable(settings) else fonts
     if (folder := cache_folder("Matplotlib", usual)) not in (usual, None):
         os.environ[VARIABLES["Matplotlib"]] = str(folder)
         if os.access(settings / "matplotlibrc", os.R_OK):  # the variable moves the settings too
@@ -106,18 +106,18 @@ def _copy_font_lists(source: Path, target: Path) -> None:
                     stream.write(path.read_bytes())
 
 
-def _obstacle(folder: Path) -> str | None:
-    if folder not in _obstacles:
+def _why_unusable(folder: Path) -> str | None:
+    if folder not in _unusable:
         try:
             if folder.parts[:1] == ("~",):
                 raise OSError("this user has no home")
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=folder) as probe:
                 probe.write(bytes(_PROBE_BYTES))
-            _obstacles[folder] = None
+            _unusable[folder] = None
         except OSError as error:
-            _obstacles[folder] = _reason(error)
-    return _obstacles[folder]
+            _unusable[folder] = _reason(error)
+    return _unusable[folder]
 
 
 def _reason(error: Exception) -> str:
@@ -132,14 +132,14 @@ def _private_root() -> Path | None:
     """
     with suppress(OSError):
         if hasattr(os, "geteuid"):
-            lasting = Path(tempfile.gettempdir(), f"bace-gpu-cache-{os.geteuid()}")
+            kept = Path(tempfile.gettempdir(), f"bace-gpu-cache-{os.geteuid()}")
             with suppress(FileExistsError):
-                lasting.mkdir(mode=0o700)
-            found = lasting.lstat()
+                kept.mkdir(mode=0o700)
+            found = kept.lstat()
             is_closed = stat.S_ISDIR(found.st_mode) and not found.st_mode & 0o077
             if is_closed and found.st_uid == os.geteuid():
-                return lasting
-        passing = Path(tempfile.mkdtemp(prefix="bace-gpu-cache-"))
-        atexit.register(shutil.rmtree, passing, ignore_errors=True)
-        return passing
+                return kept
+        once = Path(tempfile.mkdtemp(prefix="bace-gpu-cache-"))
+        atexit.register(shutil.rmtree, once, ignore_errors=True)
+        return once
     return None

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and recognising those that are not."""
+"""Writing a file whole or not at all, and recognising damaged files and equal data."""
 
 import errno
 import hashlib

@@ -11,7 +11,7 @@ from .errors import InputError
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
-_NEVER_CHECKED = 64 << 20  # bytes; asking the system would cost more than such a job
+_NEVER_CHECKED = 64 << 20  # bytes; asking the system would cost more than so little work
 
 _memory_limits: list[float] = []
 

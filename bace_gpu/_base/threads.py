@@ -66,9 +66,9 @@ def _on_new_thread(function: Callable[[], Result]) -> Result:
 
 
 def map_ahead(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 0
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Generator[Result, None, None]:
-    """`map` on threads, which holds back at most `ahead` items (by default, three a thread).
+    """`map` on threads, which works at most three items a thread ahead of the caller.
 
     The caller's thread only waits, so it answers Ctrl-C at once.
     """
@@ -77,7 +77,7 @@ def map_ahead(
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > (ahead or 3 * threads):
+            if len(pending) > 3 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -68,28 +68,28 @@ class Checkpoint:
         self._exits.push(settle)
 
     def stored_seed(self) -> int | None:
+        seed = self._stored_settings().get("seed")
+        return seed if isinstance(seed, int) else None
+
+    def _stored_settings(self) -> dict[str, object]:
+        """Those of the first part that can be read."""
         for path in self.parts():
             with suppress(InputError):
-                seed = read_part(path).settings.get("seed")
-                return seed if isinstance(seed, int) else None
-        return None
+                return read_part(path).settings
+        return {}
 
     def as_begun(self, replicates: Replicates, rules: Rules) -> Replicates:
         """These replicates, or those of whole runs if an earlier version began the batch so."""
-        if (parts := self.parts()) and (earlier := of_whole_runs(replicates)) is not None:
+        if self.parts() and (earlier := of_whole_runs(replicates)) is not None:
             draws = draws_of(earlier)
             settings = self.settings | dataclasses.asdict(rules) | _settings_of(draws)
-            for path in parts:
-                with suppress(InputError):
-                    if read_part(path).settings != settings:
-                        break
-                    warn(
-                        f"the checkpoint was begun with {draws.sampler.description} as the "
-                        "bootstrap's units, and is finished with those; one of them holds over a "
-                        "tenth of the frames, so the intervals are too narrow. A new run in "
-                        "another folder cuts the trajectories into blocks"
-                    )
-                    return earlier
+            if settings == self._stored_settings():
+                warn(
+                    f"the checkpoint was begun with {draws.sampler.description}, and is finished "
+                    "with those; one of them holds over a tenth of the frames, so the intervals "
+                    "are too narrow. A new run in another folder cuts the trajectories into blocks"
+                )
+                return earlier
         return replicates
 
     def resume(

@@ -1,4 +1,4 @@
-"""The two entry points: one model, and a batch."""
+"""`coarse_grain` and `coarse_grain_batch`: from counts to trees."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -40,7 +40,7 @@ def coarse_grain(
     variant : "paper" or "classic"
         The rules of Bowman (2012), or those of MSMBuilder 2 and enspara.
     trim : "connected", "ergodic" or "none"
-        Keep the connected or the strongly connected piece with the most counts, or all pieces.
+        Keep the connected or the strongly connected component with the most counts, or all.
     min_states : int
         Stop when this many states remain.
     max_bayes_factor : float, optional

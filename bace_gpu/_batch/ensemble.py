@@ -1,4 +1,4 @@
-"""The result for a batch."""
+"""`Ensemble`, the trees of a batch, and `load`, which opens saved trees."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,8 +39,8 @@ class Ensemble(Sequence[Hierarchy]):
     @overload
     def __getitem__(self, index: slice) -> Sequence[Hierarchy]: ...
     def __getitem__(self, index: int | slice) -> Hierarchy | Sequence[Hierarchy]:
-        part = self._trees[index]
-        return Ensemble(part, seed=self.seed) if isinstance(part, tuple) and part else part
+        found = self._trees[index]
+        return Ensemble(found, seed=self.seed) if isinstance(found, tuple) and found else found
 
     def __repr__(self) -> str:
         return f"<Ensemble of {len(self):,} trees, on {self.backend}>"

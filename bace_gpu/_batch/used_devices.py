@@ -1,7 +1,6 @@
 """Remembering which GPUs grew a bootstrap's trees, so that its error bars can use them too."""
 
 import threading
-from contextlib import closing
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -58,11 +57,10 @@ def device_projector(draws: Draws, hardware: Hardware) -> Project | None:
             if results[number::step].size:
                 results[number::step] = shares[number](left, right, over.is_set)
 
-        with closing(map_ahead(fill, range(step), step)) as filled:
-            try:
-                list(filled)
-            finally:
-                over.set()
+        try:
+            list(map_ahead(fill, range(step), step))
+        finally:
+            over.set()
         return results
 
     return project

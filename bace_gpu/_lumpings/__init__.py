@@ -1,1 +1,1 @@
-"""Evidence, refinement and the vote."""
+"""The evidence for a lumping, its refinement, and the vote of many lumpings."""

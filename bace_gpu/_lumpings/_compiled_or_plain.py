@@ -1,7 +1,4 @@
-"""Numba where it can be imported. Elsewhere the vote's loops run as the plain Python that they are.
-
-That is slow, but still quicker than the `numpy` back end's trees.
-"""
+"""Numba's decorators, or stand-ins that run the vote as slow, plain Python without Numba."""
 
 from typing import TYPE_CHECKING, TypeVar
 

@@ -1,8 +1,8 @@
-"""A unit's affinity for a macrostate: what the approximate evidence gains when it joins.
+"""A subtree's affinity for a macrostate: what the approximate evidence gains when it joins.
 
-With g(a, b) = f(a + b) - f(a) - f(b), that is a sum of g over all the counts that the join pools,
-less twice the g of the two weights. As in the cpu engine, an estimate in single precision with a
-known error spares nearly all the exact sums. It takes eight macrostates at a time.
+With f(x) = x ln x and g(a, b) = f(a + b) - f(a) - f(b), that is the sum of g over all pairs of
+counts that the join adds up, less twice the g of the two weights. An estimate in single precision,
+with a known error, rules out most macrostates. The others, the contenders, get the exact sum.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _NOTHING = 1e-30  # of all counts; it stands in for 0, as g(0, 0) would divide b
 
 
 class Affinities(NamedTuple):
-    total: float  # of all counts: the unit of single-precision numbers, which keeps them in range
+    total: float  # of all counts; single-precision numbers are shares of it, to stay in range
     contenders: Pointer  # places in a profile
     by_row: Pointer  # the rest is scratch
     by_column: Pointer
@@ -42,9 +42,9 @@ def empty_affinities(width: int, total: float) -> Affinities:
 
 @inner
 def exact_affinity(
-    lumped: Lumped, profile: Profile, count: int, unit: Record, place: int, scratch: Affinities
+    lumped: Lumped, profile: Profile, count: int, subtree: Record, place: int, scratch: Affinities
 ) -> float:
-    """For a unit that is in no macrostate."""
+    """For a subtree that is in no macrostate."""
     theirs, own, width = scratch.theirs, scratch.own, lumped.width
     home = profile.macrostates[place]
     for t in range(count):
@@ -54,21 +54,21 @@ def exact_affinity(
     # Four counts meet on the diagonal: to and from that macrostate, and within each of the two.
     out, into = profile.outs[place], profile.ins[place]
     theirs[count + place], own[count + place] = out, into
-    theirs[2 * count], own[2 * count] = out + into, unit.stay
-    theirs[place], own[place] = lumped.stays[home], out + into + unit.stay
-    return sum_g(theirs, own, 2 * count + 1) - 2.0 * g(lumped.weights[home], unit.weight)
+    theirs[2 * count], own[2 * count] = out + into, subtree.stay
+    theirs[place], own[place] = lumped.stays[home], out + into + subtree.stay
+    return sum_g(theirs, own, 2 * count + 1) - 2.0 * g(lumped.weights[home], subtree.weight)
 
 
 @inner
 def list_contenders(
-    lumped: Lumped, profile: Profile, count: int, unit: Record, margin: float, found: Affinities
+    lumped: Lumped, profile: Profile, count: int, subtree: Record, margin: float, found: Affinities
 ) -> int:
     """List the places whose affinity may trail the first's by less than `margin`, or lead it."""
     listed, outs, scale = profile.macrostates, profile.outs, 1.0 / found.total
     by_row, by_column = found.by_row, found.by_column
-    of_macrostates, of_unit = (lumped.stays, lumped.weights), (unit.stay, unit.weight)
+    of_macrostates, of_subtree = (lumped.stays, lumped.weights), (subtree.stay, subtree.weight)
     results = by_column, found.diluted
-    _own_terms(listed, count, scale, of_macrostates, (outs, profile.ins), of_unit, results)
+    _own_terms(listed, count, scale, of_macrostates, (outs, profile.ins), of_subtree, results)
     for t in range(count):
         row = lumped.flows + listed[t] * lumped.width
         by_row[t] = _row_terms(listed, count, scale, row, outs, profile.ins[t], by_column)
@@ -83,8 +83,8 @@ def list_contenders(
 
 def diagonal_terms(their_stays: Lanes, out: Lanes, into: Lanes, stay: Lanes) -> Lanes:
     """The estimate for the four counts that meet on the diagonal. None may be 0."""
-    within_unit = lanes_g(out, into) + lanes_g(out + into, stay)
-    return within_unit + lanes_g(their_stays, out + into + stay)
+    within_subtree = lanes_g(out, into) + lanes_g(out + into, stay)
+    return within_subtree + lanes_g(their_stays, out + into + stay)
 
 
 def _single(counts: Lanes, scale: ir.Value) -> Lanes:
@@ -99,7 +99,7 @@ def _own_terms(
     scale: ir.Value,
     of_macrostates: ir.Value,
     of_profile: ir.Value,
-    of_unit: ir.Value,
+    of_subtree: ir.Value,
     results: ir.Value,
 ) -> None:
     """For each listed macrostate, the terms of its diagonal, and the g of the two weights."""
@@ -108,7 +108,7 @@ def _own_terms(
     pooled, diluted = unpack_tuple(builder, results)
     stay, weight = (
         _single(Lanes.spread(builder, value, _WIDTH), scale)
-        for value in unpack_tuple(builder, of_unit)
+        for value in unpack_tuple(builder, of_subtree)
     )
     loop = Loop(builder, count, _WIDTH)
 
@@ -134,8 +134,8 @@ def _row_terms(
     count_in: ir.Value,
     by_column: ir.Value,
 ) -> ir.Value:
-    """A count from macrostate A to B is pooled with the unit's count to B if the unit joins A, and
-    with its count from A if it joins B. For A's row, return the former terms' sum, and add the
+    """A count from macrostate A to B is pooled with the subtree's count to B if that joins A,
+    and with its count from A if it joins B. For A's row, return the former terms' sum, and add the
     latter to `by_column`."""
     into = _single(Lanes.spread(builder, count_in, _WIDTH), scale)
     loop = Loop(builder, count, _WIDTH)

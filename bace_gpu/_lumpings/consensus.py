@@ -1,4 +1,4 @@
-"""The result of a vote."""
+"""`Consensus`, the macrostates that the trees of a batch vote for."""
 
 from dataclasses import dataclass
 
@@ -57,8 +57,3 @@ class Consensus:
     stability: NDArray[np.float64]  # type: ignore[misc]
     n_used: int  # type: ignore[misc]
     refinement_gains: NDArray[np.float64] | None = None
-
-
-def shares_of(consensus: Consensus) -> sparse.csr_array:
-    """Its membership, without ever making it dense."""
-    return sparse.csr_array(vars(consensus)["membership"])

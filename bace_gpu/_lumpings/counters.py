@@ -1,7 +1,6 @@
-"""Tables of whole numbers, sparse or full, that compiled code keeps up to date.
+"""Tables of whole numbers, sparse or full, in which compiled code moves amounts between columns.
 
-Sums are exact, so an amount that is taken out again is gone, and no result depends on the order of
-the work.
+Sums of whole numbers are exact, so no result depends on the order of the moves.
 """
 
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from scipy import sparse
 from ._compiled_or_plain import inner
 
 
-class Tally(NamedTuple):
+class Counters(NamedTuple):
     """Row r has `lengths[r]` entries from `starts[r]` on."""
 
     starts: NDArray[np.int64]
@@ -23,46 +22,46 @@ class Tally(NamedTuple):
     is_full: bool  # each row lists all columns in order, so that none need be searched for
 
 
-def full_tally(n_rows: int, n_columns: int) -> Tally:
+def full_counters(n_rows: int, n_columns: int) -> Counters:
     starts = np.arange(n_rows, dtype=np.int64) * n_columns
     lengths = np.full(n_rows, n_columns, np.int32)
     columns = np.tile(np.arange(n_columns, dtype=np.int32), n_rows)
-    return Tally(starts, lengths, columns, np.zeros(len(columns), np.int64), True)
+    return Counters(starts, lengths, columns, np.zeros(len(columns), np.int64), True)
 
 
-def sparse_tally(room: NDArray[np.int64]) -> Tally:
+def sparse_counters(room: NDArray[np.int64]) -> Counters:
     """For rows that never have more entries than their `room`. They are kept in no order."""
     ends, lengths = np.cumsum(room, dtype=np.int64), np.zeros(len(room), np.int32)
     columns, amounts = np.empty(ends[-1], np.int32), np.empty(ends[-1], np.int64)
-    return Tally(ends - room, lengths, columns, amounts, False)
+    return Counters(ends - room, lengths, columns, amounts, False)
 
 
-def as_sparse(tally: Tally, n_columns: int) -> sparse.csr_array:
-    if tally.is_full:
-        return sparse.csr_array(tally.amounts.reshape(-1, n_columns))
-    ends = np.append(0, np.cumsum(tally.lengths))
-    places = np.arange(ends[-1]) + np.repeat(tally.starts - ends[:-1], tally.lengths)
-    entries = tally.amounts[places], tally.columns[places], ends
-    return sparse.csr_array(entries, shape=(len(tally.starts), n_columns))
+def as_sparse(table: Counters, n_columns: int) -> sparse.csr_array:
+    if table.is_full:
+        return sparse.csr_array(table.amounts.reshape(-1, n_columns))
+    ends = np.append(0, np.cumsum(table.lengths))
+    places = np.arange(ends[-1]) + np.repeat(table.starts - ends[:-1], table.lengths)
+    entries = table.amounts[places], table.columns[places], ends
+    return sparse.csr_array(entries, shape=(len(table.starts), n_columns))
 
 
 @inner
-def move(tally: Tally, row: int, source: int, target: int, amount: int) -> None:
+def move(table: Counters, row: int, source: int, target: int, amount: int) -> None:
     """Move an amount from one column of a row to another. Column -1 is outside the table."""
-    start = tally.starts[row]
-    if not tally.is_full:
-        _move_sparse(tally, row, source, target, amount)
+    start = table.starts[row]
+    if not table.is_full:
+        _move_sparse(table, row, source, target, amount)
         return
     if source >= 0:
-        tally.amounts[start + source] -= amount
+        table.amounts[start + source] -= amount
     if target >= 0:
-        tally.amounts[start + target] += amount
+        table.amounts[start + target] += amount
 
 
 @inner
-def _move_sparse(tally: Tally, row: int, source: int, target: int, amount: int) -> None:
-    start, columns, amounts = tally.starts[row], tally.columns, tally.amounts
-    end = start + tally.lengths[row]
+def _move_sparse(table: Counters, row: int, source: int, target: int, amount: int) -> None:
+    start, columns, amounts = table.starts[row], table.columns, table.amounts
+    end = start + table.lengths[row]
     if source >= 0:
         place = start
         while columns[place] != source:
@@ -79,4 +78,4 @@ def _move_sparse(tally: Tally, row: int, source: int, target: int, amount: int) 
             columns[end], amounts[end] = target, 0
             end += 1
         amounts[place] += amount
-    tally.lengths[row] = end - start
+    table.lengths[row] = end - start

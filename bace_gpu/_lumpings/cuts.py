@@ -1,17 +1,19 @@
-"""Cutting the trees of a batch, all at once and over the states that occur in them."""
+"""Cutting all the trees of a batch at a level, which gives a row of labels for each tree."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.errors import InputError, warn
 from .._base.machine import require_memory
 from .._base.threads import map_ahead
 from .._trees.tree import Tree
 from ._compiled_or_plain import Pointer, as_pointers, compiled, inner
 
-_LABELS_PER_TASK = 1 << 17  # about a millisecond's work; less is not worth a thread
+_LABELS_PER_CHUNK = 1 << 17  # about a millisecond's work; less is not worth a thread
 
 
 class Totals(NamedTuple):
@@ -31,21 +33,26 @@ class Forest:
     """
 
     def __init__(self, trees: Sequence[Tree], finest: int, threads: int) -> None:
+        if len(sizes := {tree.n_states for tree in trees}) > 1:
+            raise InputError(
+                f"the models have {min(sizes):,} to {max(sizes):,} states, and a vote needs the "
+                "same microstates in all"
+            )
         self._trees, self._threads, self.n_states = trees, threads, trees[0].n_states
         self.open_ended = any(tree.open_ended for tree in trees)
         self._most = np.array([tree.most for tree in trees], np.int64)
         self._fewest = np.array([tree.fewest for tree in trees], np.int64)
         self._totals: dict[bytes, Totals] = {}
         occurs = np.zeros(self.n_states, np.bool_)
-        for part in self._in_parts(np.arange(len(trees))):
-            occurs[np.concatenate([tree.states for tree in part], dtype=np.intp)] = True
+        for chunk in self._chunks(np.arange(len(trees))):
+            occurs[np.concatenate([tree.states for tree in chunk], dtype=np.intp)] = True
         self.states, self._column = np.flatnonzero(occurs), np.cumsum(occurs, dtype=np.int32) - 1
 
         count, n = len(trees), len(self.states)
         self._finest = np.clip(min(finest, n), self._fewest, self._most)
         n_merges = int((self._finest - self._fewest).max())
         task = f"a vote of {count:,} trees on {n:,} states"
-        # The labels are nearly all of a vote's memory. Each further type would be compiled anew.
+        # These labels are most of a vote's memory. Two types only, since each is compiled anew.
         kind = np.dtype(np.int8 if self._finest.max() <= np.iinfo(np.int8).max else np.int32)
         n_bytes = count * (2 * n * kind.itemsize + 8 * n_merges)
         require_memory(n_bytes, task, "let a slice of the ensemble vote")
@@ -53,19 +60,22 @@ class Forest:
         self._merges = np.empty((count, n_merges, 2), np.int32)  # the later ones, in those labels
 
         def cut_finest(start: int, end: int) -> None:
-            part = trees[start:end]
-            states = np.concatenate([tree.states for tree in part], dtype=np.int32)
-            merges = np.concatenate([tree.merges.ravel() for tree in part], dtype=np.int32)
+            chunk = trees[start:end]
+            states = np.concatenate([tree.states for tree in chunk], dtype=np.int32)
+            merges = np.concatenate([tree.merges.ravel() for tree in chunk], dtype=np.int32)
             levels = self._most, self._finest, self._fewest
             scratch = np.empty(n, np.int32)
-            parts = states, merges, self._column, levels, self._labels, self._merges, scratch
-            _cut_finest(parts, n, n_merges, start, end)
+            arrays = states, merges, self._column, levels, self._labels, self._merges, scratch
+            _cut_finest(arrays, n, n_merges, start, end)
 
-        in_blocks(cut_finest, count, 4 * n, threads)
+        in_chunks(cut_finest, count, 4 * n, threads)
 
     def having(self, k: int) -> NDArray[np.int64]:
-        """The rows of the trees that have this level."""
-        return np.flatnonzero((self._fewest <= k) & (k <= self._most))
+        """The rows of the trees that have this level; warns if only some do."""
+        rows, total = np.flatnonzero((self._fewest <= k) & (k <= self._most)), len(self._trees)
+        if 0 < len(rows) < total:
+            warn(f"only {len(rows):,} of the {total:,} trees can be cut at {k} states")
+        return rows
 
     def cut(self, rows: NDArray[np.int64], k: int) -> NDArray[np.signedinteger]:
         """A row of labels for each of these trees, which have the level; -1 for states not held."""
@@ -74,10 +84,10 @@ class Forest:
 
         def cut_coarser(start: int, end: int) -> None:
             scratch = np.empty(n + 1, np.int32)
-            parts = self._labels, self._merges, self._finest, rows, lumpings, scratch
-            _cut_coarser(parts, n, n_merges, k, start, end)
+            arrays = self._labels, self._merges, self._finest, rows, lumpings, scratch
+            _cut_coarser(arrays, n, n_merges, k, start, end)
 
-        in_blocks(cut_coarser, len(rows), n, self._threads)
+        in_chunks(cut_coarser, len(rows), n, self._threads)
         return lumpings
 
     def totals(self, rows: NDArray[np.int64]) -> Totals:
@@ -85,38 +95,37 @@ class Forest:
         if (key := rows.tobytes()) not in self._totals:
             n = len(self.states)
             populations, holders = np.zeros(n), np.zeros(n, np.int64)
-            for part in self._in_parts(rows):
-                shares = [tree.weights / max(np.add.reduce(tree.weights), 1e-30) for tree in part]
-                states = np.concatenate([tree.states for tree in part], dtype=np.intp)
+            for chunk in self._chunks(rows):
+                shares = [tree.weights / max(np.add.reduce(tree.weights), 1e-30) for tree in chunk]
+                states = np.concatenate([tree.states for tree in chunk], dtype=np.intp)
                 columns = self._column.take(states).astype(np.intp)
                 populations += np.bincount(columns, np.concatenate(shares), n)
                 holders += np.bincount(columns, minlength=n)
             self._totals[key] = Totals(populations, holders)
         return self._totals[key]
 
-    def _in_parts(self, rows: NDArray[np.int64]) -> Iterator[list[Tree]]:
-        """So few trees at a time that their arrays, joined, stay in cache."""
-        step = max(1, _LABELS_PER_TASK // (4 * int(self._most.max())))
+    def _chunks(self, rows: NDArray[np.int64]) -> Iterator[list[Tree]]:
+        """So few trees at a time that their arrays, joined, stay in the CPU's cache."""
+        step = max(1, _LABELS_PER_CHUNK // (4 * int(self._most.max())))
         for start in range(0, len(rows), step):
             yield [self._trees[row] for row in rows[start : start + step].tolist()]
 
 
-def in_blocks(work: Callable[[int, int], object], count: int, cost: int, threads: int) -> None:
+def in_chunks(work: Callable[[int, int], object], count: int, cost: int, threads: int) -> None:
     """Call `work(start, end)` to cover `count` items, each of which costs `cost` labels' work."""
-    n_blocks = min(count, -(-count * cost // _LABELS_PER_TASK))
-    # Two blocks a thread even out the load; only long ones are split further.
-    n_blocks = max(1, min(n_blocks, max(2 * threads, n_blocks // 4)))
-    ends = [count * block // n_blocks for block in range(n_blocks + 1)]
-    if n_blocks == 1 or threads == 1:
-        for block in range(n_blocks):
-            work(ends[block], ends[block + 1])
+    n_chunks = min(count, -(-count * cost // _LABELS_PER_CHUNK))
+    # Two chunks a thread even out the load; only long ones are split further.
+    n_chunks = max(1, min(n_chunks, max(2 * threads, n_chunks // 4)))
+    chunks = pairwise(count * chunk // n_chunks for chunk in range(n_chunks + 1))
+    if n_chunks == 1 or threads == 1:
+        list(starmap(work, chunks))
     else:
-        list(map_ahead(lambda block: work(ends[block], ends[block + 1]), range(n_blocks), threads))
+        list(map_ahead(lambda ends: work(*ends), chunks, threads))
 
 
 @compiled
-def _cut_finest(parts: tuple[object, ...], n: int, room: int, start: int, end: int) -> None:
-    states, merges, column, levels, all_labels, all_later, labels = as_pointers(parts)
+def _cut_finest(arrays: tuple[object, ...], n: int, room: int, start: int, end: int) -> None:
+    states, merges, column, levels, all_labels, all_later, labels = as_pointers(arrays)
     most, finest, fewest = levels
     for row in range(start, end):
         later = all_later + 2 * row * room
@@ -137,9 +146,9 @@ def _cut_finest(parts: tuple[object, ...], n: int, room: int, start: int, end: i
 
 @compiled
 def _cut_coarser(
-    parts: tuple[object, ...], n: int, room: int, k: int, start: int, end: int
+    arrays: tuple[object, ...], n: int, room: int, k: int, start: int, end: int
 ) -> None:
-    all_labels, all_later, finest, rows, lumpings, scratch = as_pointers(parts)
+    all_labels, all_later, finest, rows, lumpings, scratch = as_pointers(arrays)
     scratch[0], coarse = -1, scratch + 1  # so that the label -1 stays
     for index in range(start, end):
         row = rows[index]
@@ -152,7 +161,7 @@ def _cut_coarser(
 
 @inner
 def apply_merges(merges: Pointer, steps: int, labels: Pointer, n: int) -> None:
-    """Label the states after a tree's first merges. Each comes with its own number, or -1."""
+    """Label the states after a tree's first merges. Each label starts as its index, or -1."""
     for step in range(steps):
         labels[merges[2 * step + 1]] = merges[2 * step]
     count = 0

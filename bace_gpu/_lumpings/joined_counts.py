@@ -1,4 +1,4 @@
-"""The counts inside every subtree, from one pass over the links.
+"""The counts that each merge of a tree joins, from one pass over the links.
 
 With the microstates in the order of the tree's leaves, a merge stands between each two neighbours.
 The merge that joins the two ends of a link is the latest one that stands between them.
@@ -20,14 +20,14 @@ def joined_counts(counts: sparse.csr_array, merges: NDArray[np.int32]) -> NDArra
     joined = np.zeros(n_merges + 1)
     latest = np.empty((n.bit_length(), n), np.int32)
     log2 = np.frexp(np.arange(n))[1] - 1
-    parts = compressed(counts), merges, joined, latest, log2, *np.empty((3, n), np.int32)
-    _sum_joined(parts, n, n_merges, len(latest))
+    arrays = compressed(counts), merges, joined, latest, log2, *np.empty((3, n), np.int32)
+    _sum_joined(arrays, n, n_merges, len(latest))
     return joined[:n_merges]
 
 
 @compiled
-def _sum_joined(parts: tuple[object, ...], n: int, n_merges: int, n_rows: int) -> None:
-    links, merges, joined, latest, log2, place, following, last = as_pointers(parts)
+def _sum_joined(arrays: tuple[object, ...], n: int, n_merges: int, n_rows: int) -> None:
+    links, merges, joined, latest, log2, place, following, last = as_pointers(arrays)
     _order_leaves(merges, n, n_merges, place, following, last, latest)
     # Row r of `latest` has the latest of the 2^r merges that stand after each place.
     for r in range(1, n_rows):

@@ -60,18 +60,18 @@ def evidence(lumped: Lumped) -> float:
 
 @inner
 def shift(
-    lumped: Lumped, profile: Profile, count: int, unit: Record, place: int, sign: int
+    lumped: Lumped, profile: Profile, count: int, subtree: Record, place: int, sign: int
 ) -> None:
-    """Put a unit into the macrostate at a place of its profile (sign 1), or take it out (-1)."""
+    """Put a subtree into the macrostate at a place of its profile (sign 1), or take it out (-1)."""
     flows, width, home = lumped.flows, lumped.width, profile.macrostates[place]
     for t in range(count):
         if t != place:
             other = profile.macrostates[t]
             _add(flows + home * width + other, sign * profile.outs[t])
             _add(flows + other * width + home, sign * profile.ins[t])
-    _add(lumped.stays + home, sign * (profile.outs[place] + profile.ins[place] + unit.stay))
-    _add(lumped.weights + home, sign * unit.weight)
-    lumped.sizes[home] += sign * unit.size
+    _add(lumped.stays + home, sign * (profile.outs[place] + profile.ins[place] + subtree.stay))
+    _add(lumped.weights + home, sign * subtree.weight)
+    lumped.sizes[home] += sign * subtree.size
 
 
 @inner

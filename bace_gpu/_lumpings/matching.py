@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ._compiled_or_plain import Pointer, inner
-from .counters import Tally
+from .counters import Counters
 
 _FAR = 1 << 62  # the entries of a table must sum to less than half of this
 
 
-class Search(NamedTuple):
+class Scratch(NamedTuple):
     """Scratch, with an item for each column (`profit`: for each row)."""
 
     profit: Pointer
@@ -27,20 +27,20 @@ class Search(NamedTuple):
     reached: Pointer  # a list: first those whose distance is final, then the others
 
 
-def empty_search(k: int) -> Search:
-    return Search(*np.empty((len(Search._fields), k), np.int64))
+def empty_scratch(k: int) -> Scratch:
+    return Scratch(*np.empty((len(Scratch._fields), k), np.int64))
 
 
 @inner
-def match_rows(table: Tally, first_row: int, k: int, match: Pointer, search: Search) -> None:
+def match_rows(table: Counters, first_row: int, k: int, match: Pointer, scratch: Scratch) -> None:
     """Set `match` to the column, or -1, of each of the k rows from `first_row` on."""
-    profit, price, owner, distance, via, reached = search
+    profit, price, owner, distance, via, reached = scratch
     for column in range(k):
         price[column], owner[column], distance[column] = 0, -1, _FAR
     for new in range(k):
         # A chain ends at a free column, or with a row that gives up its profit and goes without.
         match[new] = -1
-        best_loss, free, quitter = 0, -1, new
+        best_loss, free, unmatched = 0, -1, new
         row, loss, n_reached, n_final = new, 0, 0, 0
         while True:
             start = table.starts[first_row + row]
@@ -68,7 +68,7 @@ def match_rows(table: Tally, first_row: int, k: int, match: Pointer, search: Sea
             n_final += 1
             loss += profit[row]
             if loss < best_loss:
-                best_loss, quitter = loss, row
+                best_loss, unmatched = loss, row
 
         profit[new] = -best_loss
         for place in range(n_reached):
@@ -78,7 +78,7 @@ def match_rows(table: Tally, first_row: int, k: int, match: Pointer, search: Sea
                 profit[owner[column]] -= best_loss - distance[column]
             distance[column] = _FAR
         if free < 0:
-            free, match[quitter] = match[quitter], -1
+            free, match[unmatched] = match[unmatched], -1
         while free >= 0:
             row = via[free]
             owner[free] = row

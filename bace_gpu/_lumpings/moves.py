@@ -1,6 +1,7 @@
-"""The compiled heart of `refine`: moving units between macrostates.
+"""Refinement's search: moving subtrees between macrostates while that raises the evidence.
 
-Taken out of its macrostate, a unit goes to the connected one for which it has the highest affinity.
+A subtree is taken out of its macrostate, and put into the linked one where the evidence gains most.
+Its rivals are the macrostates that came close; between full sweeps, only those are tried again.
 """
 
 import math
@@ -19,11 +20,11 @@ from .subtrees import (
     RIVALS,
     Microstates,
     Profile,
-    Units,
+    Subtrees,
     cut,
     empty_profile,
-    empty_units,
-    form_units,
+    empty_subtrees,
+    form_subtrees,
     gather,
     relabel,
     tabulate,
@@ -32,13 +33,13 @@ from .subtrees import (
 
 # A rival is remembered if it trails by less than this many nats per square root of a count, the
 # scale of sampling noise. That affects the time taken and which local optimum is found.
-_CLOSE_CALL = 0.5
+_RIVAL_MARGIN = 0.5
 _LITTLE_LEFT = 0.3  # a round that adds no more than this share ends a level of subtrees
 
 
-class Work(NamedTuple):
+class SearchState(NamedTuple):
     micro: Microstates
-    units: Units
+    subtrees: Subtrees
     lumped: Lumped
     profile: Profile
     affinities: Affinities
@@ -49,12 +50,12 @@ class Work(NamedTuple):
 def search(
     micro: Microstates, total: float, merges: NDArray[np.int32], k: int, n_spare: int
 ) -> tuple[NDArray[np.int32], float]:
-    """The best labels found for level k, and their gain; by a detour if `n_spare` is not 0."""
+    """The best labels found for level k, and their gain. A detour adds `n_spare` macrostates."""
     n, width = micro.n, k + n_spare
     micro = with_table(micro, width)
-    work = Work(
+    current = SearchState(
         micro,
-        empty_units(n),
+        empty_subtrees(n),
         empty_lumped(width),
         empty_profile(width),
         empty_affinities(width, total),
@@ -63,16 +64,16 @@ def search(
     )
     start, best = np.empty((2, n), np.int32)
     scores = np.empty(width * width if n_spare else 0, np.float32)
-    gain = _search((work, merges, start, best, scores), k, n_spare)
+    gain = _search((current, merges, start, best, scores), k, n_spare)
     return best, gain
 
 
 @compiled
-def _search(parts: tuple[object, ...], k: int, n_spare: int) -> float:
+def _search(arrays: tuple[object, ...], k: int, n_spare: int) -> float:
     """No single move can split one macrostate and join two others. So after the plain descent, a
     detour refines a level with a few more, merges those down by BACE, and refines again."""
-    work, merges, start, best, scores = as_pointers(parts)
-    micro, lumped, n = work.micro, work.lumped, work.micro.n
+    current, merges, start, best, scores = as_pointers(arrays)
+    micro, lumped, n = current.micro, current.lumped, current.micro.n
     best_gain = at_first = 0.0
     for descent in range(3 if n_spare else 1):
         level = k + n_spare if descent == 1 else k
@@ -91,11 +92,11 @@ def _search(parts: tuple[object, ...], k: int, n_spare: int) -> float:
         gain = 0.0
         while level < n:  # ever smaller subtrees; at last, microstates
             level = 2 * level if 2 * level < n else n
-            n_units = form_units(micro, work.units, merges, level, start)
-            # A round is a full sweep, and then sweeps of the close calls until none moves.
-            at_level, in_round, is_full = 0.0, 0.0, n_units > 0
+            n_subtrees = form_subtrees(micro, current.subtrees, merges, level, start)
+            # A round is a full sweep, and then sweeps of the rivals until none moves.
+            at_level, in_round, is_full = 0.0, 0.0, n_subtrees > 0
             while True:
-                gained = _sweep(work, n_units, is_full)
+                gained = _sweep(current, n_subtrees, is_full)
                 at_level, in_round, is_full = at_level + gained, in_round + gained, gained == 0.0
                 if is_full:
                     if in_round <= (0.0 if level == n else _LITTLE_LEFT * at_level):
@@ -103,12 +104,12 @@ def _search(parts: tuple[object, ...], k: int, n_spare: int) -> float:
                     in_round = 0.0
             gain += at_level
 
-        if descent == 1:  # afresh, so that no rounding error passes for a connection
+        if descent == 1:  # sum afresh, so that no rounding error is taken for a link
             clear(lumped)
             fill(lumped, micro)
         if descent == 2:
             gain = evidence(lumped) - at_first
-        if descent == 0 or (descent == 2 and gain > best_gain + work.tolerance):
+        if descent == 0 or (descent == 2 and gain > best_gain + current.tolerance):
             best_gain = gain
             _renumber(micro.labels, n, best, start)
     return best_gain
@@ -127,49 +128,51 @@ def _renumber(labels: Pointer, n: int, result: Pointer, new_name: Pointer) -> No
 
 
 @inner
-def _sweep(work: Work, n_units: int, is_full: bool) -> float:
-    """Offer each unit every connected macrostate, or only its rivals. Returns the gain."""
-    micro, units, lumped, profile, found, screen, tolerance = work
+def _sweep(current: SearchState, n_subtrees: int, is_full: bool) -> float:
+    """Offer each subtree every connected macrostate, or only its rivals. Returns the gain."""
+    micro, subtrees, lumped, profile, found, screen, tolerance = current
     gain, listed, is_screened = 0.0, profile.macrostates, is_full and screen.width > 0
     if is_screened:
         copy_flows(screen, lumped)
-    for index in range(n_units):
-        unit, rivals = units.all[index], units.rivals + RIVALS * index
-        if not (is_full or unit.n_rivals) or unit.size == lumped.sizes[micro.labels[unit.first]]:
+    for index in range(n_subtrees):
+        subtree, rivals = subtrees.all[index], subtrees.rivals + RIVALS * index
+        if not (is_full or subtree.n_rivals):
             continue
-        margin = _CLOSE_CALL * math.sqrt(unit.weight)
-        if is_screened and stays_put(screen, micro, units, lumped, unit, margin):
-            unit.n_rivals = 0
+        if subtree.size == lumped.sizes[micro.labels[subtree.first]]:  # it would leave none behind
             continue
-        count = gather(micro, units, unit, profile, lumped.width)
+        margin = _RIVAL_MARGIN * math.sqrt(subtree.weight)
+        if is_screened and stays_put(screen, micro, lumped, subtree, margin):
+            subtree.n_rivals = 0
+            continue
+        count = gather(micro, subtree, profile, lumped.width)
         if count == 1:
-            unit.n_rivals = 0
+            subtree.n_rivals = 0
             continue
-        target = np.int64(0)  # a place in the profile, where the unit's own macrostate is first
-        shift(lumped, profile, count, unit, target, np.int64(-1))
+        target = np.int64(0)  # a place in the profile, where the subtree's own macrostate is first
+        shift(lumped, profile, count, subtree, target, np.int64(-1))
         if is_full:
-            n_contenders = list_contenders(lumped, profile, count, unit, margin, found)
+            n_contenders = list_contenders(lumped, profile, count, subtree, margin, found)
         else:
             n_contenders = 0
-            for rival in range(unit.n_rivals):
+            for rival in range(subtree.n_rivals):
                 for t in range(1, count):
                     found.contenders[n_contenders] = t
                     n_contenders += listed[t] == rivals[rival]
 
-        unit.n_rivals, here, best = 0, 0.0, 0.0
+        subtree.n_rivals, here, best = 0, 0.0, 0.0
         if n_contenders:
-            here = best = exact_affinity(lumped, profile, count, unit, target, found)
+            here = best = exact_affinity(lumped, profile, count, subtree, target, found)
         for turn in range(n_contenders):
             place = found.contenders[turn]
-            affinity = exact_affinity(lumped, profile, count, unit, place, found)
+            affinity = exact_affinity(lumped, profile, count, subtree, place, found)
             if affinity > best + tolerance:
                 place, target, affinity, best = target, place, best, affinity
-            if affinity > best - margin and unit.n_rivals < RIVALS:
-                rivals[unit.n_rivals] = listed[place]
-                unit.n_rivals += 1
-        shift(lumped, profile, count, unit, target, np.int64(1))
+            if affinity > best - margin and subtree.n_rivals < RIVALS:
+                rivals[subtree.n_rivals] = listed[place]
+                subtree.n_rivals += 1
+        shift(lumped, profile, count, subtree, target, np.int64(1))
         if target:
-            relabel(micro, units, unit, listed[target], tolerance)
+            relabel(micro, subtree, listed[target], tolerance)
             gain += best - here
             if is_screened:
                 copy_flows(screen, lumped)

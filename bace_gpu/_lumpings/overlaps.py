@@ -1,7 +1,7 @@
-"""Many lumpings, matched with one reference and kept up to date as its labels change.
+"""The two tables of a vote: the lumpings' overlaps with a reference, and each state's votes.
 
-From one round of the vote to the next few labels change. So only the overlaps of those states are
-moved, and only the votes of macrostates that have found another match.
+The reference is the consensus so far. Few of its labels change from one round to the next, so the
+tables are updated for those alone.
 """
 
 from functools import partial
@@ -12,9 +12,9 @@ from scipy import sparse
 
 from .._data.lumping import Labels
 from ._compiled_or_plain import as_pointers, compiled
-from .counters import as_sparse, full_tally, move, sparse_tally
-from .cuts import in_blocks
-from .matching import empty_search, match_rows
+from .counters import as_sparse, full_counters, move, sparse_counters
+from .cuts import in_chunks
+from .matching import empty_scratch, match_rows
 
 _STATES_IN_CACHE = 512  # whose votes are counted together
 _MOST_FOR_FULL_VOTES = 64  # macrostates
@@ -42,9 +42,9 @@ class Overlaps:
         self.reference = np.full(n, -1, np.int64)
         self.matches = np.full((count, k), -1, np.int32)
         if k * k <= n:
-            self._table = full_tally(count * k, k)
+            self._table = full_counters(count * k, k)
         else:  # a macrostate meets at most one other for each of its states
-            self._table = sparse_tally(np.concatenate([sizes(labels, k) for labels in lumpings]))
+            self._table = sparse_counters(np.concatenate([sizes(labels, k) for labels in lumpings]))
 
     def follow(self, reference: Labels) -> None:
         """Take a new reference, and match each lumping with it."""
@@ -54,12 +54,12 @@ class Overlaps:
         (count, n), k = self._lumpings.shape, self._k
 
         def work(start: int, end: int) -> None:
-            parts = self._lumpings, changes, self._table, self.matches, empty_search(k)
-            _rematch(parts, n, k, len(changed), start, end)
+            arrays = self._lumpings, changes, self._table, self.matches, empty_scratch(k)
+            _rematch(arrays, n, k, len(changed), start, end)
 
-        in_blocks(work, count, len(changed) + 10 * k, self._threads)
+        in_chunks(work, count, len(changed) + 10 * k, self._threads)
 
-    def count_strangers(self) -> int:
+    def count_unrelated(self) -> int:
         """How many of the lumpings' macrostates have no state that the reference holds."""
         return int(np.count_nonzero(np.diff(as_sparse(self._table, self._k).indptr) == 0))
 
@@ -67,8 +67,8 @@ class Overlaps:
         """Shape (lumpings, k): the population in both, and in either, of each of the reference's
         macrostates and its match, among the states that both lumpings hold."""
         shared, joint = np.zeros((2, *self.matches.shape), np.int64)
-        parts, k = (self._table, self.matches, shared, joint), self._k
-        in_blocks(partial(_measure, parts, k), len(shared), 3 * k, self._threads)
+        arrays, k = (self._table, self.matches, shared, joint), self._k
+        in_chunks(partial(_measure, arrays, k), len(shared), 3 * k, self._threads)
         return shared, joint
 
 
@@ -80,15 +80,17 @@ class Votes:
         count, n = lumpings.shape
         self._matches = np.full((count, k), -1, np.int32)
         is_small = k <= _MOST_FOR_FULL_VOTES
-        self._table = full_tally(n, k) if is_small else sparse_tally(np.full(n, min(count, k)))
+        self._table = (
+            full_counters(n, k) if is_small else sparse_counters(np.full(n, min(count, k)))
+        )
 
     def recount(self, matches: NDArray[np.int32]) -> Labels:
         """Each state's most frequent macrostate under new matches: the lowest of equals, or -1."""
         changed = np.flatnonzero((matches != self._matches).any(axis=1))
         n, k = self._lumpings.shape[1], self._k
         winners = np.empty(n, np.int64)
-        parts = self._lumpings, changed, self._matches, matches, self._table, winners
-        in_blocks(partial(_recount, parts, n, k, len(changed)), n, len(changed), self._threads)
+        arrays = self._lumpings, changed, self._matches, matches, self._table, winners
+        in_chunks(partial(_recount, arrays, n, k, len(changed)), n, len(changed), self._threads)
         self._matches = matches
         return winners
 
@@ -98,23 +100,23 @@ class Votes:
 
 @compiled
 def _rematch(
-    parts: tuple[object, ...], n: int, k: int, n_changes: int, start: int, end: int
+    arrays: tuple[object, ...], n: int, k: int, n_changes: int, start: int, end: int
 ) -> None:
-    lumpings, (states, before, after, weights), table, matches, search = as_pointers(parts)
+    lumpings, (states, before, after, weights), table, matches, scratch = as_pointers(arrays)
     for index in range(start, end):
         labels = lumpings + index * n
         for change in range(n_changes):
             own = labels[states[change]]
             if own >= 0:
                 move(table, index * k + own, before[change], after[change], weights[change])
-        match_rows(table, index * k, k, matches + index * k, search)
+        match_rows(table, index * k, k, matches + index * k, scratch)
 
 
 @compiled
 def _recount(
-    parts: tuple[object, ...], n: int, k: int, n_changed: int, start: int, end: int
+    arrays: tuple[object, ...], n: int, k: int, n_changed: int, start: int, end: int
 ) -> None:
-    lumpings, changed, old_matches, new_matches, votes, winners = as_pointers(parts)
+    lumpings, changed, old_matches, new_matches, votes, winners = as_pointers(arrays)
     for first in range(start, end, _STATES_IN_CACHE):
         last = first + _STATES_IN_CACHE if first + _STATES_IN_CACHE < end else end
         for turn in range(n_changed):
@@ -134,8 +136,8 @@ def _recount(
 
 
 @compiled
-def _measure(parts: tuple[object, ...], k: int, start: int, end: int) -> None:
-    table, matches, all_shared, all_joint = as_pointers(parts)
+def _measure(arrays: tuple[object, ...], k: int, start: int, end: int) -> None:
+    table, matches, all_shared, all_joint = as_pointers(arrays)
     for index in range(start, end):
         shared, joint = all_shared + index * k, all_joint + index * k
         for row in range(index * k, index * k + k):

@@ -17,7 +17,7 @@ from .subtrees import microstates_of
 
 _SPARE_MACROSTATES = 2
 _MOST_FOR_DETOUR = 64  # among more macrostates, two spare ones gain little and triple the time
-# Levels that need more bytes take turns, or each thread would count on the same free memory.
+# Threads take turns at levels over this many bytes, or all would count on the same free memory.
 _LARGE, _one_at_a_time = 200e6, threading.Lock()
 
 

@@ -1,8 +1,7 @@
-"""A quick test that a unit stays in its macrostate, which nearly all units pass.
+"""A quick test that a subtree stays in its macrostate, which nearly all subtrees pass.
 
-It bounds the affinities of `affinity.py` for all macrostates at once, straight from the table of
-profiles, and without taking the unit out. That pays where macrostates are few. The test changes
-the time and never the result.
+It bounds what the evidence would gain from a move (the affinity) for all macrostates at once, and
+without taking the subtree out. That pays where macrostates are few. It never changes the result.
 """
 
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from .._compiled.lanes import F32, F64, I32, I64, Lanes, Loop
 from .._compiled.rough import RELATIVE_ERROR, lanes_g
 from .affinity import diagonal_terms
 from .lumped import Lumped
-from .subtrees import Microstates, Units
+from .subtrees import Microstates
 
 _WIDTH = 8
 _MOST_MACROSTATES = 32
@@ -38,7 +37,7 @@ class Screen(NamedTuple):
 
 
 def empty_screen(micro: Microstates) -> Screen:
-    # Where sums round, taking a unit out and putting it back changes the last digits of a gain.
+    # Where sums round, taking a subtree out and putting it back changes the last digits of a gain.
     width = micro.width if micro.is_exact and micro.width <= _MOST_MACROSTATES else 0
     flows = np.zeros(2 * width * width + PADDING, np.float32)
     outs, ins = np.zeros((2, width + PADDING))
@@ -56,26 +55,26 @@ def copy_flows(screen: Screen, lumped: Lumped) -> None:
 
 @inner
 def stays_put(
-    screen: Screen, micro: Microstates, units: Units, lumped: Lumped, unit: Record, margin: float
+    screen: Screen, micro: Microstates, lumped: Lumped, subtree: Record, margin: float
 ) -> bool:
-    """True only if the unit's affinity for its own macrostate leads all others by `margin`."""
-    width, home = screen.width, micro.labels[unit.first]
-    outs = micro.table + 2 * width * unit.first
-    ins, member = outs + width, units.next_member[unit.first]
-    while member >= 0:
-        row = micro.table + 2 * width * member
+    """True only if the subtree's affinity for its own macrostate leads all others by `margin`."""
+    width, home = screen.width, micro.labels[subtree.first]
+    outs = micro.table + 2 * width * subtree.first
+    ins, state = outs + width, micro.next_state[subtree.first]
+    while state >= 0:
+        row = micro.table + 2 * width * state
         _add(screen.outs, outs, row, width)
         _add(screen.ins, ins, row + width, width)
-        outs, ins, member = screen.outs, screen.ins, units.next_member[member]
+        outs, ins, state = screen.outs, screen.ins, micro.next_state[state]
     count = 0
     for other in range(width):
         screen.connected[count] = other
         count += (other != home) & (outs[other] + ins[other] > 0.0)
     if count == 0:
         return True
-    of_unit = outs, ins, unit.stay, unit.weight
+    of_subtree = outs, ins, subtree.stay, subtree.weight
     of_macrostates = screen.flows, lumped.stays, lumped.weights
-    return _least_lead(width, home, screen.connected, count, of_unit, of_macrostates) > margin
+    return _least_lead(width, home, screen.connected, count, of_subtree, of_macrostates) > margin
 
 
 @emitted(void, AS_GIVEN, AS_GIVEN, AS_GIVEN, int64)
@@ -102,14 +101,14 @@ def _least_lead(
     home: ir.Value,
     connected: ir.Value,
     count: ir.Value,
-    of_unit: ir.Value,
+    of_subtree: ir.Value,
     of_macrostates: ir.Value,
 ) -> ir.Value:
     """A lower bound on the affinity for `home`, less an upper bound on any connected other's.
 
     A lane is a macrostate.
     """
-    *profile, own_stay, own_weight = cgutils.unpack_tuple(builder, of_unit)
+    *profile, own_stay, own_weight = cgutils.unpack_tuple(builder, of_subtree)
     flows, stays, weights = cgutils.unpack_tuple(builder, of_macrostates)
     stay, weight = (Lanes.spread(builder, value, _WIDTH) for value in (own_stay, own_weight))
     loop, up, down = Loop(builder, width, _WIDTH), 1 + _ERROR, 1 - _ERROR
@@ -120,7 +119,7 @@ def _least_lead(
         return [loop.load(start, F32), loop.load(builder.gep(start, [width]), F32)]
 
     def counts_with(macrostate: ir.Value, less: ir.Value) -> list[Lanes]:
-        """The unit's counts to that macrostate, and those back, in all lanes."""
+        """The subtree's counts to that macrostate, and those back, in all lanes."""
         counts = (builder.load(builder.gep(side, [macrostate])) for side in profile)
         singles = (builder.fptrunc(builder.fsub(value, less), F32) for value in counts)
         return [Lanes.spread(builder, value, _WIDTH) for value in singles]
@@ -136,7 +135,7 @@ def _least_lead(
         diluted = lanes_g(_single(their_weights), _single(weight)) * 2.0
         at_home += (diagonal * down - diluted * up).where(is_home, 0.0)
 
-        # The flows of `home` hold the unit's own counts. As g rises with a count, what is left
+        # The flows of `home` hold the subtree's own counts. As g rises with a count, what is left
         # is rounded down for `home`, and up for the others.
         pooled = diagonal
         sides = flows_with(home), (into, out), counts_with(home, own_stay)

@@ -1,8 +1,9 @@
-"""What refinement moves, and its counts with each macrostate.
+"""The subtrees that refinement moves, and their counts with each macrostate.
 
-A unit is a microstate, or the part of a subtree that lies in one macrostate. It has no counts of
-its own: its profile is summed from its members whenever it is wanted. Few units ever move, so with
-few macrostates it pays to keep each microstate's profile in a table, and to mend that after a move.
+A branch is a macrostate of a finer level of the tree. A subtree is those of a branch's microstates
+that lie in one macrostate now; at the finest level, it is one microstate. Its profile is its counts
+to and from each macrostate, which are summed from its microstates whenever they are wanted. Few
+subtrees ever move, so with few macrostates a table keeps each microstate's profile.
 """
 
 from typing import NamedTuple
@@ -21,15 +22,16 @@ from .joined_counts import joined_counts
 Links = tuple[Pointer, Pointer, Pointer]  # each state's start, and their neighbours and amounts
 
 _FRACTIONS = 16  # symmetrizing makes halves of whole counts, and those add exactly too
-RIVALS = 3  # the most macrostates that a unit remembers as close calls
-UNIT = np.dtype(
+RIVALS = 3  # the most macrostates that a subtree remembers as nearly as good as its own
+SUBTREE = np.dtype(
     [
-        ("stay", np.float64),  # the counts among its members
+        ("stay", np.float64),  # the counts among its microstates
         ("weight", np.float64),
         ("size", np.int32),
-        ("first", np.int32),  # one member; `Units.next_member` leads to the others
-        ("sibling", np.int32),  # another part of the same subtree, or -1
-        ("n_rivals", np.int32),
+        ("first", np.int32),  # one microstate; `Microstates.next_state` leads to the others
+        ("sibling", np.int32),  # another subtree of the same branch, or -1
+        ("n_rivals", np.int16),
+        ("is_summed", np.bool_),  # `stay` was known from its branch
     ],
     align=True,
 )
@@ -43,26 +45,26 @@ class Microstates(NamedTuple):
     diagonal: Pointer
     joined: Pointer  # for each merge, the counts between its two states; only if `is_exact`
     labels: Pointer
+    subtree_of: Pointer
+    next_state: Pointer  # in the same subtree, or -1
     width: int  # of `table`'s halves; 0 if there is none
     table: Pointer  # (n, 2, width): the counts to each macrostate, then from each
 
 
-class Units(NamedTuple):
-    all: Pointer  # of type UNIT, in the order of their lowest microstates
-    unit_of: Pointer  # for each microstate
-    next_member: Pointer  # for each microstate, or -1
-    first_part: Pointer  # for each subtree
-    subtree_stays: Pointer  # for each subtree, the counts within it
-    rivals: Pointer  # (units, RIVALS)
+class Subtrees(NamedTuple):
+    all: Pointer  # of type SUBTREE, in the order of their lowest microstates
+    first_subtree: Pointer  # for each branch
+    branch_stays: Pointer  # for each branch, the counts within it
+    rivals: Pointer  # (subtrees, RIVALS)
 
 
 class Profile(NamedTuple):
-    """One unit's counts with its own macrostate, which comes first, and with each connected one."""
+    """A subtree's counts with its own macrostate, which comes first, and with each linked one."""
 
     macrostates: Pointer
     outs: Pointer
     ins: Pointer
-    sums: Pointer  # scratch, laid out as a row of the table; zeros between units
+    sums: Pointer  # scratch, laid out as a row of the table; zeros between subtrees
     is_listed: Pointer  # scratch, for each macrostate; likewise
 
 
@@ -73,7 +75,7 @@ def microstates_of(counts: sparse.csr_array, merges: NDArray[np.int32]) -> Micro
     is_exact = bool(weights.sum() < 2**52 / _FRACTIONS) and is_whole(counts.data * _FRACTIONS)
     joined = joined_counts(counts, merges) if is_exact else np.empty(0)
     sums = weights, is_exact, counts.diagonal(), joined
-    return Microstates(n, links, *sums, np.empty(n, np.int32), 0, np.empty(0))
+    return Microstates(n, links, *sums, *np.empty((3, n), np.int32), 0, np.empty(0))
 
 
 def with_table(micro: Microstates, width: int) -> Microstates:
@@ -83,10 +85,9 @@ def with_table(micro: Microstates, width: int) -> Microstates:
     return micro._replace(width=width, table=np.zeros(2 * micro.n * width + PADDING))
 
 
-def empty_units(n: int) -> Units:
-    unit_of, next_member, first_part = np.empty((3, n), np.int32)
+def empty_subtrees(n: int) -> Subtrees:
     rivals = np.empty(RIVALS * n, np.int32)
-    return Units(np.empty(n, UNIT), unit_of, next_member, first_part, np.empty(n), rivals)
+    return Subtrees(np.empty(n, SUBTREE), np.empty(n, np.int32), np.empty(n), rivals)
 
 
 def empty_profile(width: int) -> Profile:
@@ -102,66 +103,49 @@ def cut(merges: Pointer, n: int, k: int, labels: Pointer) -> None:
 
 
 @inner
-def form_units(
-    micro: Microstates, units: Units, merges: Pointer, level: int, lumping: Pointer
+def form_subtrees(
+    micro: Microstates, subtrees: Subtrees, merges: Pointer, level: int, lumping: Pointer
 ) -> int:
-    """Split the subtrees of a level by `lumping`. Returns the number of parts."""
-    unit_of, count = units.unit_of, 0
-    cut(merges, micro.n, level, unit_of)
-    for subtree in range(level):
-        units.first_part[subtree], units.subtree_stays[subtree] = -1, 0.0
+    """Split the branches of a level by `lumping`. Returns the number of subtrees."""
+    subtree_of, count = micro.subtree_of, 0
+    cut(merges, micro.n, level, subtree_of)
+    for branch in range(level):
+        subtrees.first_subtree[branch], subtrees.branch_stays[branch] = -1, 0.0
     for merge in range(micro.n - level if micro.is_exact else 0):
-        units.subtree_stays[unit_of[merges[2 * merge]]] += micro.joined[merge]
+        subtrees.branch_stays[subtree_of[merges[2 * merge]]] += micro.joined[merge]
     for state in range(micro.n):
-        subtree = unit_of[state]
-        units.subtree_stays[subtree] += micro.diagonal[state]
-        index = units.first_part[subtree]
-        while index >= 0 and lumping[units.all[index].first] != lumping[state]:
-            index = units.all[index].sibling
+        branch = subtree_of[state]
+        subtrees.branch_stays[branch] += micro.diagonal[state]
+        index = subtrees.first_subtree[branch]
+        while index >= 0 and lumping[subtrees.all[index].first] != lumping[state]:
+            index = subtrees.all[index].sibling
         if index < 0:
             index, count = count, count + 1
-            new = units.all[index]
-            new.stay, new.weight, new.size, new.first, new.n_rivals = 0.0, 0.0, 0, -1, 0
-            new.sibling, units.first_part[subtree] = units.first_part[subtree], index
-        unit = units.all[index]
-        unit_of[state], units.next_member[state], unit.first = index, unit.first, state
-        unit.weight += micro.weights[state]
-        unit.size += 1
-    if micro.is_exact:
-        for subtree in range(level):
-            _share_stays(micro, units, units.first_part[subtree], units.subtree_stays[subtree])
-    else:
-        for state in range(micro.n):
-            units.all[unit_of[state]].stay += _counts_to(micro, units, state, unit_of[state])
+            new = subtrees.all[index]
+            new.stay, new.weight, new.size, new.first = 0.0, 0.0, 0, -1
+            new.n_rivals, new.is_summed = 0, False
+            new.sibling, subtrees.first_subtree[branch] = subtrees.first_subtree[branch], index
+        subtree = subtrees.all[index]
+        subtree_of[state], micro.next_state[state], subtree.first = index, subtree.first, state
+        subtree.weight += micro.weights[state]
+        subtree.size += 1
+    for branch in range(level if micro.is_exact else 0):
+        only = subtrees.all[subtrees.first_subtree[branch]]
+        if only.sibling < 0:  # the branch is not split, so its links need not be walked
+            only.stay, only.is_summed = subtrees.branch_stays[branch], True
+    starts, targets, amounts = micro.links[0]
+    for state in range(micro.n):
+        subtree, within = subtrees.all[subtree_of[state]], 0.0
+        if not subtree.is_summed:
+            for link in range(starts[state], starts[state + 1]):
+                within += amounts[link] * (subtree_of[targets[link]] == subtree_of[state])
+            subtree.stay += within
     return count
 
 
 @inner
-def _counts_to(micro: Microstates, units: Units, state: int, index: int) -> float:
-    """From a microstate to the members of a unit."""
-    (starts, targets, amounts), total = micro.links[0], 0.0
-    for link in range(starts[state], starts[state + 1]):
-        total += amounts[link] * (units.unit_of[targets[link]] == index)
-    return total
-
-
-@inner
-def _share_stays(micro: Microstates, units: Units, index: int, subtree_stay: float) -> None:
-    """Only the parts of a subtree that is split need their links."""
-    if units.all[index].sibling < 0:
-        units.all[index].stay = subtree_stay
-        return
-    while index >= 0:
-        unit = units.all[index]
-        state = unit.first
-        while state >= 0:
-            unit.stay += _counts_to(micro, units, state, index)
-            state = units.next_member[state]
-        index = unit.sibling
-
-
-@inner
 def tabulate(micro: Microstates) -> None:
+    """Fill the table of the microstates' profiles, if there is one."""
     (starts, targets, amounts), labels, width = micro.links[0], micro.labels, micro.width
     for cell in range(2 * micro.n * width):
         micro.table[cell] = 0.0
@@ -174,8 +158,8 @@ def tabulate(micro: Microstates) -> None:
 
 
 @inner
-def relabel(micro: Microstates, units: Units, unit: Record, target: int, rounding: float) -> None:
-    state, width = unit.first, micro.width
+def relabel(micro: Microstates, subtree: Record, target: int, rounding: float) -> None:
+    state, width = subtree.first, micro.width
     while state >= 0:
         source, micro.labels[state] = micro.labels[state], target
         for side in range(2 if width else 0):
@@ -184,9 +168,9 @@ def relabel(micro: Microstates, units: Units, unit: Record, target: int, roundin
                 half = micro.table + (2 * neighbours[link] + 1 - side) * width
                 half[source] -= amounts[link]
                 half[target] += amounts[link]
-                if 0.0 < abs(half[source]) < rounding:  # it must not pass for a connection
+                if 0.0 < abs(half[source]) < rounding:  # a rounding error is no link
                     half[source] = _recount(micro, 1 - side, neighbours[link], source)
-        state = units.next_member[state]
+        state = micro.next_state[state]
 
 
 @inner
@@ -199,16 +183,16 @@ def _recount(micro: Microstates, side: int, state: int, macrostate: int) -> floa
 
 
 @inner
-def gather(micro: Microstates, units: Units, unit: Record, profile: Profile, width: int) -> int:
-    """Fill in a unit's profile, and return its length."""
-    sums, listed, home = profile.sums, profile.macrostates, micro.labels[unit.first]
-    state, count = unit.first, 1
+def gather(micro: Microstates, subtree: Record, profile: Profile, width: int) -> int:
+    """Fill in a subtree's profile, and return its length."""
+    sums, listed, home = profile.sums, profile.macrostates, micro.labels[subtree.first]
+    state, count = subtree.first, 1
     listed[0] = home
     if micro.width:
         while state >= 0:
             for column in range(2 * width):
                 sums[column] += micro.table[2 * width * state + column]
-            state = units.next_member[state]
+            state = micro.next_state[state]
         for other in range(width):
             listed[count] = other
             count += (other != home) & (sums[other] + sums[width + other] > 0.0)
@@ -222,10 +206,10 @@ def gather(micro: Microstates, units: Units, unit: Record, profile: Profile, wid
                     sums[side * width + other] += amounts[link]
                     count += not profile.is_listed[other]
                     profile.is_listed[other] = 1
-            state = units.next_member[state]
+            state = micro.next_state[state]
 
-    for column in range(home, 2 * width, width):  # both halves have the counts within the unit
-        sums[column] = sums[column] - unit.stay if sums[column] > unit.stay else 0.0
+    for column in range(home, 2 * width, width):  # both halves have the counts within the subtree
+        sums[column] = sums[column] - subtree.stay if sums[column] > subtree.stay else 0.0
     for t in range(count):
         other = listed[t]
         profile.outs[t], profile.ins[t] = sums[other], sums[width + other]

@@ -1,4 +1,8 @@
-"""The vote of many lumpings."""
+"""The vote of many lumpings for one consensus.
+
+One lumping is the first reference. In each round, every lumping's macrostates are matched with the
+reference's, and each state then goes to the macrostate in which most lumpings put it.
+"""
 
 from itertools import islice
 from typing import NamedTuple
@@ -83,7 +87,7 @@ def _start(
     """Of the first few, the lumping that agrees best with the others.
 
     A macrostate that shares no state with the start can hardly enter the result, as a rare basin
-    would not. So those that leave the fewest such strangers go first.
+    would not. So the candidates that leave the fewest such macrostates go first.
     """
     masked = (np.where(keep, labels, -1) for labels in lumpings)
     whole = (labels for labels in masked if sizes(labels, k).all())
@@ -95,7 +99,7 @@ def _start(
     def merit(index: int) -> tuple[int, int]:
         overlaps.follow(candidates[index].astype(np.int64))
         agreement = overlaps.shared_and_joint()[0].sum(axis=1).tolist()
-        return -overlaps.count_strangers(), sum(agreement) - agreement[index]
+        return -overlaps.count_unrelated(), sum(agreement) - agreement[index]
 
     return candidates[max(range(len(candidates)), key=merit)].astype(np.int64)
 
@@ -127,12 +131,12 @@ def _refill(
 ) -> None:
     """Give each empty macrostate the state that votes for it most, or else one that it had."""
     by_macrostate = membership.tocsc()
-    n_members = sizes(labels, membership.shape[1])
+    n_states = sizes(labels, membership.shape[1])
     for macrostate in empty:
         entries = slice(*by_macrostate.indptr[macrostate : macrostate + 2])
         claims = np.where(before == macrostate, 0.0, -1.0)
         claims[by_macrostate.indices[entries]] = by_macrostate.data[entries]
-        can_spare = (labels >= 0) & (n_members[labels] > 1)
+        can_spare = (labels >= 0) & (n_states[labels] > 1)
         state = np.argmax(np.where(can_spare, claims, -np.inf))
-        n_members[labels[state]] -= 1
+        n_states[labels[state]] -= 1
         labels[state] = macrostate

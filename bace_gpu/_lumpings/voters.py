@@ -1,4 +1,4 @@
-"""From the trees of a batch to the lumpings that vote, and on to their consensus."""
+"""The consensus and the coassignment of a batch: choosing each member's lumping for the vote."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -16,7 +16,7 @@ from .cuts import Forest
 from .refined_voters import refined_levels
 from .vote import Outcome, vote
 
-_BLOCK = 1 << 18  # entries of the coassignment matrix counted at once, to stay in cache
+_CHUNK = 1 << 18  # entries of the coassignment matrix counted at once, to stay in cache
 
 
 def consensuses_of(
@@ -38,12 +38,12 @@ def consensuses_of(
     has these labels, and the vote only tells how sure they are.
     """
     threads = usable_cores() if threads is None else whole_number("threads", threads)
-    levels = list(dict.fromkeys(map(_checked, ks)))
-    forest = _forest([member.tree for member in members], max(levels, default=1), threads)
+    levels = list(dict.fromkeys(ks))
+    forest = Forest([member.tree for member in members], max(levels, default=1), threads)
     kept = np.isin(forest.states, forest.states if keep is None else keep)
     consensuses = {}
     for k in levels:
-        if not len(voters := _voters(forest, k, len(members))):
+        if not len(voters := forest.having(k)):
             continue
         lumpings, gains = forest.cut(voters, k), None
         if k in regrouped:
@@ -71,7 +71,7 @@ def consensus_of(
     keep: NDArray[np.integer] | None = None,
 ) -> Consensus:
     """At one level, which must have a consensus. With `refine_on`, refined lumpings vote."""
-    k = _checked_among([member.tree for member in members], k)
+    k = _checked([member.tree for member in members], k)
     refine_at = () if refine_on is None else (k,)
     found = consensuses_of(
         members, [k], keep=keep, refine_on=refine_on, refine_at=refine_at, threads=threads
@@ -82,19 +82,18 @@ def consensus_of(
 
 
 def coassignment_of(trees: Sequence[Tree], k: int) -> NDArray[np.float64]:
-    k = _checked_among(trees, k)
-    forest = _forest(trees, k, usable_cores())
+    k = _checked(trees, k)
+    forest = Forest(trees, k, usable_cores())
     n, states = forest.n_states, forest.states
     require_memory(
         8 * n * n + 8 * len(trees) * len(states),
         f"the {n:,} by {n:,} coassignment matrix",
         "consensus(k).membership tells much the same in n by k",
     )
-    voters = _voters(forest, k, len(trees))
-    lumpings: NDArray[np.integer] = forest.cut(voters, k).astype(np.min_scalar_type(-k - 1))
+    lumpings = forest.cut(forest.having(k), k)
     held = (lumpings >= 0).astype(np.float32)
     shares = np.zeros((n, n))
-    for start in range(0, len(states), step := max(1, _BLOCK // len(states))):
+    for start in range(0, len(states), step := max(1, _CHUNK // len(states))):
         rows = slice(start, start + step)
         together = np.zeros((len(states[rows]), len(states)), np.uint32)
         for labels in lumpings:
@@ -103,40 +102,20 @@ def coassignment_of(trees: Sequence[Tree], k: int) -> NDArray[np.float64]:
     return shares
 
 
-def _checked(k: object) -> int:
-    return whole_number("k, the number of macrostates,", k)
-
-
-def _checked_among(trees: Sequence[Tree], k: object) -> int:
-    level = _checked(k)
+def _checked(trees: Sequence[Tree], k: object) -> int:
+    level = whole_number("k, the number of macrostates,", k)
     if not any(tree.has_level(level) for tree in trees):
         with naming("no tree can be cut there; in the first"):
             trees[0].check_level(level)
     return level
 
 
-def _forest(trees: Sequence[Tree], finest: int, threads: int) -> Forest:
-    if len(sizes := {tree.n_states for tree in trees}) > 1:
-        raise InputError(
-            f"the models have {min(sizes):,} to {max(sizes):,} states, and a vote needs the "
-            "same microstates in all"
-        )
-    return Forest(trees, finest, threads)
-
-
-def _voters(forest: Forest, k: int, total: int) -> NDArray[np.int64]:
-    voters = forest.having(k)
-    if 0 < len(voters) < total:
-        warn(f"only {len(voters):,} of the {total:,} trees can be cut at {k} states")
-    return voters
-
-
 def _warn_about(outcome: Outcome, k: int) -> None:
-    # Which replicates these are hardly depends on k, so the same words serve every level.
+    # The first message does not name k, so that it is shown once for all levels.
     if n_apart := np.count_nonzero(~outcome.voted):
         warn(
-            f"{n_apart:,} of {len(outcome.voted):,} replicates kept another piece of the model, "
-            "which shares no state with the consensus, and did not vote"
+            f"{n_apart:,} of {len(outcome.voted):,} replicates kept another component of the "
+            "model, which shares no state with the consensus, and did not vote"
         )
     if outcome.n_unplaced:
         warn(

@@ -20,7 +20,7 @@ def private(tmp_path, monkeypatch):
     (tmp_path / "tmp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path / "home")})
-    monkeypatch.setattr(caches, "_obstacles", {})
+    monkeypatch.setattr(caches, "_unusable", {})
     monkeypatch.setattr(caches, "_announced", set())
     caches._private_root.cache_clear()
     yield tmp_path / f"tmp/bace-gpu-cache-{os.geteuid()}"
@@ -125,7 +125,7 @@ def compile_afresh(private, tmp_path, monkeypatch):
     monkeypatch.setattr("numba.core.config.reload_config", lambda: None)
 
     def run(x=21):
-        caches._obstacles.clear()
+        caches._unusable.clear()
         caches._announced.clear()
         exec(compile(source.read_text(), source, "exec"), names := {"__name__": __name__})
         double = compiled(names["double"])

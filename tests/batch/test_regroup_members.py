@@ -44,7 +44,7 @@ def test_on_the_cores(name):
     check(BATCHES[name](), "cpu")
 
 
-def test_wide_levels_take_more_branches_and_tasks_may_be_small(monkeypatch):
+def test_wide_levels_take_more_branches_and_groups_may_be_small(monkeypatch):
     monkeypatch.setattr("bace_gpu._batch.regroup_members._NUMBERS_AT_ONCE", 1)
     check(BATCHES["counts"](), "cpu", ks=(35, 4))
 
@@ -52,7 +52,7 @@ def test_wide_levels_take_more_branches_and_tasks_may_be_small(monkeypatch):
 @pytest.mark.parametrize("name", ["counts", "trajectories"])
 def test_on_the_devices_that_grew_the_trees(emulate, monkeypatch, name):
     cards = ready(emulate, Card(), Card())
-    monkeypatch.setattr("bace_gpu._batch.regroup_members._lump_replicates", None)
+    monkeypatch.setattr("bace_gpu._batch.regroup_members._lump_on_core", None)
     check(BATCHES[name](), "cuda")
     assert sum(grid[1] for card in cards for grid in launches(card, "lump_rows")) == 5
     assert [card.free() for card in cards] == [card.memory for card in cards]

@@ -35,13 +35,13 @@ def descend(counts, tree, start):
     labels, n, level = start.copy(), len(start), start.max() + 1
     while level < n:
         level = min(2 * level, n)
-        unit_of = renumbered(tree.labels(level) * n + start)
-        units = [unit_of == unit for unit in range(unit_of.max() + 1)]
+        subtree_of = renumbered(tree.labels(level) * n + start)
+        subtrees = [subtree_of == subtree for subtree in range(subtree_of.max() + 1)]
         rivals, total = {}, 0
         while True:
-            this_round = gained = sweep(counts, labels, units, rivals, everywhere=True)
+            this_round = gained = sweep(counts, labels, subtrees, rivals, everywhere=True)
             while gained:
-                gained = sweep(counts, labels, units, rivals, everywhere=False)
+                gained = sweep(counts, labels, subtrees, rivals, everywhere=False)
                 this_round += gained
             total += this_round
             if this_round <= (0.3 * total if level < n else 0):
@@ -49,20 +49,22 @@ def descend(counts, tree, start):
     return labels
 
 
-def sweep(counts, labels, units, rivals, everywhere):
+def sweep(counts, labels, subtrees, rivals, everywhere):
     gain = 0
-    for index, unit in enumerate(units):
-        home = labels[unit][0]
-        if (labels == home).sum() == unit.sum():
+    for index, subtree in enumerate(subtrees):
+        home = labels[subtree][0]
+        if (labels == home).sum() == subtree.sum():
             continue
-        connected = set(labels[counts[unit].any(axis=0) | counts[:, unit].any(axis=1)]) - {home}
+        connected = set(labels[counts[subtree].any(axis=0) | counts[:, subtree].any(axis=1)]) - {
+            home
+        }
         offered = sorted(connected) if everywhere else rivals.get(index, [])
-        values = {x: evidence(counts, np.where(unit, x, labels)) for x in [home, *offered]}
+        values = {x: evidence(counts, np.where(subtree, x, labels)) for x in [home, *offered]}
         target, rivals[index] = home, []
         for other in filter(connected.__contains__, offered):
             if values[other] > values[target] + 1e-8:
                 target, other = other, target
-            if values[other] > values[target] - 0.5 * np.sqrt(counts[unit].sum()):
+            if values[other] > values[target] - 0.5 * np.sqrt(counts[subtree].sum()):
                 rivals[index] = [*rivals[index], other][:3]
-        labels[unit], gain = target, gain + values[target] - values[home]
+        labels[subtree], gain = target, gain + values[target] - values[home]
     return gain

@@ -24,9 +24,9 @@ def plain_vote(lumpings, populations, k, rounds=30):
 
     def merit(index):
         start, others = lumpings[index], np.delete(lumpings[:16], index, axis=0)
-        strangers = sum(np.sum(~overlap(x, start).any(axis=1)) for x in others)
+        unrelated = sum(np.sum(~overlap(x, start).any(axis=1)) for x in others)
         shared = sum(overlap(x, start)[pair] for x in others for pair in pairs(x, start))
-        return -strangers, round(shared, 12)
+        return -unrelated, round(shared, 12)
 
     labels = lumpings[max(range(len(lumpings[:16])), key=merit)]
     for _ in range(rounds):

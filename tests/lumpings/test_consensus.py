@@ -12,7 +12,6 @@ from scipy.linalg import block_diag
 
 import bace_gpu as bg
 from bace_gpu._base import machine
-from bace_gpu._lumpings.consensus import shares_of
 from bace_gpu._lumpings.voters import consensus_of, consensuses_of
 from bace_gpu._trees.hierarchy import as_tree
 from bace_gpu._trees.tree import Member, Refined
@@ -142,7 +141,7 @@ def uneven():
 @pytest.mark.filterwarnings("ignore:only", "ignore:the consensus at")
 @pytest.mark.parametrize("threads", [1, 3])
 def test_several_levels_at_once_against_the_plain_vote(uneven, threads, monkeypatch):
-    monkeypatch.setattr("bace_gpu._lumpings.cuts._LABELS_PER_TASK", 50)
+    monkeypatch.setattr("bace_gpu._lumpings.cuts._LABELS_PER_CHUNK", 50)
     batch, ensemble = uneven
     found = consensuses_of(members_of(ensemble), [4, 1, 2, 9, 4, 3, 25], threads=threads)
     assert list(found) == [4, 2, 9, 3]
@@ -160,27 +159,27 @@ def test_levels_that_some_or_all_trees_lack(uneven):
 
 
 @pytest.mark.parametrize("refined", [False, True])
-def test_replicates_that_keep_another_piece_do_not_vote(refined):
+def test_replicates_that_keep_another_component_do_not_vote(refined):
     chain = basins(5, 5, link=10)
     walks = models.walk(chain / chain.sum(axis=1, keepdims=True), 40, 300, seed=1)
     walks[20:] += 10
     replicates = bg.bootstrap_trajectories(walks, 1, 30, seed=1)
     ensemble = bg.coarse_grain_batch(replicates)
-    with pytest.warns(UserWarning, match="of 30 replicates kept another piece"):
+    with pytest.warns(UserWarning, match="of 30 replicates kept another component"):
         found = [ensemble.consensus(2).labels.tolist()]
     halves, absent = [0] * 5 + [1] * 5, [-1] * 10
     for keep, labels in (np.arange(10), halves + absent), (np.arange(10, 20), absent + halves):
-        same_piece = sum(tree.kept[keep[0]] for tree in ensemble)
-        with pytest.warns(UserWarning, match=f"^{30 - same_piece} of 30 replicates"):
+        same_component = sum(tree.kept[keep[0]] for tree in ensemble)
+        with pytest.warns(UserWarning, match=f"^{30 - same_component} of 30 replicates"):
             consensus = consensus_of(
                 members_of(ensemble), 2, replicates if refined else None, keep=keep
             )
         found.append(labels)
         assert consensus.labels.tolist() == labels
-        assert 5 < consensus.n_used == same_piece < 25
+        assert 5 < consensus.n_used == same_component < 25
         assert consensus.confidence.tolist() == [label >= 0 for label in labels]
         assert consensus.stability.tolist() == [1, 1]
-        assert not refined or len(consensus.refinement_gains) == same_piece
+        assert not refined or len(consensus.refinement_gains) == same_component
     assert found[0] in found[1:]
 
 
@@ -188,7 +187,7 @@ def test_gains_are_those_of_the_replicates_that_voted():
     trees = [as_tree(bg.coarse_grain(np.pad(models.simple(), pad))) for pad in ((9, 0), (0, 9))]
     groups = np.array(models.GROUPS, np.int32)
     members = [Member(trees[gain > 0], {3: Refined(groups, gain)}) for gain in range(3)]
-    with pytest.warns(UserWarning, match="1 of 3 replicates kept another piece"):
+    with pytest.warns(UserWarning, match="1 of 3 replicates kept another component"):
         assert consensuses_of(members, [3], refine_at=[3])[3].refinement_gains.tolist() == [1, 2]
 
 
@@ -230,7 +229,6 @@ def test_membership_is_made_dense_only_when_it_is_read(monkeypatch):
     monkeypatch.setattr(machine, "free_memory", lambda: 7e7)
     consensus = pickle.loads(pickle.dumps(bg.Ensemble([tree] * 5).consensus(n - 100)))
     assert_array_equal(consensus.labels, tree.labels(n - 100))
-    assert_array_equal(shares_of(consensus).indices, consensus.labels)
     with pytest.raises(bg.InputError, match="membership of 3,500 states in 3,400 macrostates"):
         consensus.membership.sum()
 
@@ -240,7 +238,7 @@ def test_a_consensus_is_still_a_plain_dataclass(planted):
     assert type(dataclasses.asdict(consensus)["membership"]) is np.ndarray
     assert consensus.membership is consensus.membership
     copy = dataclasses.replace(consensus, n_used=1)
-    assert_array_equal(shares_of(copy).toarray(), consensus.membership)
+    assert_array_equal(copy.membership, consensus.membership)
 
 
 @pytest.mark.filterwarnings("ignore:only", "ignore:the consensus at")

@@ -56,7 +56,7 @@ def test_against_the_plain_search(kind, k, linked):
     """With and without the table of profiles, and with more than eight macrostates in one."""
     n, rng = 40, np.random.default_rng(k)
     counts = models.random_model(kind, k, n) * (rng.random((n, n)) < linked)
-    counts = (counts + np.eye(n, k=1)) * rng.uniform(1, 1.1, (n, n))  # in one piece; no ties
+    counts = (counts + np.eye(n, k=1)) * rng.uniform(1, 1.1, (n, n))  # in one component; no ties
     assert_as_the_plain_search(counts, k)
 
 
@@ -65,16 +65,16 @@ def assert_as_the_plain_search(counts, k, **rules):
     assert_array_equal(bg.refine(counts, tree, k), plain_search(counts, tree, k))
 
 
-def test_a_level_near_the_finest_and_pieces_that_cannot_be_merged():
+def test_a_level_near_the_finest_and_components_that_cannot_be_merged():
     counts = models.random_model("fractions", 2, 9)
     for k in 7, 8, 9:
         assert_as_the_plain_search(counts, k)
-    pieces = block_diag(counts, [[4, 1], [1, 3]], [[5]], [[6]])
+    components = block_diag(counts, [[4, 1], [1, 3]], [[5]], [[6]])
     wrong = bg.coarse_grain(np.ones((13, 13)))
     for k in 1, 2, 3:
-        labels = bg.refine(pieces, wrong, k)
+        labels = bg.refine(components, wrong, k)
         assert sorted(set(labels)) == list(range(k))
-        assert printed_evidence(pieces, labels) >= printed_evidence(pieces, wrong.labels(k))
+        assert printed_evidence(components, labels) >= printed_evidence(components, wrong.labels(k))
 
 
 @pytest.mark.parametrize("scale", [1e-14, 1e24])

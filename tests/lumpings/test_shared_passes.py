@@ -20,7 +20,7 @@ from ..checks import printed_evidence
 
 
 def whole_model(seed, n, linked):
-    """It may be in several pieces, and have states that are never left."""
+    """It may be in several components, and have states that are never left."""
     rng = np.random.default_rng(seed)
     counts = np.round(rng.lognormal(2, 2, (n, n))) * (rng.random((n, n)) < linked)
     counts[0, 1] += 1
