@@ -14,11 +14,31 @@ MAX_STATES = 10_000_000
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used. The message names the cause."""
+    """The data or an argument cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> try:
+    ...     bg.coarse_grain([[9, 1], [1, 9]], min_states=0)
+    ... except bg.InputError as error:
+    ...     print(error)
+    min_states must be a whole number of at least 1, not 0
+    """
 
 
 class BackendError(RuntimeError):
-    """The back end that was asked for cannot do the work. The message gives the remedy."""
+    """The back end that was asked for cannot do the work. The message gives the remedy.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> try:
+    ...     bg.coarse_grain([[9, 1], [1, 9]], backend="cuda", variant="classic")
+    ... except bg.BackendError as error:
+    ...     print(str(error).partition("; ")[2])
+    use backend='cpu' or 'auto'
+    """
 
 
 Heard = dict[str, bool]  # each message, and whether it tells of something that was left out

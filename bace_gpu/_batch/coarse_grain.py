@@ -45,6 +45,14 @@ def coarse_grain(
         Stop when this many states remain.
     max_bayes_factor : float, optional
         Stop when the lowest Bayes factor (not its logarithm) reaches this. The paper suggests 10.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> tree = bg.coarse_grain(counts)
+    >>> print(tree.labels(2))
+    [0 0 1 1]
     """
     rules, hardware = Rules(variant, trim, min_states, max_bayes_factor), Hardware(backend, 1)
     return as_hierarchy(run_one(as_counts(counts), rules, hardware))
@@ -80,6 +88,15 @@ def coarse_grain_batch(
         A folder for finished parts. The same call goes on from them, and removes them at the end.
     progress : bool, optional
         Show a bar on standard error; by default, in a terminal or a notebook.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> replicates = bg.bootstrap_counts(counts, 20, seed=0)
+    >>> ensemble = bg.coarse_grain_batch(replicates)
+    >>> print(len(ensemble), ensemble[0].labels(2))
+    20 [0 0 1 1]
     """
     rules = Rules(variant, trim, min_states, max_bayes_factor)
     hardware = Hardware(backend, threads, devices)

@@ -21,6 +21,16 @@ class Ensemble(Sequence[Hierarchy]):
     ----------
     seed : int or None
         The seed of the bootstrap, if the batch was one.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> ensemble = bg.coarse_grain_batch(bg.bootstrap_counts(counts, 20, seed=0))
+    >>> print(ensemble.consensus(2).labels)
+    [0 0 1 1]
+    >>> ensemble[:5].coassignment(2)[0].tolist()
+    [1.0, 1.0, 0.0, 0.0]
     """
 
     def __init__(self, trees: Iterable[Hierarchy], *, seed: int | None = None) -> None:
@@ -94,7 +104,18 @@ class Ensemble(Sequence[Hierarchy]):
 
 
 def load(path: str | os.PathLike[str]) -> Hierarchy | Ensemble:
-    """Open a file that `Hierarchy.save` or `Ensemble.save` wrote. Nothing is unpickled."""
+    """Open a file that `Hierarchy.save` or `Ensemble.save` wrote. Nothing is unpickled.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import tempfile
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bg.coarse_grain(counts).save(f"{folder}/tree.npz")
+    ...     print(bg.load(f"{folder}/tree.npz").labels(2))
+    [0 0 1 1]
+    """
     with naming(path):
         trees, fields = storage.read(path)
         kind = str(fields.get("kind"))

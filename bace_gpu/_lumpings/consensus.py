@@ -49,6 +49,15 @@ class Consensus:
         with the consensus.
     refinement_gains : array of shape (n_used,), or None
         The log evidence that refining each replicate gained, if they were refined.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> replicates = bg.bootstrap_counts(counts, 20, seed=0)
+    >>> consensus = bg.coarse_grain_batch(replicates).consensus(2)
+    >>> print(consensus.labels, consensus.confidence.tolist(), consensus.n_used)
+    [0 0 1 1] [1.0, 1.0, 1.0, 1.0] 20
     """
 
     labels: Labels

@@ -36,6 +36,13 @@ def log_evidence(
     start : int, optional
         For "reversible", the microstate in which the path starts. By default, the one with the
         most counts out over counts in, which for an open path is its start.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> round(bg.log_evidence(counts, [0, 0, 1, 1]), 1)
+    -332.4
     """
     one_of("method", method, METHODS)
     matrix = as_counts(counts)
@@ -59,6 +66,13 @@ def compare(
 
     Both must explain the same data, so a state that either leaves out is left out of both.
     `method` and `start` are those of `log_evidence`.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> round(bg.compare(counts, [0, 0, 1, 1], [0, 1, 0, 1]), 1)
+    98.6
     """
     one_of("method", method, METHODS)
     matrix = as_counts(counts)

@@ -27,6 +27,13 @@ def refine(counts: object, tree: Hierarchy, k: int) -> Labels:
     Subtrees (the tree's levels at 2k, 4k, 8k ... states) and then single microstates move to a
     connected macrostate whenever that raises the approximate evidence. In the result, no
     single microstate can gain by moving.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> print(bg.refine(counts, bg.coarse_grain(counts), 2))
+    [0 0 1 1]
     """
     plain = as_tree(tree)
     return plain.spread(refine_member(counts, plain, plain.check_level(k)).labels)
