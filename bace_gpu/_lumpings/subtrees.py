@@ -75,7 +75,8 @@ def microstates_of(counts: sparse.csr_array, merges: NDArray[np.int32]) -> Micro
     is_exact = bool(weights.sum() < 2**52 / _FRACTIONS) and is_whole(counts.data * _FRACTIONS)
     joined = joined_counts(counts, merges) if is_exact else np.empty(0)
     sums = weights, is_exact, counts.diagonal(), joined
-    return Microstates(n, links, *sums, *np.empty((3, n), np.int32), 0, np.empty(0))
+    labels, subtree_of, next_state = np.empty((3, n), np.int32)
+    return Microstates(n, links, *sums, labels, subtree_of, next_state, 0, np.empty(0))
 
 
 def with_table(micro: Microstates, width: int) -> Microstates:
