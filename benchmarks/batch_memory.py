@@ -11,6 +11,7 @@ import pickle
 import resource
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from unittest.mock import patch
@@ -21,7 +22,7 @@ from measure import describe_machine
 
 import bace_gpu as bg
 from bace_gpu._base.settings import Hardware, Rules
-from bace_gpu._batch import coarse_grain
+from bace_gpu._batch import checkpoint, coarse_grain
 from bace_gpu._batch.checkpoint import Checkpoint
 from bace_gpu._lumpings.voters import consensuses_of
 from bace_gpu._trees.hierarchy import as_hierarchy
@@ -45,7 +46,12 @@ def measure(path, size):
     originals = itertools.cycle(pickle.loads(Path(path).read_bytes()))
 
     def copies(sources, *_, **__):
-        return ((source, copy.deepcopy(next(originals))) for source in sources)
+        for source in sources:
+            time.sleep(0.005)
+            yield source, copy.deepcopy(next(originals))
+
+    # As in a real run, a part then holds few replicates, however large the batch is.
+    checkpoint._SECONDS_PER_PART = 0.1
 
     with tempfile.TemporaryDirectory() as folder, Checkpoint(folder) as store:
         with patch.object(coarse_grain, "grow_trees", copies):
@@ -56,6 +62,9 @@ def measure(path, size):
         arrays = (array for member in members for array in member.tree)
         return {
             "the trees in memory": sum(getattr(array, "nbytes", 0) for array in arrays),
+            "their refined labels": sum(
+                level.labels.nbytes for member in members for level in member.refined.values()
+            ),
             "peak memory": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
             "ensemble.npz": saved.stat().st_size,
             "the checkpoint": sum(part.stat().st_size for part in store.parts()),
