@@ -36,22 +36,6 @@ def emitted(result: types.Type, *arguments: types.Type | None) -> Callable[[Emit
     return define
 
 
-@intrinsic
-def choose(
-    typing: Context, condition: types.Boolean, first: types.Type, second: types.Type
-) -> tuple[Signature, Emitter]:
-    """`first if condition else second`, without the branch that LLVM would like to make of it."""
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        chosen = builder.select(*values)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    return first(types.boolean, first, first), emit
-
-
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
     """Call one of LLVM's own functions."""
     kind = ir.FunctionType(result, [value.type for value in values])

@@ -13,7 +13,7 @@ from numba.types import float32, float64
 from ..._compiled import inner
 from ..._compiled.aliases import Pointer, Record
 from ..._compiled.exact import PADDING, divergence, split_sum
-from ..._compiled.intrinsics import choose, emitted
+from ..._compiled.intrinsics import emitted
 from ..._compiled.lanes import F32, Lanes
 from .. import SMALLEST_SCORE, ZERO_SCORE
 from .graph import Graph
@@ -59,8 +59,9 @@ def spread_row(graph: Graph, columns: Columns, state: Record) -> tuple[float, fl
 @inner
 def _as_of(past: Pointer, column: int, time: int) -> int:
     """The state that a column belonged to at that time."""
-    for _ in range(3):  # the usual few steps
-        column = choose(past[column].merged_at <= time, past[column].merged_into, column)
+    for _ in range(2):  # the usual few steps
+        later = past[column].merged_into
+        column = later if past[column].merged_at <= time else column
     while past[column].merged_at <= time:
         column = past[column].merged_into
     return column
