@@ -135,8 +135,3 @@ def sum_g(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, length: ir.V
 def g(a: float, b: float) -> float:
     """f(a + b) - f(a) - f(b), without the cancellation of that form."""
     return a * math.log1p(b / a) + b * math.log1p(a / b) if a > 0.0 and b > 0.0 else 0.0
-
-
-@inner
-def xlogx(x: float) -> float:
-    return x * math.log(x) if x > 0.0 else 0.0

@@ -40,14 +40,6 @@ def trim_replicate(
     pattern: Pattern, values: NDArray[np.float64], trim: str
 ) -> tuple[sparse.csr_array, Kept]:
     """The same for a value at each entry of a pattern, 0 included. `values` is used up."""
-    if trim != "ergodic":
-        with suppress(ImportError):
-            from .._compiled.pieces import keep_piece
-
-            piece = keep_piece(pattern.starts, pattern.targets, values, keep_all=trim == "none")
-            states, weights = pattern.states[piece.states], piece.weights.astype(np.float32)
-            share = 1 - float(piece.weights.sum()) / piece.all_counts if piece.n_dropped else 0.0
-            return piece.counts, Kept(states, weights, piece.n_dropped, share)
     counts, kept = trim_matrix(pattern.matrix(values), trim)
     return counts, kept._replace(states=pattern.states[kept.states])
 
@@ -85,9 +77,9 @@ def heaviest_component(
 def _pieces(counts: sparse.csr_array, strong: bool) -> NDArray[np.integer]:
     if not strong:
         with suppress(ImportError):  # the numpy back end must work where Numba does not
-            from .._compiled.pieces import connected_pieces
+            from .._compiled.components import weak_components
 
-            return connected_pieces(counts)
+            return weak_components(counts)
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(counts, connection="strong" if strong else "weak")[1]

@@ -302,7 +302,7 @@ def test_without_cupy(no_cupy):
 def no_numba(monkeypatch):
     for module in (
         "_engines.cpu.paper",
-        "_compiled.pieces",
+        "_compiled.components",
         "_engines.cuda.linking",
         "_data.alias_method",
     ):

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 import bace_gpu as bg
-from bace_gpu._compiled.pieces import connected_pieces
+from bace_gpu._compiled.components import weak_components
 
 from .. import models
 from ..checks import assert_same_tree, same_partition
@@ -70,7 +70,7 @@ def test_ergodic_counts_only_what_is_inside_a_piece():
 @given(st.integers(0, 10**6))
 def test_pieces_agree_with_scipy(seed):
     counts = sparse.csr_array(1.0 * (np.random.default_rng(seed).random((40, 40)) < 0.025))
-    assert same_partition(connected_pieces(counts), connected_components(counts)[1])
+    assert same_partition(weak_components(counts), connected_components(counts)[1])
 
 
 def test_an_unfinished_tree_has_no_linkage():
