@@ -78,7 +78,9 @@ class PointEstimate:
     def test_lag(self) -> "PointEstimate":
         if self.lagged is not None and self.microstates is not None:
             with optional("the tests of the lag"):
-                self.lag_scan = scan_lags(self.lagged, self.data.unit)
+                self.lag_scan = scan_lags(
+                    self.lagged, self.data.unit, threads=self.request.hardware.threads
+                )
                 if self.lag_scan.converged is False:
                     warn(self.lag_scan.verdict)
         return self

@@ -11,12 +11,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, plural, warn, whole_number
-from .counts import as_counts, is_whole
+from .counts import as_counts, entry_rows, is_whole
 from .lumping import restrict
 from .multinomial import RowSampler
 from .pattern import Pattern, pattern_of, without_zeros
 from .seeds import generator_of, seed_words
-from .trajectories import Trajectory, countable, tally, tally_matrix
+from .trajectories import (
+    Trajectory,
+    cells_of,
+    count_matrix,
+    countable,
+    matrix_of_cells,
+    transitions_of,
+)
 
 _ENOUGH_TRAJECTORIES = 20
 _BLOCKS_WANTED = 100
@@ -214,14 +221,16 @@ class UnitSampler:
         lengths = np.array([len(frames) for frames in trajectories])
         dominated = block_length is None and has_dominant_run(lengths, lag)
         block_length = block_length or default_block_length(lengths, lag)
-        whole = tally(trajectories, lag, n_states)
+        whole = count_matrix(transitions_of(trajectories, lag), n_states)
+        cells = entry_rows(whole) * np.int64(n_states) + whole.indices
         entries, amounts, runs = [], [], []
         for run, frames in enumerate(trajectories):
-            for unit in _blocks(frames, lag, block_length):
-                keys, counts = tally([unit], lag, n_states)
-                if len(keys):
-                    entries.append(np.searchsorted(whole[0], keys).astype(np.int32))
-                    amounts.append(counts.astype(np.float64))
+            for block in _blocks(frames, lag, block_length):
+                visited = np.concatenate([*cells_of(transitions_of([block], lag), n_states)])
+                if len(visited):
+                    own, counts = np.unique(visited, return_counts=True)
+                    entries.append(np.searchsorted(cells, own).astype(np.int32))
+                    amounts.append(counts.astype(np.min_scalar_type(len(visited))))
                     runs.append(run)
         self.run_of_block = np.unique(runs, return_inverse=True)[1] if dominated else None
         n_blocks = len(entries)
@@ -234,9 +243,8 @@ class UnitSampler:
         if n_blocks < FEW_BLOCKS:
             warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
         ends = np.cumsum([0, *map(len, entries)])
-        self._adopt(
-            (whole[0], np.concatenate(amounts), np.concatenate(entries), _narrow(ends)), n_states
-        )
+        by_block = np.concatenate(amounts, dtype=np.float64), np.concatenate(entries), _narrow(ends)
+        self._adopt((cells, *by_block), n_states)
 
     def whole_runs(self) -> "UnitSampler":
         """The sampler whose units are this one's, joined run by run."""
@@ -262,7 +270,7 @@ class UnitSampler:
         self.n_blocks = len(ends) - 1
         self.by_block = sparse.csc_array((amounts, entries, ends), shape=(len(keys), self.n_blocks))
         totals = (self.by_block @ np.ones(self.n_blocks)).astype(np.int64)
-        self.counts = tally_matrix((keys.astype(np.int64, copy=False), totals), n_states)
+        self.counts = matrix_of_cells(keys.astype(np.int64, copy=False), totals, n_states)
         self.pattern = pattern_of(self.counts)
 
     def __getstate__(self) -> dict[str, object]:

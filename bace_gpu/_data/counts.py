@@ -53,6 +53,14 @@ def row_sums(counts: sparse.csr_array) -> NDArray[np.float64]:
     return sums
 
 
+def scaled(counts: sparse.csr_array, by_row: Floats, by_column: Floats) -> sparse.csr_array:
+    """diag(by_row) @ counts @ diag(by_column), which shares the indices of `counts`."""
+    values = by_column[counts.indices]
+    values *= counts.data
+    values *= np.repeat(by_row, np.diff(counts.indptr))
+    return sparse.csr_array((values, counts.indices, counts.indptr), shape=counts.shape)
+
+
 def real_array(values: Any, what: str) -> NDArray[Any]:
     """`values` as a host array of real numbers, without a copy where it already is one."""
     if np.ma.is_masked(values):

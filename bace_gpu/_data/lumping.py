@@ -83,14 +83,10 @@ def lump_dense(counts: sparse.csr_array, labels: Labels) -> NDArray[np.float64]:
     """The same as an array, which is quicker for few macrostates."""
     k = int(labels.max()) + 1
     require_memory(64 * k * k, f"a model of {k:,} macrostates", "lump into fewer")
-    cells = np.repeat((labels + 1) * (k + 1), np.diff(counts.indptr)) + (labels + 1).take(
-        counts.indices
-    )
-    return (
-        np.bincount(cells, counts.data, (k + 1) ** 2)
-        .reshape(k + 1, k + 1)[1:, 1:]
-        .astype(np.float64)
-    )
+    cells = (labels + 1).take(counts.indices)  # the first row and column take the label -1
+    cells += np.repeat((labels + 1) * (k + 1), np.diff(counts.indptr))
+    sums = np.bincount(cells, counts.data, (k + 1) ** 2).astype(np.float64)
+    return sums.reshape(k + 1, k + 1)[1:, 1:].copy()
 
 
 def restrict(counts: sparse.csr_array, kept: NDArray[np.bool_]) -> sparse.csr_array:

@@ -13,9 +13,10 @@ from .counts import real_array
 from .persistence import OVERWHELMING, persistence
 
 Trajectory = NDArray[np.integer]
-Tally = tuple[NDArray[np.int64], NDArray[np.int64]]  # sorted i * n_states + j, and their counts
+Transitions = tuple[Trajectory, Trajectory]  # the states in which they start and end
 
 _CHUNK = 1 << 20  # frames handled at once, so that temporaries stay small beside the data
+_SORTED_AT_ONCE = 1 << 23  # transitions
 
 
 def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> sparse.csr_array:
@@ -36,7 +37,7 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
         Entry [i, j] counts the transitions from label i to label j.
     """
     trajectories, size = countable(dtrajs, lag, n_states)
-    return tally_matrix(tally(trajectories, lag, size), size)
+    return count_matrix(transitions_of(trajectories, int(lag)), size)
 
 
 def as_trajectories(dtrajs: Any) -> list[Trajectory]:
@@ -113,47 +114,45 @@ def countable(dtrajs: Any, lag: int, n_states: int | None) -> tuple[list[Traject
     return [frames for frames in trajectories if len(frames) > lag], max(size, 1)
 
 
-def tally(trajectories: Iterable[Trajectory], lag: int, n_states: int) -> Tally:
-    tallies: list[Tally] = []
-    for keys in _transition_keys(trajectories, int(lag), n_states):
-        tallies.append(np.unique(keys, return_counts=True))
-        # Joining tallies of like size keeps the whole linear in the number of frames.
-        while len(tallies) > 1 and len(tallies[-2][0]) <= 2 * len(tallies[-1][0]):
-            tallies[-2:] = [_joined(tallies[-2:])]
-    return _joined(tallies)
-
-
-def _joined(tallies: list[Tally]) -> Tally:
-    if len(tallies) == 1:
-        return tallies[0]
-    keys, counts = (np.concatenate(parts) for parts in zip(*tallies, strict=True))
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-    return keys[firsts], np.add.reduceat(counts[order], firsts)
-
-
-def tally_matrix(transitions: Tally, n_states: int) -> sparse.csr_array:
-    keys, counts = transitions
-    indptr = np.searchsorted(keys, np.arange(n_states + 1) * n_states).astype(np.int32)
-    columns = (keys % n_states).astype(np.int32)
-    return sparse.csr_array((counts, columns, indptr), shape=(n_states, n_states))
-
-
-def _transition_keys(
-    trajectories: Iterable[Trajectory], lag: int, n_states: int
-) -> Iterator[NDArray[np.int64]]:
-    waiting, size = [np.empty(0, np.int64)], 0
+def transitions_of(trajectories: Iterable[Trajectory], lag: int) -> Iterator[Transitions]:
     for frames in trajectories:
-        origins, ends = frames[:-lag], frames[lag:]
-        for start in range(0, len(origins), _CHUNK):
-            i, j = (part[start : start + _CHUNK].astype(np.int64) for part in (origins, ends))
-            waiting.append((i * n_states + j)[(i >= 0) & (j >= 0)])
-            size += len(i)
-            if size >= _CHUNK:
-                yield np.concatenate(waiting)
-                waiting, size = waiting[:1], 0
+        for start in range(0, len(frames) - lag, _CHUNK):
+            chunk = frames[start : start + _CHUNK + lag]
+            origins, targets = chunk[:-lag], chunk[lag:]
+            counted = slice(None) if chunk.min() >= 0 else (origins >= 0) & (targets >= 0)
+            yield origins[counted], targets[counted]
+
+
+def count_matrix(transitions: Iterable[Transitions], n_states: int) -> sparse.csr_array:
+    """Of whole numbers, with sorted indices."""
+    matrices = (
+        matrix_of_cells(*np.unique(cells, return_counts=True), n_states)
+        for cells in cells_of(transitions, n_states)
+    )
+    return sum(matrices, next(matrices))
+
+
+def cells_of(transitions: Iterable[Transitions], n_states: int) -> Iterator[NDArray[np.integer]]:
+    """Their places in the flattened count matrix, in at least one array of bounded size."""
+    kind = np.int32 if n_states**2 < 2**31 else np.int64  # NumPy sorts the narrower twice as fast
+    waiting, size = [np.empty(0, kind)], 0
+    for origins, targets in transitions:
+        if size >= _SORTED_AT_ONCE:
+            yield np.concatenate(waiting)
+            waiting, size = [], 0
+        waiting.append(origins.astype(kind) * n_states + targets.astype(kind))
+        size += len(origins)
     yield np.concatenate(waiting)
+
+
+def matrix_of_cells(
+    cells: NDArray[np.integer], counts: NDArray[np.number], n_states: int
+) -> sparse.csr_array:
+    """From the counts at rising places in the flattened matrix."""
+    rows = cells // n_states  # quicker than a remainder
+    starts = np.searchsorted(rows, np.arange(n_states + 1, dtype=rows.dtype)).astype(np.int32)
+    columns = (cells - rows * n_states).astype(np.int32, copy=False)
+    return sparse.csr_array((counts, columns, starts), shape=(n_states, n_states))
 
 
 def list_runs(dtrajs: Any) -> list[Any]:

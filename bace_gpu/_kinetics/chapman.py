@@ -18,7 +18,7 @@ from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers
 from .level import Kinetics, level_kinetics
 from .macro import effective_counts
 from .microstates import Microstates
-from .replicate_sums import summing_blocks, weighted_sums
+from .replicate_sums import sums_of_matrices
 from .replicated import basis_of, central, deviation, replicate_models
 
 _MOST_MACROSTATES = 50
@@ -125,11 +125,12 @@ def chapman_kolmogorov(
     steps = steps or lagged.multiples(slowest / microstates.lag)
     lags, core = lagged.lag * np.array(steps), np.ix_(model.active, model.active)
 
-    # The data goes first, as the replicate that draws each unit once.
-    base, drawn = lagged.blocks(lagged.lag), lagged.multiplicities
-    times = np.vstack([np.ones(base.n_blocks), *([] if drawn is None else [drawn])])
+    # The data goes first, as the replicate that draws each block once.
+    drawn = lagged.multiplicities
+    times = np.vstack([np.ones(lagged.n_blocks), *([] if drawn is None else [drawn])])
     basis = basis_of(level, lagged.states)
-    models, used = replicate_models(level, summing_blocks(base, basis)(times))
+    (by_block,) = sums_of_matrices(lagged.counts_by_block(lagged.lag), [basis])
+    models, used = replicate_models(level, by_block.resampled(times))
     predicted, observed = np.full((2, len(steps), len(times), k, k), np.nan)
     for index, step in enumerate(steps):
         powers = chains.normalised(np.linalg.matrix_power(models.matrices, step))
@@ -150,16 +151,23 @@ def _observed(
 ) -> Floats:
     """Over the active macrostates; NaN in the row of one that starts no transition."""
     assert level.model is not None
-    units, active = lagged.blocks(int(lag)), level.model.active
-    if level.projection is None:
-        lumped = units.lumped(labels, len(active))[:, active][:, :, active]
-    else:
+    active, weights = level.model.active, np.ones(len(labels))
+    if level.projection is not None:  # each microstate then counts by its share at equilibrium
         inside = labels >= 0
-        totals = np.bincount(units.origins, units.stacked @ inside.astype(np.float64), len(labels))
-        weights = np.zeros(len(labels))
-        weights[inside] = level.projection.microstates.stationary / np.maximum(totals[inside], 1)
-        lumped = units.lumped(labels, int(active.sum()), weights)
-    counts = effective_counts(weighted_sums(times, lumped), level.estimator)
+        totals = sum(
+            np.bincount(origins, inside.take(targets), len(labels))
+            for origins, targets in lagged.transitions(lag)
+        )
+        weights[inside] = level.projection.microstates.populations()[lagged.states[inside]]
+        weights /= np.maximum(totals, 1)
+    k, by_block = len(active) + 1, []  # the first row and column take the label -1
+    rows, columns = (labels + 1) * k, labels + 1
+    for origins, targets in lagged.transitions(lag):
+        cells = rows.take(origins) + columns.take(targets)
+        by_block.append(np.bincount(cells, weights.take(origins), k * k))
+    used = 1 + (np.flatnonzero(active) if level.projection is None else np.arange(active.sum()))
+    lumped = (times @ np.array(by_block)).reshape(-1, k, k)[:, used][:, :, used]
+    counts = effective_counts(lumped, level.estimator)
     with np.errstate(invalid="ignore"):
         return counts / np.einsum("rab->ra", counts)[..., None]
 

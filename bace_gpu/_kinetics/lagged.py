@@ -1,7 +1,7 @@
 """The trajectories' counts at several lags, cut into the same units at each."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, whole_number
+from .._base.machine import free_memory, usable_cores
 from .._data.bootstrap import FEW_BLOCKS, default_block_length, has_dominant_run
 from .._data.counts import Floats
-from .._data.trajectories import Trajectory
-from .replicate_sums import BlockCounts, stack_blocks
+from .._data.trajectories import Trajectory, Transitions, count_matrix
 
 REPLICATES = 200  # for a band
 _MOST_BLOCKS, _FEWEST_BLOCKS = 100, 8
 _LAGS_PER_BLOCK = 5  # at the longest lag, so that neighbouring blocks share few transitions
 _LONGER = 1.25  # a factor in the length of blocks that is worth another run
 _MOST_MULTIPLES = 7
-_REMEMBERED = 1 << 24  # entries, over all lags
+_MEMORY, _BYTES_PER_ENTRY = 2e9, 50  # for all the lags at work, and for each of their counts
 
 
 class LaggedCounts:
@@ -66,7 +66,7 @@ class LaggedCounts:
         self.block_length, self._lengths = block_length, lengths
         edges = _block_edges(lengths, block_length)
         self._edges = _joined(edges, by_frames=has_dominant_run(lengths, lag))
-        n_blocks = len(self._edges) - 1
+        self.n_blocks = n_blocks = len(self._edges) - 1
         if len(edges) - 1 > len(runs):
             block = int(np.median(np.diff(self._edges)))
             self.longest_lag = min(self.longest_lag, block // _LAGS_PER_BLOCK)
@@ -76,7 +76,11 @@ class LaggedCounts:
             evenly = np.full(n_blocks, 1 / n_blocks)
             drawn = np.random.default_rng(seed).multinomial(n_blocks, evenly, replicates)
             self.multiplicities = drawn.astype(np.float64)
-        self._counted: dict[int, BlockCounts] = {}
+
+    @property
+    def is_large(self) -> bool:
+        """Whether work on all the lags takes seconds."""
+        return len(self.states) > 2000 or len(self._frames) > 5_000_000
 
     def multiples(self, slowest: float) -> list[int]:
         """Of the lag, from 1 until a process that takes `slowest` lags has mostly decayed."""
@@ -102,23 +106,29 @@ class LaggedCounts:
         longer = length >= _LONGER * self.block_length
         return length if longer and n_blocks(length) < n_blocks(self.block_length) else None
 
-    def blocks(self, lag: int) -> BlockCounts:
-        if lag in self._counted:
-            return self._counted[lag]
-        n, tallies = len(self.states), []
+    def transitions(self, lag: int) -> Iterator[Transitions]:
+        """Of each block in turn. A transition belongs to the block of its first frame."""
         for start, stop in itertools.pairwise(np.minimum(self._edges, len(self._frames) - lag)):
             now, later = slice(start, stop), slice(start + lag, stop + lag)
-            keys = self._frames[now].astype(np.int32 if n * n < 2**31 else np.int64) * n
-            keys += self._frames[later]
             counted = (self._runs[now] == self._runs[later]) & (self._runs[now] > 0)
-            tallies.append(np.unique(keys[counted], return_counts=True))
-        keys, amounts = map(np.concatenate, zip(*tallies, strict=True))
-        ends = np.cumsum([0, *(len(part) for part, _ in tallies)])
-        origins = keys // n
-        units = stack_blocks(origins, keys - origins * n, amounts.astype(np.float64), ends, n)
-        if len(keys) + sum(held.stacked.nnz for held in self._counted.values()) <= _REMEMBERED:
-            self._counted[lag] = units
-        return units
+            yield self._frames[now][counted], self._frames[later][counted]
+
+    def counts(self, lag: int) -> sparse.csr_array:
+        return self._matrix(self.transitions(lag))
+
+    def counts_by_block(self, lag: int) -> Iterator[sparse.csr_array]:
+        return (self._matrix([block]) for block in self.transitions(lag))
+
+    def threads_for(self, threads: int | None) -> int:
+        """How many lags to work on at once, so that their counts fit in memory."""
+        entries = min(len(self._frames), len(self.states) ** 2)
+        room = min(free_memory() / 4, _MEMORY) // (_BYTES_PER_ENTRY * entries)
+        return max(1, int(min(threads or usable_cores(), room)))
+
+    def _matrix(self, transitions: Iterable[Transitions]) -> sparse.csr_array:
+        counts = count_matrix(transitions, len(self.states))
+        counts.data = counts.data.astype(np.float64)
+        return counts
 
     def _join(self, runs: list[Trajectory], lengths: NDArray[np.int64]) -> None:
         labels = np.concatenate(runs, dtype=np.int32, casting="unsafe")
@@ -132,14 +142,6 @@ class LaggedCounts:
         # Each frame's run, from 1, and 0 for a gap.
         numbers = np.arange(1, len(runs) + 1, dtype=np.min_scalar_type(len(runs)))
         self._runs = np.repeat(numbers, lengths) * (labels >= 0)
-
-
-def total_counts(units: BlockCounts) -> sparse.csr_array:
-    n_rows, n = units.stacked.shape
-    gather = sparse.csc_array((np.ones(n_rows), units.origins, np.arange(n_rows + 1)), (n, n_rows))
-    counts = gather.tocsr() @ units.stacked
-    counts.sort_indices()
-    return counts
 
 
 def checked_options(

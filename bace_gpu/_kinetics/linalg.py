@@ -1,45 +1,38 @@
-"""Linear algebra on stacks of small matrices, shape (replicates, k, k)."""
+"""Linear algebra beyond NumPy's: a quick sparse product, and work on many small matrices."""
 
 from contextlib import suppress
-from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._data.counts import Floats
-from .spectrum import Complexes
 
-# Fewer or smaller matrices do not repay the compilation, and on larger ones LAPACK is as quick.
-_MANY, _SIZES = 250, range(6, 33)
+_WORTH_COMPILING = 1_000_000  # multiplications
 
 
-def inverses(stack: Floats) -> Floats:
-    """Not finite for a singular matrix."""
-    if small := _compiled_for(stack):
-        return small.inverses(stack)
-    try:
-        return np.linalg.inv(stack).astype(np.float64, copy=False)
-    except np.linalg.LinAlgError:
-        if len(stack) == 1:
-            return np.full(stack.shape, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(stack, 2)])
-
-
-def eigenvalues(stack: Floats) -> Complexes:
-    small = _compiled_for(stack)
-    values = small.eigenvalues(stack) if small else np.full(stack.shape[:2], np.nan, np.complex128)
-    missing = np.isnan(values).any(axis=1)
-    values[missing] = np.linalg.eigvals(stack[missing])
-    return values
-
-
-def _compiled_for(stack: Floats) -> ModuleType | None:
-    if len(stack) >= _MANY and stack.shape[-1] in _SIZES:
+def product(matrix: sparse.csr_array, dense: Floats) -> Floats:
+    """matrix @ dense, for a float64 matrix."""
+    if dense.shape[1] > 1 and matrix.nnz * dense.shape[1] >= _WORTH_COMPILING:
         with suppress(ImportError):  # the numpy back end must work where Numba does not
-            from . import small
+            from .._compiled import products
 
-            return small
-    return None
+            return products.product(matrix, dense)
+    return matrix @ dense
+
+
+def inverses(matrices: Floats) -> Floats:
+    """Shape (r, k, k). That of a singular matrix is not finite."""
+    try:
+        return np.linalg.inv(matrices).astype(np.float64, copy=False)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])
+
+
+def eigenvalues(matrices: Floats) -> NDArray[np.complex128]:
+    return np.linalg.eigvals(matrices).astype(np.complex128, copy=False)
 
 
 def are_irreducible(counts: Floats) -> NDArray[np.bool_]:

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.counts import Floats
-from .._data.lumping import Labels, lump
+from .._data.lumping import Labels
 from . import spectrum
+from .eigensolvers import Complexes
 from .microstates import Microstates
-from .solver import coarse_groups
 
 MOST_PROCESSES = 49  # among which a gap is looked for
 CRISP = 0.9  # free diffusion reaches 0.83, and a barrier of 2 kT about 0.96
@@ -31,7 +31,7 @@ _LONG_LIVED = 10
 _BRIEFEST, _EIGENVALUE_RATIO, _VERY_CRISP = 2 / 3, 4, 0.95
 
 _VECTOR_ENTRIES = 200_000  # states times eigenvectors
-_LARGE, _HINT = 20_000, 1.8  # states; and a ratio of timescales that is worth a closer look
+_HINT = 1.8  # a ratio of timescales that is worth a closer look
 
 
 class Rung(NamedTuple):
@@ -99,7 +99,7 @@ def affordable_crispness(
     ]
 
 
-def dwell_times(eigenvalues: spectrum.Complexes) -> Floats:
+def dwell_times(eigenvalues: Complexes) -> Floats:
     """In lags, longest first. By the real part, as going round a cycle is not staying put."""
     staying = np.sort(np.clip(eigenvalues.real, 0, 1 - 1e-16))[::-1]
     return np.maximum(spectrum.timescales_of(staying.astype(np.complex128), 1), _UNRESOLVED)
@@ -118,25 +118,31 @@ def _crispness_needed(microstates: Microstates, times: Floats, m: int) -> float 
         return None
     if last >= LASTING:
         return CRISP
-    stands_out = np.exp(-1 / last) >= _EIGENVALUE_RATIO * np.abs(microstates.eigenvalues[m])
+    stands_out = np.exp(-1 / last) >= _EIGENVALUE_RATIO * abs(microstates.eigenpairs.values[m + 1])
     return _VERY_CRISP if stands_out else None
 
 
 def _dwell_times_to_a_gap(microstates: Microstates) -> Floats:
     """Of the slowest few processes, or of more if a gap may yet follow those."""
-    times, n = dwell_times(microstates.eigenvalues), len(microstates.states)
+    if microstates.obstacle is not None:
+        return np.empty(0)
+    found, n = microstates.eigenpairs, len(microstates.states)
+    times = dwell_times(found.values[1 : spectrum.N_TIMESCALES + 2])
     goes_on = 0 < len(times) < n - 1 and times[-1] >= LASTING and not gaps_after(times).any()
-    if not goes_on or (n > _LARGE and not _hints_at_a_later_gap(microstates)):
+    if not goes_on or (microstates.coarse and not _hints_at_a_later_gap(microstates.coarse)):
         return times
-    roughly = 0.005 / times[-1]  # of a rate, which is enough to see a gap
-    more = spectrum.slow_eigenvalues(microstates.transition_matrix, MOST_PROCESSES + 1, roughly)
-    return np.append(times, np.minimum(dwell_times(more)[len(times) :], times[-1]))
+    more = _many_dwell_times(microstates)
+    return np.append(times, np.minimum(more[len(times) :], times[-1]))
 
 
-def _hints_at_a_later_gap(microstates: Microstates) -> bool:
-    """By a coarse model, which keeps the basins and is far quicker to ask."""
-    groups = coarse_groups(microstates.inner, lambda links: links.shape[0] <= _LARGE // 4)
-    coarse = Microstates(lump(microstates.inner, groups), None, 1).transition_matrix
-    times = dwell_times(spectrum.slow_eigenvalues(coarse, MOST_PROCESSES + 1))
+def _many_dwell_times(microstates: Microstates) -> Floats:
+    problem, count = microstates.eigenproblem(), MOST_PROCESSES + 2
+    found = spectrum.slow_eigenpairs(problem, count, tolerance=spectrum.ROUGHLY)
+    return dwell_times(found.values[1:])
+
+
+def _hints_at_a_later_gap(coarse: Microstates) -> bool:
+    """A coarse model is far quicker to ask."""
+    times = _many_dwell_times(coarse)
     later = times[spectrum.N_TIMESCALES :]
     return len(times) <= MOST_PROCESSES or bool((later[:-1] > _HINT * later[1:]).any())

@@ -5,16 +5,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from .._base.errors import plural
-from .._data.counts import Floats, entry_rows, row_sums
-from .._data.lumping import Labels, restrict
+from .._data.counts import Floats, entry_rows, row_sums, scaled
+from .._data.lumping import Labels, lump, restrict
 from . import spectrum
-from .solver import Direct, Iterative, solver_for
+from .linalg import product
+from .solver import Direct, Iterative, coarse_groups, solver_for
+from .spectrum import Eigenproblem
 
 RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
-_VECTOR_TOLERANCE = 1e-5
 _NOTABLE = 0.01  # share of the counts outside the piece
 
 
@@ -54,6 +55,11 @@ class Microstates:
         piece, self.obstacle, outside = _heaviest_component(among_kept)
         self.states = np.flatnonzero(self._kept)[piece]
         self.inner = restrict(among_kept, piece)
+        if (
+            len(self.states) > spectrum.LARGE
+        ):  # neighbours side by side make products four times as fast
+            order = reverse_cuthill_mckee(self.inner, symmetric_mode=True)
+            self.states, self.inner = self.states[order], self.inner[order][:, order]
         self.weights = row_sums(self.inner)
         self.doubts = []
         if self.obstacle is None and outside > _NOTABLE:
@@ -76,8 +82,21 @@ class Microstates:
     @cached_property
     def transition_matrix(self) -> sparse.csr_array:
         inner = self.inner
-        parts = inner.data / self.weights[entry_rows(inner)], inner.indices, inner.indptr
-        return sparse.csr_array(parts, shape=inner.shape)
+        shares = inner.data / np.repeat(self.weights, np.diff(inner.indptr))
+        return sparse.csr_array((shares, inner.indices, inner.indptr), shape=inner.shape)
+
+    def eigenproblem(self, left: bool = False) -> Eigenproblem:
+        """For the right or the left eigenvectors of the transition matrix."""
+        weights, matrix = self.weights[:, None], self.transition_matrix
+
+        def invert(columns: Floats) -> Floats:
+            if left:
+                return weights * self._solver.solve_roughly(columns, transposed=True)
+            return self._solver.solve_roughly(weights * columns)
+
+        if left:
+            return Eigenproblem(matrix.T.tocsr(), weights**-0.5, invert)
+        return Eigenproblem(matrix, weights**0.5, invert)
 
     @cached_property
     def stationary(self) -> Floats:
@@ -100,15 +119,28 @@ class Microstates:
 
     @cached_property
     def timescales(self) -> Floats:
-        """Of the slowest processes, at most `N_TIMESCALES`."""
-        return spectrum.timescales_of(self.eigenvalues[: spectrum.N_TIMESCALES], self.lag)
+        """Of the slowest processes: `N_TIMESCALES`, or as many as there are or have converged."""
+        if self.obstacle is not None:
+            return np.empty(0)
+        end = min(self.eigenpairs.n_reliable(), 1 + spectrum.N_TIMESCALES)
+        return spectrum.timescales_of(self.eigenpairs.values[1:end], self.lag)
 
     @cached_property
-    def eigenvalues(self) -> spectrum.Complexes:
-        """Of the slowest processes, one more than `timescales` has."""
-        if self.obstacle is not None:
-            return np.empty(0, np.complex128)
-        return spectrum.slow_eigenvalues(self.transition_matrix, spectrum.N_TIMESCALES + 1)
+    def eigenpairs(self) -> spectrum.Eigenpairs:
+        """With one process more than `timescales` can have."""
+        count, start = spectrum.N_TIMESCALES + 2, None
+        if self.coarse is not None and len(self.coarse.states) > 2 * count:
+            problem = self.coarse.eigenproblem()
+            found = spectrum.slow_eigenpairs(problem, 2 * count - 1, None, 1, spectrum.ROUGHLY)
+            start = found.vectors[self._groups]
+        return spectrum.slow_eigenpairs(self.eigenproblem(), count, start, spare=count)
+
+    @cached_property
+    def coarse(self) -> "Microstates | None":
+        """For a large model: one of small groups of neighbours, which has the same basins."""
+        if self._groups is None:
+            return None
+        return Microstates(lump(self.inner, self._groups), None, self.lag)
 
     def reversible_eigenvectors(self, count: int) -> Floats:
         """The slowest of the model with symmetrised flux, as columns with a variance of 1.
@@ -135,7 +167,13 @@ class Microstates:
 
     @cached_property
     def _solver(self) -> Direct | Iterative:
-        return solver_for(self.inner, self._is_symmetric)
+        return solver_for(self.inner, self._is_symmetric, self._groups)
+
+    @cached_property
+    def _groups(self) -> Labels | None:
+        if len(self.states) <= spectrum.LARGE:
+            return None
+        return coarse_groups(self.inner, lambda links: links.shape[0] <= spectrum.LARGE // 4)
 
     @cached_property
     def _is_symmetric(self) -> bool:
@@ -144,16 +182,20 @@ class Microstates:
 
 
 def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
-    stationary = microstates.stationary
-    flux = sparse.diags_array(stationary) @ microstates.transition_matrix
+    stationary, forward = microstates.stationary, microstates.transition_matrix
+    backward = scaled(forward, stationary, 1 / stationary).T
     # Staying put half of the time makes all eigenvalues positive, so the largest are the slowest.
-    flux = (flux + flux.T) / 4 + sparse.diags_array(stationary / 2)
-    matrix = sparse.csr_array(sparse.diags_array(1 / stationary) @ flux)
-    values, vectors = spectrum.slow_eigenpairs(matrix, count + 1, _VECTOR_TOLERANCE)
-    # Those of a repeated eigenvalue come in any mixture, so they are made orthonormal.
+    matrix = forward + (backward + 2 * sparse.eye_array(len(stationary), format="csc"))
+    matrix.data /= 4
     roots = np.sqrt(stationary)[:, None]
-    basis = np.linalg.qr(np.where(values.imag < 0, vectors.imag, vectors.real) * roots)[0] / roots
-    return basis @ np.linalg.eigh(basis.T @ (flux @ basis))[1][:, -2::-1]
+    problem = microstates.eigenproblem()._replace(matrix=matrix, scales=roots)
+    start = microstates.eigenpairs.vectors[:, : None if microstates.coarse else count + 1]
+    vectors = spectrum.slow_eigenpairs(
+        problem, count + 1, start, tolerance=spectrum.ROUGHLY
+    ).vectors
+    # Those of a repeated eigenvalue come in any mixture, so they are made orthonormal.
+    basis = np.linalg.qr(vectors * roots)[0] / roots
+    return basis @ np.linalg.eigh(basis.T * stationary @ product(matrix, basis))[1][:, -2::-1]
 
 
 def _heaviest_component(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:

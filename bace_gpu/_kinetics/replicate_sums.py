@@ -5,7 +5,6 @@ replicate is then a weighted sum of small matrices.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,22 +13,12 @@ from scipy import sparse
 
 from .._data.counts import Floats, entry_rows
 from .._data.lumping import Labels, lump_dense
+from .linalg import product
 
 # From left (n, a) and right (n, b) to leftᵀ C right of every replicate, shape (replicates, a, b).
 Project = Callable[[Floats, Floats], Floats]
 
-_WORTH_COMPILING = 1_000_000  # multiplications
 _AT_ONCE = 64  # single rows that a `Project` is asked for
-
-
-def product(matrix: sparse.csr_array, dense: Floats) -> Floats:
-    """matrix @ dense, for float64 counts."""
-    if dense.shape[1] > 1 and matrix.nnz * dense.shape[1] >= _WORTH_COMPILING:
-        with suppress(ImportError):  # the numpy back end must work where Numba does not
-            from .._compiled import products
-
-            return products.product(matrix, dense)
-    return matrix @ dense
 
 
 class Basis(NamedTuple):
@@ -50,6 +39,13 @@ class Sums(NamedTuple):
     lumped: Floats  # (r, k, k)
     laplacians: Floats | None = None  # (r, k, k): leftᵀ (diag(v) - C) right
     weights: Floats | None = None  # (labelled states, r): v
+
+    def resampled(self, times: Floats) -> "Sums":
+        """From the sums of blocks, those of replicates that draw each block so many `times`."""
+        lumped = np.tensordot(times, self.lumped, axes=1)
+        if self.laplacians is None or self.weights is None:
+            return Sums(lumped)
+        return Sums(lumped, np.tensordot(times, self.laplacians, axes=1), self.weights @ times.T)
 
 
 class BlockCounts(NamedTuple):

@@ -6,32 +6,34 @@ returns the one that is 0 at the ground state.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from .._data.counts import Floats, entry_rows, row_sums
+from .._data.counts import Floats, entry_rows, row_sums, scaled
 from .._data.lumping import Labels, lump
-from .replicate_sums import product
+from .linalg import product
 
 _CHEAP_FACTORS = 4e8  # multiplications, as for a dense matrix of a thousand states
+_COARSE_WORK = 500  # multiplications for the factors of the coarse model, for each link
 _TOLERANCE = 1e-8
 _STEPS, _RESTARTS = 200, 4
 _WIDEST = 40  # columns of a block
 _REMEMBERED = 1 << 23  # numbers
 
 
-def solver_for(counts: sparse.csr_array, symmetric: bool) -> "Direct | Iterative":
+def solver_for(
+    counts: sparse.csr_array, symmetric: bool, groups: Labels | None = None
+) -> "Direct | Iterative":
+    """`groups` is a result of `coarse_groups`, if there is one to go on from."""
     links = _off_diagonal(counts)
     ground = int(np.argmax(row_sums(links)))
-    return (
-        Direct(links, ground)
-        if _factors_cheaply(links, _CHEAP_FACTORS)
-        else Iterative(links, ground, symmetric)
-    )
+    if _factors_cheaply(links, _CHEAP_FACTORS):
+        return Direct(links, ground)
+    return Iterative(links, ground, symmetric, groups)
 
 
 class Direct:
@@ -53,6 +55,8 @@ class Direct:
             solution[self._free] = self._factors.solve(sides[self._free], "NT"[transposed])
         return solution
 
+    solve_roughly = solve
+
 
 class Iterative:
     """Block Krylov methods, with the diagonal and a coarse model as preconditioner. The wider a
@@ -62,32 +66,40 @@ class Iterative:
     a tree costs only its new splits. Inside, the matrix is scaled to a diagonal of 1.
     """
 
-    def __init__(self, links: sparse.csr_array, ground: int, symmetric: bool) -> None:
+    def __init__(
+        self, links: sparse.csr_array, ground: int, symmetric: bool, groups: Labels | None
+    ) -> None:
         self._links, self._ground = links, ground
         self._method = _conjugate_gradients if symmetric else _bicgstab
         n, self._roots = links.shape[0], np.sqrt(row_sums(links))
         self._scales = np.where(np.arange(n) == ground, 0, 1 / self._roots)
-        self._matrix = _laplacian(links)
-        self._matrix.data *= self._scales[entry_rows(self._matrix)]
-        self._matrix.data *= self._scales[self._matrix.indices]
+        self._matrix = scaled(_laplacian(links), self._scales, self._scales)
 
-        groups = coarse_groups(links, lambda coarse: _factors_cheaply(coarse, _CHEAP_FACTORS / 10))
+        limit = _COARSE_WORK * links.nnz
+        groups = coarse_groups(links, lambda coarse: _factors_cheaply(coarse, limit), groups)
         groups[ground] = alone = groups.max() + 1
         self._coarse = Direct(_off_diagonal(lump(links, groups)), alone)
         self._spread = sparse.csr_array((self._roots, groups, np.arange(n + 1)))
         self._known = dict.fromkeys((False, True), (np.empty((n, 0)), np.empty((n, 0))))
 
     def solve(self, sides: Floats, transposed: bool = False) -> Floats:
-        scaled = sides * self._scales[:, None]
+        sides = sides * self._scales[:, None]
         basis, solutions = self._known[transposed]  # orthonormal sides, and theirs
         if basis.size > _REMEMBERED:
             basis, solutions = basis[:, :0], solutions[:, :0]
-        if (new := _new_directions(scaled, basis)).size:
+        if (new := _new_directions(sides, basis)).size:
             blocks = map(np.ascontiguousarray, np.array_split(new, -(-new.shape[1] // _WIDEST), 1))
             basis = np.hstack([basis, new])
             solutions = np.hstack([solutions, *(self._solve_block(b, transposed) for b in blocks)])
         self._known[transposed] = basis, solutions
-        return solutions @ (basis.T @ scaled) * self._scales[:, None]
+        return solutions @ (basis.T @ sides) * self._scales[:, None]
+
+    def solve_roughly(self, sides: Floats, transposed: bool = False) -> Floats:
+        scales = self._scales[:, None]
+        return self._precondition(sides * scales, transposed) * scales
+
+    def _precondition(self, columns: Floats, transposed: bool) -> Floats:
+        return columns + self._spread @ self._coarse.solve(self._spread.T @ columns, transposed)
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
@@ -99,10 +111,7 @@ class Iterative:
 
     def _solve_block(self, sides: Floats, transposed: bool) -> Floats:
         matrix = self._transposed if transposed else self._matrix
-
-        def precondition(columns: Floats) -> Floats:
-            return columns + self._spread @ self._coarse.solve(self._spread.T @ columns, transposed)
-
+        precondition = partial(self._precondition, transposed=transposed)
         solution, residual = np.zeros(sides.shape), sides
         for _ in range(_RESTARTS):
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -203,22 +212,29 @@ def _factors_cheaply(links: sparse.csr_array, limit: float) -> bool:
     return float(np.square(np.maximum(widths, 0), dtype=np.float64).sum()) <= limit
 
 
-def coarse_groups(counts: sparse.csr_array, enough: Callable[[sparse.csr_array], bool]) -> Labels:
+def coarse_groups(
+    counts: sparse.csr_array,
+    enough: Callable[[sparse.csr_array], bool],
+    groups: Labels | None = None,
+) -> Labels:
     """Join neighbours, and then their groups, until the links between groups are few `enough`."""
-    groups, links = np.arange(counts.shape[0]), _off_diagonal(counts)
-    while True:
+    groups = _join_neighbours(_off_diagonal(counts)) if groups is None else groups.copy()
+    links = _off_diagonal(lump(counts, groups))
+    while not enough(links):
         joined = _join_neighbours(links)
         groups, links = joined[groups], _off_diagonal(lump(links, joined))
-        if enough(links):
-            return groups
+    return groups
 
 
 def _join_neighbours(links: sparse.csr_array) -> Labels:
     """Groups in which every state has its most strongly linked neighbour: at most half as many."""
-    rows, exits = entry_rows(links), row_sums(links)
-    strength = links.data * (1 / exits[rows] + 1 / exits[links.indices])
+    inverse_exits, lengths = 1 / row_sums(links), np.diff(links.indptr)
+    strength = np.repeat(inverse_exits, lengths) + inverse_exits.take(links.indices)
+    strength *= links.data
     # Among equal links, one rule for all states would string a whole lattice into one group.
-    strength *= 1 + 1e-3 * np.random.default_rng(0).random(len(strength))
-    best = np.flatnonzero(strength == np.maximum.reduceat(strength, links.indptr[:-1])[rows])
-    chosen = sparse.csr_array((strength[best], (rows[best], links.indices[best])), links.shape)
+    strength *= np.random.default_rng(0).uniform(1, 1.001, len(strength))
+    strongest = np.repeat(np.maximum.reduceat(strength, links.indptr[:-1]), lengths)
+    best = np.flatnonzero(strength == strongest)
+    rows = np.searchsorted(links.indptr, best, side="right") - 1
+    chosen = sparse.csr_array((strength[best], (rows, links.indices[best])), links.shape)
     return csgraph.connected_components(chosen, directed=False)[1].astype(np.int64)

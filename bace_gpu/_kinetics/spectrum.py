@@ -1,19 +1,46 @@
-"""The slow eigenvalues of a transition matrix, and their timescales."""
+"""The slow eigenvalues and eigenvectors of a transition matrix, and their timescales."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from .._data.counts import Floats
-
-Complexes = NDArray[np.complex128]
+from .eigensolvers import Complexes, Operator, RitzPairs, basis_size, davidson, krylov_schur
+from .linalg import product
 
 N_TIMESCALES = 10  # that are reported
-_DENSE = 80  # states, up to which finding all eigenvalues is quickest
-_PRODUCTS = 3000  # after which Arnoldi's method is given up for the inverse's
+RESOLVED = np.exp(-1)  # a smaller eigenvalue has a timescale under the lag, and is mostly noise
+TOLERANCE = 0.01  # a residual over 1 - |eigenvalue|; a timescale's error is as a rule far less
+ROUGHLY = 0.03  # the same, where no timescale is reported
+_NOISE = 0.02  # the residual that will do for an eigenvalue that is not resolved
+LARGE = 20_000  # states, above which a coarse model repays making it
+_NEAR_ONE = 0.9  # eigenvalues that all lie above this are crowded, as in a long chain of states
+_NOISE_ROUNDS, _FEW_ROUNDS, _MOST_ROUNDS = 3, 5, 30
+_MOST_DAVIDSON_ROUNDS = 100
+_DISTURBANCE = 0.1  # of the start vectors, so that a process which they lack is found too
+
+
+class Eigenproblem(NamedTuple):
+    matrix: sparse.csr_array  # an irreducible transition matrix T, or its transpose
+    scales: Floats  # a column s for which diag(s) T diag(1/s) is as symmetric as may be
+    invert: Operator  # roughly the inverse of I - T
+
+
+class Eigenpairs(NamedTuple):
+    """The stationary one first, and then by falling modulus."""
+
+    values: Complexes
+    vectors: Floats  # columns; those of a complex pair hold its real and imaginary part
+    errors: Floats  # residuals over 1 - |eigenvalue|, which bound the timescales' relative errors
+
+    def n_reliable(self) -> int:
+        """How many lead that have converged, or that claim no timescale longer than the lag."""
+        doubtful = (self.errors > TOLERANCE) & (np.abs(self.values) >= RESOLVED)
+        return int(np.argmax(np.append(doubtful, True)))
 
 
 def timescales_of(eigenvalues: Complexes, lag: float) -> Floats:
@@ -36,43 +63,67 @@ def _slowest_first(eigenvalues: Complexes) -> NDArray[np.intp]:
     return np.argsort(-rank, axis=-1)
 
 
-def slow_eigenvalues(matrix: sparse.csr_array, count: int, tolerance: float = 1e-8) -> Complexes:
-    """Those of the `count` slowest processes of an irreducible transition matrix."""
-    if matrix.shape[0] <= _DENSE:
-        return processes(np.linalg.eigvals(matrix.toarray()).astype(np.complex128))[:count]
-    return processes(slow_eigenpairs(matrix, count + 1, tolerance)[0])
-
-
 def slow_eigenpairs(
-    matrix: sparse.csr_array, count: int, tolerance: float = 1e-8
-) -> tuple[Complexes, Complexes]:
-    """The `count` eigenvalues of largest modulus, from 1, and their right eigenvectors."""
-    n = matrix.shape[0]
-    if n <= max(_DENSE, 3 * count):
+    problem: Eigenproblem,
+    count: int,
+    start: Floats | None = None,
+    spare: int = 0,
+    tolerance: float = TOLERANCE,
+) -> Eigenpairs:
+    """The `count` slowest, and up to `spare` more as they stand. `start` guesses the vectors."""
+    (matrix, scales, _), n = problem, len(problem.scales)
+    # Vectors beyond the wanted ones speed up convergence. `product` takes eight at a time.
+    width = 8 * max(count // 8 + 1, 0 if start is None else start.shape[1] // 8)
+    if n <= 1.25 * basis_size(width):
         values, vectors = np.linalg.eig(matrix.toarray())
-    else:
-        width, start = 2 * count + 16, np.random.default_rng(0).random(n)
-        rounds = _PRODUCTS // (width - count)
-        stored = matrix.toarray() if 4 * matrix.nnz > n * n else matrix
-        steps = LinearOperator(matrix.shape, stored.__matmul__, dtype=np.float64)
-        try:
-            values, vectors = eigs(steps, count, v0=start, ncv=width, maxiter=rounds, tol=tolerance)
-        except ArpackError:
-            values, vectors = _crowded_eigenpairs(matrix, count, width, start)
-    order = _slowest_first(values)[:count]
-    return values[order].astype(np.complex128), vectors[:, order].astype(np.complex128)
+        vectors = vectors / np.linalg.norm(vectors * scales, axis=0)
+        exact = RitzPairs(values.astype(np.complex128), np.zeros(n), vectors, np.eye(n))
+        return _slowest(exact, count + spare)
+
+    columns = np.random.default_rng(0).uniform(-1, 1, (n, width)) * _DISTURBANCE / np.sqrt(n / 3)
+    if start is not None:
+        columns[:, 0] = 0  # the stationary vector is known
+        guesses = start[:, :width] * scales
+        columns[:, : guesses.shape[1]] += guesses / np.linalg.norm(guesses, axis=0).clip(1e-300)
+    for rounds, pairs in enumerate(_approximations(problem, count, columns), 1):
+        wanted = _slowest_first(pairs.values)[:count]
+        moduli, residuals = np.abs(pairs.values[wanted]), pairs.residuals[wanted]
+        will_do = (residuals < _NOISE) | (rounds >= _NOISE_ROUNDS)
+        unresolved = (moduli + residuals < RESOLVED) & will_do
+        if (unresolved | (_errors(moduli, residuals) <= tolerance)).all():
+            break
+    found = _slowest(pairs, count + spare)
+    return found._replace(vectors=found.vectors / scales)
 
 
-def _crowded_eigenpairs(
-    matrix: sparse.csr_array, count: int, width: int, start: Floats
-) -> tuple[Complexes, Complexes]:
-    """Eigenvalues crowd at the rim of the noise, where rough ones will do, or else at 1."""
-    with suppress(ArpackError):
-        values, vectors = eigs(matrix, count, v0=start, ncv=width, maxiter=100, tol=0.02)
-        if np.abs(values).min() < 0.8:
-            return values, vectors
-    # That is the mark of a long chain or a sheet of states, whose factors are sparse.
-    shift, identity = 1 + 1e-10, sparse.eye_array(matrix.shape[0])
-    factors = splu(sparse.csc_array(matrix - shift * identity), "MMD_AT_PLUS_A")
-    inverse = LinearOperator(matrix.shape, factors.solve, dtype=np.float64)
-    return eigs(matrix, count, sigma=shift, OPinv=inverse, v0=start, ncv=width, tol=1e-8)
+def _approximations(problem: Eigenproblem, count: int, start: Floats) -> Iterator[RitzPairs]:
+    """For the scaled matrix, whose eigenvalues are far more accurate than their residuals."""
+    (matrix, scales, invert), n = problem, len(start)
+    dense = matrix.toarray() if 4 * matrix.nnz > n * n else None
+
+    def multiply(columns: Floats) -> Floats:
+        unscaled = columns / scales
+        return (product(matrix, unscaled) if dense is None else dense @ unscaled) * scales
+
+    for rounds, pairs in enumerate(islice(krylov_schur(multiply, start), _MOST_ROUNDS), 1):
+        yield pairs
+        is_crowded = np.sort(np.abs(pairs.values))[-count] > _NEAR_ONE
+        if is_crowded and (rounds >= _FEW_ROUNDS or n > LARGE):
+            start = _slowest(pairs, 8 * (count // 8 + 2)).vectors
+            better = davidson(multiply, lambda columns: invert(columns / scales) * scales, start)
+            yield from islice(better, _MOST_DAVIDSON_ROUNDS)
+            return
+
+
+def _slowest(pairs: RitzPairs, count: int) -> Eigenpairs:
+    order = _slowest_first(pairs.values)[:count]
+    values, coefficients = pairs.values[order], pairs.coefficients[:, order]
+    vectors = pairs.basis.T @ np.where(values.imag < 0, coefficients.imag, coefficients.real)
+    return Eigenpairs(values, vectors, _errors(np.abs(values), pairs.residuals[order]))
+
+
+def _errors(moduli: Floats, residuals: Floats) -> Floats:
+    """Both are slowest first. The stationary pair is held to the standard of the next."""
+    rates = np.abs(1 - moduli)
+    rates[0] = rates[:2].max()
+    return residuals / np.maximum(rates, 1e-11)

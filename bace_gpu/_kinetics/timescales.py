@@ -1,30 +1,34 @@
 """The microstates' timescales against the lag, and whether a lag is long enough."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._base.errors import whole_number
+from .._base.progress import progress_bar
+from .._base.threads import map_ahead
 from .._base.units import TimeUnit, parse_frame_time
 from .._data.counts import Floats
 from .._data.trajectories import as_trajectories, countable
 from . import linalg, spectrum
-from .convergence import SECOND_LAG, Estimate, Verdict, can_extrapolate, judge_lag
+from .convergence import SECOND_LAG, Estimate, can_extrapolate, judge_lag
+from .eigensolvers import Complexes
 from .lagged import (
     REPLICATES,
     LaggedCounts,
     checked_options,
     rising_numbers,
     round_numbers,
-    total_counts,
 )
 from .microstates import Microstates
-from .replicate_sums import BlockCounts, product, weighted_sums
 from .replicated import central
-from .spectrum import Complexes
+from .spectrum import Eigenpairs
 
 _ABSENT = 0.02  # a replicate with under this share of a process's weight lacks that process
 _TIMESCALES_PER_BLOCK = 3  # after which hidden dynamics have forgotten the last block
@@ -73,6 +77,7 @@ class ImpliedTimescales:
 class _AtLag(NamedTuple):
     timescales: Floats  # (p,), in frames
     replicates: Floats  # (r, p), NaN for a replicate that lacks a process
+    vectors: Floats | None = None  # over the states of all lags, as a start for another lag
 
     @property
     def slowest(self) -> Estimate:
@@ -128,20 +133,38 @@ def scan_lags(
     lags: list[int] | None = None,
     count: int = 5,
     choose: bool = False,
+    threads: int | None = None,
 ) -> ImpliedTimescales:
     """The verdict is about `lagged.lag`, unless it is to `choose` one."""
     base = lagged.lag
-    found = {base: _at_lag(lagged, base, count)}
+    first = _at_lag(lagged, base, count)
     if lags is None:
-        longer = (base * step for step in lagged.multiples(found[base].timescales[0] / base))
+        longer = (base * step for step in lagged.multiples(first.timescales[0] / base))
         lags = sorted({max(1, base // 5), max(1, base // 2), *longer})
-    shown = {lag: found.get(lag) or _at_lag(lagged, lag, count) for lag in lags}
+    found = {base: first}
 
-    verdicts: dict[int, Verdict] = {}
+    def add(wanted: list[int]) -> None:
+        """All start from the first lag's vectors, so the result is the same on any threads."""
+        missing = sorted(set(wanted) - set(found))
+        work = partial(_at_lag, lagged, count=count, start=first.vectors)
+        results = map_ahead(work, missing, lagged.threads_for(threads))
+        with (
+            closing(results),
+            progress_bar("lags", len(missing), lagged.is_large and None) as advance,
+        ):
+            for lag, result in zip(missing, results, strict=True):
+                found[lag] = result._replace(vectors=None)
+                advance(1)
+
+    def second_lag(lag: int) -> list[int]:
+        return [SECOND_LAG * lag] if can_extrapolate(lag, found[lag].slowest.value) else []
+
+    add(lags if choose else [*lags, *second_lag(base)])
+    shown, verdicts = [found[lag] for lag in lags], {}
     for lag in lags if choose else [base]:
-        slowest = {other: at.slowest for other, at in shown.items()}
-        if can_extrapolate(lag, slowest[lag].value) and (second := SECOND_LAG * lag) not in shown:
-            slowest[second] = _at_lag(lagged, second, count).slowest
+        if not set(second_lag(lag)) <= set(found):
+            add(second_lag(lag))
+        slowest = {other: found[other].slowest for other in [*lags, *second_lag(lag)]}
         verdicts[lag] = judge_lag(slowest, lag, unit)
         if verdicts[lag].converged:
             break
@@ -150,10 +173,10 @@ def scan_lags(
     converged, words, two_lag = verdicts[judged]
 
     count = max(1, min(count, len(lagged.states) - 1))
-    timescales = np.array([at.timescales[:count] for at in shown.values()]) * unit.per_frame
+    timescales = np.array([at.timescales[:count] for at in shown]) * unit.per_frame
     interval = None
     if lagged.multiplicities is not None:
-        samples = np.stack([at.replicates[:, :count] for at in shown.values()], axis=1)
+        samples = np.stack([at.replicates[:, :count] for at in shown], axis=1)
         interval = central(samples) * unit.per_frame
     low, high = (central(two_lag.replicates) * unit.per_frame).tolist()
     return ImpliedTimescales(
@@ -184,47 +207,65 @@ def block_advice(scan: ImpliedTimescales, lagged: LaggedCounts, unit: TimeUnit) 
     )
 
 
-def _at_lag(lagged: LaggedCounts, lag: int, count: int) -> _AtLag:
-    times = lagged.multiplicities
-    found = _AtLag(
-        np.full(count, np.nan), np.full((0 if times is None else len(times), count), np.nan)
-    )
-    units = lagged.blocks(lag)
-    if not units.stacked.nnz:
-        return found
-    microstates = Microstates(total_counts(units), None, lag)
+def _at_lag(lagged: LaggedCounts, lag: int, count: int, start: Floats | None = None) -> _AtLag:
+    n_replicates = 0 if lagged.multiplicities is None else len(lagged.multiplicities)
+    timescales, replicates = np.full(count, np.nan), np.full((n_replicates, count), np.nan)
+    microstates = Microstates(lagged.counts(lag), None, lag)
     if microstates.obstacle is not None or len(microstates.states) < 2:
-        return found
-    values, vectors = spectrum.slow_eigenpairs(microstates.transition_matrix, count + 1 + _SPARE)
-    count = min(count, len(values) - 1)
-    found.timescales[:count] = spectrum.timescales_of(values[1 : count + 1], lag)
-    if times is not None:
-        replicated = _replicate_eigenvalues(microstates, units, _real_span(values, vectors), times)
-        replicated[np.abs(replicated - 1) < _ROUNDING] = 1
-        found.replicates[:, :count] = spectrum.timescales_of(replicated[:, :count], lag)
-    return found
+        return _AtLag(timescales, replicates)
+    states = microstates.states
+    start = None if start is None else start[states]
+    right = spectrum.slow_eigenpairs(microstates.eigenproblem(), count + 1, start, _SPARE)
+    count = min(count, max(0, right.n_reliable() - 1))
+    timescales[:count] = spectrum.timescales_of(right.values[1 : count + 1], lag)
+
+    left, vectors = np.zeros((2, len(lagged.states), len(right.values)))
+    right.vectors[:, 0] = microstates.weights.sum() ** -0.5  # the stationary one, exactly
+    vectors[states] = right.vectors
+    if n_replicates and count:
+        left[states] = _left_partners(microstates, right, count) / microstates.weights[:, None]
+        values = _replicate_eigenvalues(lagged, lag, left, vectors)
+        values[np.abs(values - 1) < _ROUNDING] = 1
+        replicates[:, :count] = spectrum.timescales_of(values[:, :count], lag)
+    return _AtLag(timescales, replicates, vectors)
+
+
+def _left_partners(microstates: Microstates, right: Eigenpairs, count: int) -> Floats:
+    """Y with Yᵀ X = I for the right vectors X, of which `count` processes matter.
+
+    Y consists of left eigenvectors, however ties are ordered. Those of unresolved processes are
+    noise and slow to find, so there the right vectors stand in for them.
+    """
+    resolved = int(np.count_nonzero(np.abs(right.values[: count + 1]) >= spectrum.RESOLVED))
+    spare = len(right.values) + 1 - resolved
+    guesses = right.vectors * microstates.weights[:, None]  # which are right for symmetric counts
+    problem = microstates.eigenproblem(left=True)
+    left = spectrum.slow_eigenpairs(problem, max(resolved, 2), guesses, spare, spectrum.ROUGHLY)
+    known = left.errors <= np.where(np.abs(left.values) >= spectrum.RESOLVED, 0.1, 3e-4)
+    # The solution of least norm takes little of the guesses, because they are scaled down.
+    choices = np.hstack([left.vectors[:, known], 1e-5 * guesses])
+    return choices @ np.linalg.pinv(choices.T @ right.vectors).T
 
 
 def _replicate_eigenvalues(
-    microstates: Microstates, units: BlockCounts, right: Floats, times: Floats
+    lagged: LaggedCounts, lag: int, left: Floats, right: Floats
 ) -> Complexes:
-    """Of Yᵀ C X = λ Yᵀ diag(v) X, where X and Y span the data's slow processes.
+    """Of Yᵀ C X = λ Yᵀ diag(v) X for each replicate's counts C and their row sums v.
 
-    `right` has the stationary vector first. A replicate that lacks a process gives NaN for it, and
-    never the next one in its place.
+    The columns of Y (`left`) and X (`right`) span the data's slow processes, the stationary one
+    first. A replicate that lacks a process gives NaN for it, and never the next one in its place.
     """
-    backward = microstates.transition_matrix.T.tocsr()
-    left = _real_span(*spectrum.slow_eigenpairs(backward, right.shape[1] + 1, tolerance=1e-4))
-    left = left @ np.linalg.pinv(left.T @ right, rcond=1e-6).T  # each one's partner, despite ties
-    everywhere = np.zeros((2, units.stacked.shape[1], right.shape[1]))
-    everywhere[:, microstates.states] = left / microstates.weights[:, None], right
-    left, right = everywhere
-
-    # The stationary right vector is constant, so its column of C X holds the row sums too.
-    onward = product(units.stacked, right)
-    staying = onward[:, :1] / right[microstates.states[0], 0] * right[units.origins]
-    by_block = units.outer_sums(left, np.hstack([staying, staying - onward]))
-    sums = weighted_sums(times, by_block)
+    assert lagged.multiplicities is not None
+    n, constant, row_sums, projected = len(right), right[:, 0].max(), [], []
+    for origins, targets in lagged.transitions(lag):
+        # An entry for each transition is quicker than counting them first.
+        onward = sparse.coo_array((np.ones(len(origins)), (origins, targets)), (n, n)) @ right
+        projected.append(left.T @ onward)
+        row_sums.append(onward[:, 0] / constant)  # as the stationary vector is constant
+    weights = np.array(row_sums)
+    masses = np.stack([weights @ (column[:, None] * right) for column in left.T], axis=1)
+    by_block = np.concatenate([masses, masses - projected], axis=2)
+    sums = np.tensordot(lagged.multiplicities, by_block, axes=1)
     with np.errstate(divide="ignore", invalid="ignore"):  # takes the stationary process out
         sums = sums[:, 1:] - sums[:, 1:, :1] / sums[:, :1, :1] * sums[:, :1]
     masses, flows = (half[..., 1:] for half in np.split(sums, 2, axis=2))
@@ -256,8 +297,3 @@ def _present_processes(masses: Floats) -> tuple[NDArray[np.bool_], Floats]:
         todo = todo[lacking]
         present[todo, sizes[lacking].argmax(axis=1)] = False
     return present, inverses
-
-
-def _real_span(values: Complexes, vectors: Complexes) -> Floats:
-    """A complex pair of vectors spans the same as its real and imaginary part."""
-    return np.where(values.imag < 0, vectors.imag, vectors.real)

@@ -31,6 +31,7 @@ def test_counting_against_a_loop(dtrajs, lag, chunk):
             expected[i, j] += i >= 0 and j >= 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(trajectories, "_CHUNK", chunk)
+        patch.setattr(trajectories, "_SORTED_AT_ONCE", 2 * chunk)
         assert_array_equal(bg.count_transitions(dtrajs, lag).toarray(), expected)
 
 

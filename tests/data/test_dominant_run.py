@@ -24,21 +24,21 @@ RUNS = [*runs_of(*[100] * 10, 8000, *[100] * 10), np.full(50, -1)]
 
 
 @pytest.mark.parametrize(
-    ("longest", "units"), [(1000, "91 whole trajectories"), (1001, "100 blocks of at least 100")]
+    ("longest", "blocks"), [(1000, "91 whole trajectories"), (1001, "100 blocks of at least 100")]
 )
-def test_over_a_tenth_of_the_frames_is_too_much_for_one_unit(longest, units):
+def test_over_a_tenth_of_the_frames_is_too_much_for_one_block(longest, blocks):
     runs = runs_of(longest, *[100] * 90)
     replicates = bg.bootstrap_trajectories(runs, 2, 1, 0)
-    assert units in repr(replicates)
+    assert blocks in repr(replicates)
     assert_array_equal(
-        LaggedCounts(runs, 2).blocks(2).lumped(np.zeros(6, int), 1).ravel(),
+        [block.sum() for block in LaggedCounts(runs, 2).counts_by_block(2)],
         draws_of(replicates).sampler.by_block.sum(axis=0),
     )
 
 
 def test_the_lag_tests_keep_the_blocks_apart_among_thousands_of_runs():
-    units = LaggedCounts(runs_of(80_000, *[10] * 2000), 1).blocks(1)
-    sizes = units.lumped(np.zeros(6, int), 1).ravel()
+    lagged = LaggedCounts(runs_of(80_000, *[10] * 2000), 1)
+    sizes = np.array([block.sum() for block in lagged.counts_by_block(1)])
     assert sizes.max() < 0.021 * sizes.sum()
 
 
@@ -60,13 +60,13 @@ def begun(tmp_path, monkeypatch):
         return bg.coarse_grain_batch(replicates, backend="numpy", checkpoint=tmp_path)
 
 
-def test_an_earlier_checkpoint_finishes_with_its_own_units(tmp_path, begun):
+def test_an_earlier_checkpoint_finishes_with_its_own_blocks(tmp_path, begun):
     replicates = bg.bootstrap_trajectories(RUNS, 2, 4, 5)
     with pytest.warns(UserWarning, match="begun with 21 whole trajectories"):
         resumed = bg.coarse_grain_batch(replicates, backend="numpy", checkpoint=tmp_path)
     assert_same_trees(resumed, begun)
 
 
-def test_another_run_does_not_take_those_units(tmp_path, begun):
+def test_another_run_does_not_take_those_blocks(tmp_path, begun):
     with pytest.raises(bg.InputError, match="seed was 5"):
         bg.coarse_grain_batch(bg.bootstrap_trajectories(RUNS, 2, 4, 6), checkpoint=tmp_path)

@@ -10,7 +10,7 @@ import bace_gpu as bg
 from bace_gpu._base.units import FRAMES
 from bace_gpu._data.lumping import OpenLabels
 from bace_gpu._kinetics import chapman, timescales
-from bace_gpu._kinetics.lagged import LaggedCounts, total_counts
+from bace_gpu._kinetics.lagged import LaggedCounts
 
 from . import known
 
@@ -33,24 +33,25 @@ def blurred(runs):
 
 @pytest.mark.parametrize("block_length", [None, 7])
 @pytest.mark.parametrize("n_runs", [3, 250])
-def test_the_units_hold_every_transition_once(n_runs, block_length):
+def test_the_blocks_hold_every_transition_once(n_runs, block_length):
     generator = np.random.default_rng(n_runs)
     lengths = [*generator.integers(0, 40, n_runs), 300]
     ragged = [generator.choice([-1, 0, 5, 127, 128, 70_000], length) for length in lengths]
     lagged = LaggedCounts(ragged, 2, block_length)
     for lag in 1, 2, 9, 50, 299:
         expected = bg.count_transitions(ragged, lag)[lagged.states][:, lagged.states]
-        assert_array_equal(total_counts(lagged.blocks(lag)).toarray(), expected.toarray())
-    assert lagged.blocks(2).n_blocks <= 100
+        assert_array_equal(lagged.counts(lag).toarray(), expected.toarray())
+        assert_array_equal(sum(lagged.counts_by_block(lag)).toarray(), expected.toarray())
+    assert lagged.n_blocks <= 100
 
 
-def test_the_units_are_the_bootstraps_own(runs):
+def test_the_blocks_are_the_bootstraps_own(runs):
     lagged, sampler = (
         LaggedCounts(list(runs[:3]), 2),
         bg.bootstrap_trajectories(runs[:3], 2, 1)._sampler,
     )
     assert_array_equal(
-        lagged.blocks(2).lumped(np.zeros(8, int), 1).ravel(), sampler.by_block.sum(axis=0)
+        [block.sum() for block in lagged.counts_by_block(2)], sampler.by_block.sum(axis=0)
     )
 
 
@@ -85,12 +86,11 @@ def test_bands_against_a_whole_model_of_each_replicate(runs):
 def test_bands_of_processes_that_overtake_each_other(data):
     runs = bg.read_trajectories(data / "hp35/microstates.txt")
     lagged = LaggedCounts(runs, 50, replicates=40)
-    found, units = timescales.scan_lags(lagged, FRAMES, [50]), lagged.blocks(50)
+    found, blocks = timescales.scan_lags(lagged, FRAMES, [50]), list(lagged.counts_by_block(50))
     samples = []
     for times in lagged.multiplicities:
-        seen = (units.by_origin(np.ones(len(units.origins))).T @ times) > 0
-        scaled = units.stacked * np.repeat(times, np.diff(units.starts))[:, None]
-        whole = total_counts(units._replace(stacked=scaled.tocsr())).toarray()[seen][:, seen]
+        whole = sum(drawn * block for drawn, block in zip(times, blocks, strict=True)).toarray()
+        whole = whole[np.ix_(whole.any(axis=1), whole.any(axis=1))]
         moduli = np.sort(np.abs(np.linalg.eigvals(whole / whole.sum(axis=1, keepdims=True))))
         samples.append(-50 / np.log(moduli[-2:-7:-1]))
     expected = np.percentile(samples, [16, 84], axis=0, method="nearest")

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 import bace_gpu as bg
 from bace_gpu._analysis.lumpings import Lumpings
-from bace_gpu._kinetics import spectrum
+from bace_gpu._kinetics import metastability
 from bace_gpu._kinetics.metastability import crispness, find_ladder, gaps_after
 from bace_gpu._trees.hierarchy import as_tree
 
@@ -115,12 +115,14 @@ def test_later_gaps_may_be_narrower(position, needed):
 
 
 def test_a_large_model_is_asked_for_more_processes_only_on_a_hint(monkeypatch):
-    asked, find = [], spectrum.slow_eigenvalues
-    monkeypatch.setattr("bace_gpu._kinetics.metastability._LARGE", 590)
+    asked, find = [], metastability._many_dwell_times
+    monkeypatch.setattr("bace_gpu._kinetics.spectrum.LARGE", 590)
     monkeypatch.setattr(
-        spectrum, "slow_eigenvalues", lambda m, *more: asked.append(m.shape[0]) or find(m, *more)
+        metastability,
+        "_many_dwell_times",
+        lambda m: asked.append(len(m.states)) or find(m),
     )
     assert ladder(known.sparse_basins(15, 40)[0]).n_slow == 14
-    assert asked.count(600) == 2
+    assert asked.count(600) == 1
     assert ladder(sparse.kronsum(known.line(25), known.line(25))).n_slow == 0
-    assert asked.count(625) == 1
+    assert 625 not in asked

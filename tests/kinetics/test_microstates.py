@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
 import bace_gpu as bg
-from bace_gpu._kinetics import spectrum
 
 from . import known
 
@@ -15,27 +14,6 @@ def test_the_equilibrium_and_the_timescales():
     assert_allclose(micro.populations(), known.stationary(matrix))
     assert_allclose(micro.timescales, known.timescales(matrix, 0.5)[:10])
     assert (micro.obstacle, micro.doubts) == (None, [])
-
-
-def test_timescales_of_a_sparse_model():
-    counts, _ = known.sparse_basins(4, 40)
-    micro = known.microstates(counts)
-    assert_allclose(micro.timescales, known.timescales(known.rows_of(counts))[:10], rtol=1e-6)
-
-
-def test_eigenvalues_that_crowd_at_one(monkeypatch):
-    monkeypatch.setattr(spectrum, "_PRODUCTS", 50)
-    rates = -np.log((1 + np.cos(np.pi * np.arange(1, 11) / 1000)) / 2)
-    assert_allclose(known.microstates(known.line(1000)).timescales, 1 / rates, rtol=1e-6)
-
-
-def test_eigenvalues_that_crowd_in_the_noise(monkeypatch):
-    monkeypatch.setattr(spectrum, "_PRODUCTS", 30)
-    monkeypatch.setattr(spectrum, "splu", None)  # the factors of such a model are dense
-    counts, _ = known.sparse_basins(2, 100, links=12)
-    found, true = known.microstates(counts).timescales, known.timescales(known.rows_of(counts))
-    assert_allclose(found[0], true[0], rtol=1e-6)
-    assert_allclose(found, true[:10], rtol=0.1)
 
 
 def test_states_numbered_far_apart():

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from bace_gpu import _compiled, _kinetics
+from bace_gpu import _compiled
 from bace_gpu._data.counts import as_counts
-from bace_gpu._kinetics import linalg, replicate_sums, solver
+from bace_gpu._kinetics import linalg, solver
 from bace_gpu._kinetics.level import level_kinetics, solve_ahead
 
 from . import known
@@ -92,41 +92,23 @@ def test_a_long_chain_is_factored():
 
 @pytest.mark.parametrize("width", [2, 8, 19])
 def test_the_compiled_product(width, monkeypatch):
-    monkeypatch.setattr(replicate_sums, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(linalg, "_WORTH_COMPILING", 0)
     generator = np.random.default_rng(width)
     matrix = as_counts(generator.poisson(0.1, (30, 30)))[:17]
     dense = generator.normal(size=(width, 30)).T
-    assert_allclose(replicate_sums.product(matrix, dense), matrix.toarray() @ dense, atol=1e-14)
-
-
-@pytest.mark.parametrize("k", [6, 7, 12])
-@pytest.mark.long
-def test_stacks_of_small_matrices(k):
-    """Random ones, then some with zero pivots, a singular one, and one on which shifts stall."""
-    generator = np.random.default_rng(k)
-    stack = generator.normal(size=(260, k, k))
-    stack[:30] = np.eye(k) + 1e-6 * stack[:30]
-    stack[-10:] = np.triu(stack[-10:]) + 9 * np.eye(k)
-    stack[-2], stack[-1] = np.roll(np.eye(k), 1, axis=0), 0
-    assert linalg._compiled_for(stack)
-    inverses = linalg.inverses(stack)
-    assert_allclose(inverses[:-1] @ stack[:-1] - np.eye(k), 0, atol=1e-9)
-    assert not np.isfinite(inverses[-1]).all()
-    distances = np.abs(linalg.eigenvalues(stack)[:, :, None] - np.linalg.eigvals(stack)[:, None])
-    assert distances.min(axis=1).max() < 1e-11
-    assert distances.min(axis=2).max() < 1e-11
-    assert np.isnan(linalg._compiled_for(stack).eigenvalues(stack)).any(axis=1).sum() <= 2
+    assert_allclose(linalg.product(matrix, dense), matrix.toarray() @ dense, atol=1e-14)
 
 
 def test_nothing_needs_numba(monkeypatch):
-    for package, name in (_kinetics, "small"), (_compiled, "products"):
-        monkeypatch.delattr(package, name, raising=False)
-        monkeypatch.setitem(sys.modules, f"{package.__name__}.{name}", None)
-    monkeypatch.setattr(replicate_sums, "_WORTH_COMPILING", 0)
-    assert_array_equal(replicate_sums.product(as_counts(2 * np.eye(2)), np.eye(2)), 2 * np.eye(2))
-    stack = np.arange(300)[:, None, None] * np.eye(6)
-    assert_allclose(linalg.inverses(stack)[:, 0, 0], [np.nan, *1 / np.arange(1, 300)])
-    assert_allclose(linalg.eigenvalues(stack)[:, 0], range(300))
+    monkeypatch.delattr(_compiled, "products", raising=False)
+    monkeypatch.setitem(sys.modules, "bace_gpu._compiled.products", None)
+    monkeypatch.setattr(linalg, "_WORTH_COMPILING", 0)
+    assert_array_equal(linalg.product(as_counts(2 * np.eye(2)), np.eye(2)), 2 * np.eye(2))
+
+
+def test_a_singular_matrix_spoils_only_its_own_inverse():
+    stack = np.arange(30)[:, None, None] * np.eye(6)
+    assert_allclose(linalg.inverses(stack)[:, 0, 0], [np.nan, *1 / np.arange(1, 30)])
 
 
 def test_irreducible_matrices():
