@@ -20,15 +20,15 @@ import numpy as np
 import released
 from measure import describe_machine
 
-PIECE = 50_000  # frames; larger files repeat one piece, since only their size matters
+STRETCH = 50_000  # frames; larger files repeat one stretch, since only their size matters
 SIZES = 250_000, 2_000_000
 FEATURE_FRAMES = 20_000_000
 NOISE = 1.1  # a ratio of times that the same code can show
 
 
-def piece():
+def stretch():
     rng = np.random.default_rng(0)
-    return rng.integers(500, size=PIECE + 1)[np.cumsum(rng.random(PIECE) > 0.8)].tolist()
+    return rng.integers(500, size=STRETCH + 1)[np.cumsum(rng.random(STRETCH) > 0.8)].tolist()
 
 
 def as_rows(labels, width):
@@ -49,7 +49,7 @@ def tidy(labels, name):
     return "".join(f"{name}{t // 1000},{t % 1000},{label}\n" for t, label in enumerate(labels))
 
 
-# The header, and the text of one piece.
+# The header, and the text of one stretch.
 TEXTS = {
     "a label a line": ("", lambda labels: as_rows(labels, 1)),
     "time and state": ("", lambda labels: by_time(labels, "{}.0 {}\n")),
@@ -66,12 +66,12 @@ def write(path, form, frames):
         if form == ".npy":
             header = {"descr": "<i4", "fortran_order": False, "shape": (frames,)}
             np.lib.format.write_array_header_1_0(stream, header)
-            content = np.array(piece(), "<i4").tobytes()
+            content = np.array(stretch(), "<i4").tobytes()
         else:
             header, make = TEXTS[form]
             stream.write(header.encode())
-            content = make(piece()).encode()
-        for _ in range(frames // PIECE):
+            content = make(stretch()).encode()
+        for _ in range(frames // STRETCH):
             stream.write(content)
     return path
 
@@ -109,11 +109,11 @@ def measure_features(path):
 def features(folder):
     describe_machine()
     path, now = folder / "input", released.environments()["now"]
-    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (PIECE, 2)).astype(np.float32)
+    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (STRETCH, 2)).astype(np.float32)
     print(f"\nTwo features of {FEATURE_FRAMES:,} frames; goal: about one copy's memory")
     for form in ".npy", ".npz", "COLVAR", "COLVAR, restarted":
         with open(path, "wb") as stream:
-            half = np.tile(angles, (FEATURE_FRAMES // PIECE // 2, 1))
+            half = np.tile(angles, (FEATURE_FRAMES // STRETCH // 2, 1))
             if form == ".npy":
                 np.save(stream, np.vstack([half, half]))
             elif form == ".npz":
@@ -123,7 +123,7 @@ def features(folder):
                 parts = 2 if "restarted" in form else 1
                 for _ in range(parts):
                     stream.write(b"#! FIELDS time phi psi\n")
-                    stream.writelines([text.encode()] * (FEATURE_FRAMES // PIECE // parts))
+                    stream.writelines([text.encode()] * (FEATURE_FRAMES // STRETCH // parts))
         seconds, added, size = released.call(now, "reading.py", "--measure-features", path)
         print(f"{form:20}{seconds:6.1f} s{added:6.0f} MB{added / size:6.2f} copies", flush=True)
 

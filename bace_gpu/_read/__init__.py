@@ -1,1 +1,1 @@
-"""Reading users' data. The kind of a file is judged by its content, never by its name."""
+"""Reading users' data. The kind of a file is told from its content, never from its name."""

@@ -1,6 +1,6 @@
 """Count matrices from files and from memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -127,7 +127,7 @@ def counts_in_memory(
         return _one(data, f"from a model of {unpack(data).package}", options, doubts)
     if _is_batch(data):
         options.refuse(["layout"], "is for one table, and this is a batch")
-        return _batch(data.ravel() if _is_cell_array(data) else data, options, path, how)
+        return _batch(data.ravel() if getattr(data, "ndim", 0) == 2 else data, options, path, how)
     if sparse.issparse(data):
         options.refuse(["layout"], "is for tables, and this is a sparse matrix")
     elif has_headings(data) or (np.iterable(data) and _has_three_columns(data, options)):
@@ -143,17 +143,18 @@ def _has_three_columns(data: Any, options: ReadOptions) -> bool:
     return len(shape) == 2 and 0 not in shape and (3 in shape or options.layout is not None)
 
 
-def _is_cell_array(data: object) -> bool:
-    return isinstance(data, np.ndarray) and data.dtype == object and data.ndim in (1, 2)
+def first_member(data: Any) -> Any:
+    """Of a list, or of an array of text or objects such as MATLAB's cells; otherwise None."""
+    if isinstance(data, Sequence) or getattr(data, "dtype", np.dtype(int)).kind in "OU":
+        return next(iter(getattr(data, "flat", data)), None) if isinstance(data, Iterable) else None
+    return None
 
 
 def _is_batch(data: Any) -> bool:
-    if getattr(data, "ndim", 0) == 3:
-        return True
-    members = data.flat if _is_cell_array(data) else data if isinstance(data, Sequence) else ()
-    first = next(iter(members), None)
+    first = first_member(data)
     nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
-    return is_model(first) or nested or getattr(first, "ndim", 0) == 2
+    is_matrix = nested or is_model(first) or getattr(first, "ndim", 0) == 2
+    return is_matrix or getattr(data, "ndim", 0) == 3
 
 
 def _one(matrix: Any, how: str, options: ReadOptions, doubts: list[str]) -> Counts:
@@ -209,7 +210,7 @@ def _load(arrays: Arrays, name: str, options: ReadOptions) -> Any:
     """The shape is checked first, since it may declare more than memory holds."""
     stored = arrays[name]
     shape = stored.shape
-    if stored.segments:
+    if stored.are_runs:
         raise InputError("these are trajectories, and need a lag (--lag)")
     if len(shape) == 3:
         matlab_order = shape[0] == shape[1] != shape[2]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from .._data.bootstrap import Replicates
 from .._data.counts import as_counts
 from .._data.fitted_models import Counting, is_model, unpack
 from .._data.trajectories import Trajectory
-from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory
+from .counts import Batch, check_for_counts, counts_in_file, counts_in_memory, first_member
 from .files import collected_doubts
 from .folders import list_files
 from .options import ReadOptions, spelt
@@ -77,19 +76,12 @@ def _held(members: Iterable[Any], as_trajectories: bool) -> list[Any]:
     return held
 
 
-def _first(data: object) -> object:
-    """The first member of a collection, if it may be one of anything but numbers."""
-    if isinstance(data, Sequence) or getattr(data, "dtype", np.dtype(int)).kind in "OU":
-        return next(iter(data), None) if isinstance(data, Iterable) else None
-    return None
-
-
 def are_paths(data: object) -> bool:
-    return isinstance(data, str | os.PathLike) or isinstance(_first(data), str | os.PathLike)
+    return isinstance(data, str | os.PathLike) or isinstance(first_member(data), str | os.PathLike)
 
 
 def _are_models(data: object) -> bool:
-    return is_model(data) or is_model(_first(data))
+    return is_model(data) or is_model(first_member(data))
 
 
 def _of_runs(
@@ -128,15 +120,11 @@ def _of_count_files(files: list[Path], options: ReadOptions) -> Inputs:
             elif len(files) == 1:
                 return Inputs(names, read_as, line, files, counts=content)
             else:
-                members.append(partial(_again, file, options))
+                members.append(lambda file=file: counts_in_file(file, options, []).content)
     overview = read_as[0]
     if len(files) > 1:
         overview = f"a batch of {len(members):,} count matrices from {len(files):,} files"
     return Inputs(names, read_as, overview, files, batch=Batch(members))
-
-
-def _again(file: Path, options: ReadOptions) -> sparse.csr_array:
-    return counts_in_file(file, options, doubts=[]).content
 
 
 def _of_counts_in_memory(data: Any, options: ReadOptions) -> Inputs:

@@ -120,14 +120,12 @@ def _checked(found: Runs, doubts: list[str]) -> Runs:
         if rising and patterns.is_time(frames, least=20):
             doubts.append(f"the labels of trajectory {number} count up like frame numbers")
             break
-    if len(trajectories) > 1 and len(set(map(len, trajectories))) == 1:
-        last_labels = {int(frames[-1]) for frames in trajectories}
-        for label in {0, np.iinfo(trajectories[0].dtype).max} & last_labels:
-            if patterns.is_padded(trajectories, label):
-                doubts.append(
-                    f"the label {label} stands only at the ends of trajectories, and was read as "
-                    "a state; if it is padding, write -1"
-                )
+    for label in 0, np.iinfo(trajectories[0].dtype).max:
+        if patterns.is_padded(trajectories, label):
+            doubts.append(
+                f"the label {label} stands only at the ends of trajectories, and was read as a "
+                "state; if it is padding, write -1"
+            )
     return found._replace(trajectories=trajectories, unweighted=UNWEIGHTED in doubts)
 
 
@@ -189,7 +187,7 @@ def _choose(arrays: Arrays, dataset: str | None, kind: str, doubts: list[str]) -
     for pattern in _PREFERRED_NAMES:
         names = distinct(arrays, (name for name in free if re.fullmatch(pattern, name)))
         if len({re.sub(r"\d+", "", name) for name in names}) == 1:  # they differ only in a number
-            if pattern == _USUAL_NAME and not arrays[names[0]].segments:
+            if pattern == _USUAL_NAME and not arrays[names[0]].are_runs:
                 doubts.append(taken_for_its_name(arrays, names[0]))
             return sorted(names, key=natural)
     if kind == "json" and free and all(len(arrays[name].shape) == 1 for name in free):

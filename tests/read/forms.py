@@ -77,11 +77,11 @@ def numbered_rows(runs):
 
 
 def tidy(runs, name=int):
-    parts = (
+    tables = (
         pd.DataFrame({"run": name(number), "frame": np.arange(len(run)), "state": run})
         for number, run in enumerate(runs)
     )
-    return pd.concat(parts)
+    return pd.concat(tables)
 
 
 def wrapped(run, width):
@@ -244,7 +244,7 @@ def named_square(counts):
     return pd.DataFrame(counts, names, names)
 
 
-def parts(counts, prefix):
+def csr_arrays(counts, prefix):
     matrix = sparse.csr_array(counts)
     return {prefix + key: getattr(matrix, key) for key in ("data", "indices", "indptr", "shape")}
 
@@ -269,12 +269,12 @@ _add(
         "mtx": lambda c: lambda stream: scipy.io.mmwrite(stream, sparse.coo_array(c)),
         "mtx array": lambda c: lambda stream: scipy.io.mmwrite(stream, c),
         "scipy npz": lambda c: lambda stream: sparse.save_npz(stream, sparse.csc_array(c)),
-        "npz parts": lambda c: lambda stream: np.savez(stream, **parts(c, "")),
+        "npz parts": lambda c: lambda stream: np.savez(stream, **csr_arrays(c, "")),
         "mat": lambda c: mat({"C": c, "lag": 5}),
         "mat 4": lambda c: mat({"C": c.astype(float)}, format="4"),
         "sparse mat 4": lambda c: mat({"C": sparse.csc_array(c, dtype=float)}, format="4"),
         "hdf5": lambda c: hdf5({"msm/counts": c, "msm/populations": c.sum(axis=1)}),
-        "hdf5 parts": lambda c: hdf5(parts(c, "counts/")),
+        "hdf5 parts": lambda c: hdf5(csr_arrays(c, "counts/")),
     },
 )
 _add(

@@ -17,7 +17,7 @@ from scipy import sparse
 
 import bace_gpu as bg
 
-from .forms import cell_array, hdf5, mat, npy, parts, read
+from .forms import cell_array, csr_arrays, hdf5, mat, npy, read
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -156,22 +156,22 @@ def test_pyemma_s_files_are_not_unpickled(file):
             read(file(unclear))
 
 
-def test_sparse_parts(file):
-    assert counts(file(hdf5(parts(COUNTS, "counts_")))) == COUNTS.tolist()
+def test_the_arrays_of_a_sparse_matrix(file):
+    assert counts(file(hdf5(csr_arrays(COUNTS, "counts_")))) == COUNTS.tolist()
     entries = sparse.coo_array(COUNTS)
     triplets = {"row": entries.row, "col": entries.col, "data": entries.data}
     assert counts(file(lambda f: np.savez(f, **triplets))) == COUNTS.tolist()
 
     def by_column(stream):
         with h5py.File(stream, "w") as stored:
-            stored.update(parts(COUNTS.T, "X/"))
+            stored.update(csr_arrays(COUNTS.T, "X/"))
             del stored["X/shape"]
             stored["X"].attrs.update({"encoding-type": "csc_matrix", "shape": [2, 2]})
 
     assert counts(file(by_column)) == COUNTS.tolist()
     for fault in {"indices": [0, 1, 0, 7]}, {"indptr": [0, 2, 3]}:
         with pytest.raises(bg.InputError, match="damaged"):
-            counts(file(hdf5(parts(COUNTS, "") | fault)))
+            counts(file(hdf5(csr_arrays(COUNTS, "") | fault)))
 
 
 def test_virtual_datasets(file, tmp_path):

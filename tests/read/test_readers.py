@@ -327,10 +327,10 @@ def test_saved_trajectories_are_never_misread(file, frames, data):
     assert lists(read_or_settle(bg.read_trajectories, file(content), decimal)) == [frames]
 
 
-PIECES = st.sampled_from([*'0123,,;\t \n\n\n."-e#%x\r\x00é', "nan", "1e999", "12", MTX[:42]])
+FRAGMENTS = st.sampled_from([*'0123,,;\t \n\n\n."-e#%x\r\x00é', "nan", "1e999", "12", MTX[:42]])
 
 
-@given(st.lists(PIECES, max_size=25).map("".join) | st.binary(max_size=30))
+@given(st.lists(FRAGMENTS, max_size=25).map("".join) | st.binary(max_size=30))
 def test_no_text_gives_a_traceback(file, content):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

@@ -100,9 +100,9 @@ def test_a_wrapped_trajectory(file, length):
 def test_rows_that_only_look_wrapped(file):
     last_is_shorter = runs(*[12] * 20, 7, n_states=30)
     assert read(file(lines(last_is_shorter))) == last_is_shorter
-    pieces = np.reshape(runs(2000), (20, 100)).tolist()
+    rows = np.reshape(runs(2000), (20, 100)).tolist()
     with pytest.warns(UserWarning, match="each row goes on where the one before it ended"):
-        assert read(file(lines(pieces))) == pieces
+        assert read(file(lines(rows))) == rows
 
 
 @pytest.mark.parametrize("delimiter", [" ", ","])

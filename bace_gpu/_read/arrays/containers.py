@@ -1,10 +1,10 @@
-"""Files of named arrays: NumPy's and JSON here, MATLAB's and HDF5 in their own modules."""
+"""Opening a file of named arrays. NumPy's files and JSON are read here, the others elsewhere."""
 
 import json
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any
@@ -26,19 +26,17 @@ IS_COUNTS = "this is a count matrix; read it without a lag (read_counts)"
 def contents(
     kind: str, stream: IO[bytes], allow_pickle: bool, doubts: list[str]
 ) -> Iterator[Arrays]:
+    """The arrays of a file of this `kind`, which can be loaded while the context lasts."""
     with ExitStack() as stack:
-        if kind == "npy":
-            arrays = {UNNAMED: _npy(stream, size_of(stream), allow_pickle, can_map=True)}
-        elif kind == "npz":
-            arrays = _npz(stack.enter_context(zipfile.ZipFile(stream)), stream, allow_pickle)
-        elif kind == "hdf5":
-            arrays = stack.enter_context(hdf5_arrays(stream, doubts))
-        elif kind == "mtx":
-            raise InputError(IS_COUNTS)
-        else:
-            arrays = matlab_arrays(stream) if kind == "mat" else _json(stream)
-        if not arrays:
-            raise InputError("it holds no arrays of numbers")
+        readers: dict[str, Callable[[], Arrays]] = {
+            "npy": lambda: {UNNAMED: _npy(stream, size_of(stream), allow_pickle, can_map=True)},
+            "npz": lambda: _npz(stack.enter_context(zipfile.ZipFile(stream)), stream, allow_pickle),
+            "hdf5": lambda: stack.enter_context(hdf5_arrays(stream, doubts)),
+            "mat": lambda: matlab_arrays(stream),
+            "json": lambda: _json(stream),
+        }
+        if kind == "mtx" or not (arrays := readers[kind]()):
+            raise InputError(IS_COUNTS if kind == "mtx" else "it holds no arrays of numbers")
         yield arrays
 
 

@@ -1,4 +1,4 @@
-"""HDF5 files, MATLAB's version 7.3 among them."""
+"""The arrays in an HDF5 file. MATLAB's files of version 7.3 are HDF5 too."""
 
 import importlib
 import os
@@ -130,7 +130,7 @@ def _check_sources(node: Node, depth: int = 0) -> None:
         raise _needs_path(node.name)
     if depth > _MOST_LINKS:
         raise InputError(f"the virtual dataset {node.name!r} is made of itself")
-    for file_name, name in {(part.file_name, part.dset_name) for part in node.virtual_sources()}:
+    for file_name, name in {(one.file_name, one.dset_name) for one in node.virtual_sources()}:
         path = node.file.filename if file_name == "." else _find(file_name, node.file.filename)
         try:
             with _h5py().File(path, "r") as file:

@@ -30,7 +30,7 @@ def with_westpa_segments(arrays: Arrays, file: Any) -> Arrays:
     for name, attribute in _WESTPA_LABELS.items():
         if name in arrays and len(arrays[name].shape) == 3:
             load = partial(_segments, arrays, name, file.attrs.get(attribute), subsampled)
-            result[name] = Stored(arrays[name].shape, load, None, how, UNWEIGHTED, segments=True)
+            result[name] = Stored(arrays[name].shape, load, None, how, UNWEIGHTED, are_runs=True)
     others = result.keys() - {"assignments"}
     return result | {name: result[name]._replace(by_name_only=True) for name in others}
 
@@ -59,24 +59,24 @@ def with_pyemma_named(arrays: Arrays, file: Any) -> Arrays:
         return arrays
     found = {}
     for model in models:
-        with suppress(ValueError, KeyError):  # the listing then has to do
+        with suppress(ValueError, KeyError):  # the user must then choose from the list
             for field, numbers in _array_fields(np.asarray(file[model + "model"][()]).tobytes()):
-                parts = [arrays[f"{model}{number}"] for number in numbers]
-                frames = sum(math.prod(part.shape) for part in parts)
-                runs = Stored((frames,), partial(_load_all, parts), segments=True)
-                found[model + _PYEMMA_FIELDS[field]] = parts[0] if field == "_C_full" else runs
+                stored = [arrays[f"{model}{number}"] for number in numbers]
+                frames = sum(math.prod(one.shape) for one in stored)
+                runs = Stored((frames,), partial(_load_all, stored), are_runs=True)
+                found[model + _PYEMMA_FIELDS[field]] = stored[0] if field == "_C_full" else runs
 
-    def likelihood(name: str) -> tuple[bool, bool, int]:
+    def looks_like_data(name: str) -> tuple[bool, bool, int]:
         shape = arrays[name].shape
         whole = len(shape) == 1 and getattr(file.get(name), "dtype", None) == np.int32
         return whole, len(set(shape)) == 1, math.prod(shape)
 
-    others = sorted(arrays, key=likelihood, reverse=True)
+    others = sorted(arrays, key=looks_like_data, reverse=True)
     return found | {name: arrays[name]._replace(by_name_only=True) for name in others}
 
 
-def _load_all(parts: list[Stored]) -> list[Array]:
-    return [part.load() for part in parts]
+def _load_all(stored: list[Stored]) -> list[Array]:
+    return [one.load() for one in stored]
 
 
 def _array_fields(pickled: bytes) -> Iterator[tuple[str, list[int]]]:
@@ -88,7 +88,7 @@ def _array_fields(pickled: bytes) -> Iterator[tuple[str, list[int]]]:
     field, whole, number = "", False, 0
     for opcode, argument in _with_memo(pickled):
         if opcode == "STOP" or (isinstance(argument, str) and argument != "np_array"):
-            # An array that is used twice is pickled in place the second time, and leaves it open.
+            # A list is incomplete if it has an array twice, since the second has no number.
             if field in _PYEMMA_FIELDS and numbers and whole:
                 yield field, numbers
             field, numbers, whole = str(argument), [], False

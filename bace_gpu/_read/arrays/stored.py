@@ -20,15 +20,15 @@ class Stored(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], Any]  # gives an array, a sparse matrix, or a list of either
     identity: object = None  # the same for all links to one array
-    how: str = ""  # what the user should be told of it
-    doubt: str = ""  # and warned of
-    segments: bool = False  # known to be trajectories
+    how: str = ""  # what the user is told of how it was read
+    doubt: str = ""  # a warning for the user
+    are_runs: bool = False  # known to be trajectories
     by_name_only: bool = False  # never taken unless it is asked for
 
 
 Arrays = dict[str, Stored]
 
-_PARTS = {"csr": ("data", "indices", "indptr"), "coo": ("data", "row", "col")}
+_SPARSE_ARRAYS = {"csr": ("data", "indices", "indptr"), "coo": ("data", "row", "col")}
 
 
 def named(arrays: Arrays, dataset: str) -> list[str]:
@@ -82,39 +82,37 @@ def with_sparse_joined(arrays: Arrays, hdf5: Any = None) -> Arrays:
     """
     joined = dict(arrays)
     for prefix in [name.removesuffix("data") for name in arrays if name.endswith("data")]:
-        for form, suffixes in _PARTS.items():
+        for form, suffixes in _SPARSE_ARRAYS.items():
             names = [prefix + suffix for suffix in suffixes]
             if all(name in joined and len(joined[name].shape) == 1 for name in names):
-                parts = [joined.pop(name) for name in names]
+                stored = [joined.pop(name) for name in names]
                 name = prefix.rstrip("_/.") or "the sparse matrix"
                 notes = hdf5.get(prefix.rpartition("/")[0] or "/", hdf5).attrs if hdf5 else {}
                 told = {str(key): note for key, note in notes.items()}
                 for key in "shape", "format":
                     if prefix + key in joined:
                         told[key] = joined.pop(prefix + key).load()
-                joined[name] = _sparse(parts, form, prefix, told)
+                joined[name] = _sparse(stored, form, prefix, told)
     return joined
 
 
-def _sparse(parts: list[Stored], form: str, prefix: str, told: dict[str, Any]) -> Stored:
+def _sparse(stored: list[Stored], form: str, prefix: str, told: dict[str, Any]) -> Stored:
     marks = f"{prefix} {[value for key, value in told.items() if re.search('format|type', key)]}"
-    how = "from sparse parts"
-    if form == "csr":
-        form = "csc" if "csc" in marks.lower() else "csr"
-        how += f" taken as {form.upper()}"
+    form = "csc" if form == "csr" and "csc" in marks.lower() else form
+    how = f"from sparse arrays taken as {form.upper()}"
     shapes = [value for key, value in told.items() if key.endswith("shape")]
     if shapes:
         shape = tuple(map(int, np.ravel(shapes[0])))
     elif form == "coo":
-        shape = (1 + max(int(part.load().max(initial=0)) for part in parts[1:]),) * 2
+        shape = (1 + max(int(one.load().max(initial=0)) for one in stored[1:]),) * 2
     else:
-        shape = (parts[2].shape[0] - 1,) * 2
-    return Stored(shape, partial(_assembled, parts, form, shape), parts[0].identity, how)
+        shape = (stored[2].shape[0] - 1,) * 2
+    return Stored(shape, partial(_assembled, stored, form, shape), stored[0].identity, how)
 
 
-def _assembled(parts: list[Stored], form: str, shape: tuple[int, ...]) -> Any:
+def _assembled(stored: list[Stored], form: str, shape: tuple[int, ...]) -> Any:
     check_shape(shape)
-    data, *places = (real_array(part.load(), "each part of the sparse matrix") for part in parts)
+    data, *places = (real_array(one.load(), "each array of the sparse matrix") for one in stored)
     if not all(map(is_whole, places)):
         raise InputError("the indices of the sparse matrix are not whole numbers")
     first, second = (place.astype(np.int64) for place in places)

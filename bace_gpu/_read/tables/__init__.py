@@ -1,1 +1,1 @@
-"""Tables: reading them from text, and deciding from evidence what they hold."""
+"""Tables: reading them from text, and telling from their headings and numbers what they hold."""

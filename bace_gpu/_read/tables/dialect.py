@@ -1,4 +1,4 @@
-"""How a text table is written, and where its numbers begin, from its first lines."""
+"""How a text table is written: its delimiter, its decimal mark, and where its numbers begin."""
 
 import io
 import itertools
@@ -13,6 +13,7 @@ from ..._base.errors import InputError
 from ..files import decoded
 from . import cells, patterns
 from .headings import Role, role
+from .table import Table
 
 _CHUNK = 1 << 20  # characters
 _SAMPLE, _LONGEST_PROSE = 40, 2000  # lines
@@ -32,10 +33,7 @@ class Dialect(NamedTuple):
     first_line: int
     margin: int  # empty columns on the left
     text_columns: tuple[int, ...]  # counted from the margin
-    spacing: int  # 2 if every row is followed by a blank line
-    header: list[str]
-    comments: list[list[str]]
-    units: list[str]  # from a line of units below the header, or from Grace's label of the x axis
+    blank: Table  # what stands above the numbers, in a table that has no rows yet
 
 
 def chunks(stream: IO[bytes], first_line: int = 1) -> Generator[tuple[int, str], None, None]:
@@ -48,16 +46,19 @@ def chunks(stream: IO[bytes], first_line: int = 1) -> Generator[tuple[int, str],
             first_line += chunk.count("\n")
 
 
-def content(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
+def data_lines(first_line: int, chunk: str) -> Iterator[tuple[int, str]]:
+    """The lines that are neither blank nor comments, with their numbers."""
     for number, line in enumerate(io.StringIO(chunk), first_line):
         line = cells.without_comment(line.lstrip("\ufeff"))
         if line.strip(" \t,;|"):
             yield number, line
 
 
-def sniff(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str]) -> Dialect:
-    with closing(chunks(stream)) as parts:
-        sample = list(_first_lines(parts))
+def find_dialect(
+    stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str]
+) -> Dialect:
+    with closing(chunks(stream)) as texts:
+        sample = list(_first_lines(texts))
     delimiter = cells.find_delimiter([line for _, line in sample], decimal)
     if delimiter == "," and not decimal and _has_decimal_commas(stream, sample, holds):
         delimiter = cells.WHITESPACE
@@ -66,22 +67,17 @@ def sniff(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str
     rows = [row for row in rows if row not in unit_rows]
     typical = next((row for _, row in reversed(rows) if any(map(cells.is_number, row))), None)
     if typical is None:
-        raise InputError(
-            "the file holds no numbers"
-            + (f": line {sample[0][0]} is {sample[0][1][:40]!r}" if sample else "")
-        )
-    margin = min(
-        _margin(row)
-        for _, row in rows
-        if len(row) == len(typical) or (len(row) > len(typical) and cells.is_number(row[-1]))
-    )
+        first = "".join(f": line {number} is {line[:40]!r}" for number, line in sample[:1])
+        raise InputError(f"the file holds no numbers{first}")
+    size = len(typical)
+    data = (r for _, r in rows if len(r) == size or (len(r) > size and cells.is_number(r[-1])))
+    margin = min(next((at for at, cell in enumerate(row) if cell), 0) for row in data)
     whole = [(number, row[margin:]) for number, row in rows]
     further = _further_text([row for _, row in whole])
     bare = [(number, _without(further, row)) for number, row in whole]
     typical = _without(further, typical[margin:])
-    has_names = _is_named(typical) and sum(_is_named(row) for _, row in bare) >= sum(
-        all(map(cells.is_number, row)) for _, row in bare
-    )
+    unnamed_rows = sum(all(map(cells.is_number, row)) for _, row in bare)
+    has_names = _is_named(typical) and sum(_is_named(row) for _, row in bare) >= unnamed_rows
     start = _first_of_data(bare, len(typical) if has_names else None, delimiter)
     if not has_names:
         doubts += _doubt_title(bare, start, delimiter)
@@ -93,20 +89,19 @@ def sniff(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: list[str
         may_group = delimiter in ";\t" or len(typical) + margin == 1
         with closing(_marked_rows(stream, first_line, delimiter)) as marked:
             decimal = cells.find_decimal(marked, may_group and plain, holds == "features")
-    texts = (0,) * (has_names and 0 not in further) + further
+    columns = (0,) * (has_names and 0 not in further) + further
     with decoded(stream) as text:
         preamble = "".join(itertools.islice(text, first_line - 1))
     axis = re.findall(r'(?m)^@\s*xaxis\s+label\s+"(.*)"', preamble)
     units = unit_rows[0][1][margin:] if unit_rows else axis[:1]
-    comments = _comments(preamble, delimiter)
-    return Dialect(
-        holds, delimiter, decimal, first_line, margin, texts, spacing, header, comments, units
-    )
+    spaced, comments = delimiter == cells.WHITESPACE, _comments(preamble, delimiter)
+    blank = Table([], header, spacing=spacing, spaced=spaced, comments=comments, units=units)
+    return Dialect(holds, delimiter, decimal, first_line, margin, columns, blank)
 
 
-def _first_lines(parts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+def _first_lines(texts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
     """Enough lines to show the dialect. Prose above the table does not count towards them."""
-    lines, with_digits = itertools.chain.from_iterable(itertools.starmap(content, parts)), 0
+    lines, with_digits = itertools.chain.from_iterable(itertools.starmap(data_lines, texts)), 0
     for number, line in itertools.islice(lines, _LONGEST_PROSE):
         yield number, line.rstrip()
         with_digits += bool(re.search("[0-9]", line))
@@ -138,8 +133,8 @@ def _has_decimal_commas(stream: IO[bytes], sample: list[tuple[int, str]], holds:
     if above and len(above[-1]) == 2 and (role(above[-1][1]) is Role.STATE or not is_prose):
         return False
     before_commas = []
-    with closing(chunks(stream)) as parts:
-        for _, chunk in parts:
+    with closing(chunks(stream)) as texts:
+        for _, chunk in texts:
             if _TWO_CELLS.search(chunk):
                 return False
             # One stretch of each chunk is enough to tell times from labels.
@@ -152,10 +147,6 @@ def _are_units(above: Row, row: Row) -> bool:
     headings, units = above[1], row[1]
     fits = len(headings) == len(units) > 1 and not any(map(cells.is_number, headings))
     return fits and all(map(_UNIT.fullmatch, units))
-
-
-def _margin(row: list[str]) -> int:
-    return 0 if row[0] else next((i for i, cell in enumerate(row) if cell), 0)
 
 
 def _without(columns: tuple[int, ...], row: list[str]) -> list[str]:
@@ -179,8 +170,6 @@ def _further_text(rows: list[list[str]]) -> tuple[int, ...]:
 
 def _is_heading(row: list[str], named_width: int | None) -> bool:
     """A title or header, as opposed to a row of data, which may be a faulty one."""
-    if row and all(map(cells.is_number, row)):
-        return False
     numeric, words = (sum(map(test, row)) for test in (cells.is_number, cells.is_word))
     if not row or (len(row) == named_width and row[0] and numeric):
         return False
@@ -254,5 +243,5 @@ def _marked_rows(stream: IO[bytes], first_line: int, delimiter: str) -> Generato
     marks = re.compile(r'[."]' if delimiter == "," else "[.,]")
     for start, chunk in chunks(stream, first_line):
         if "." in chunk or '"' in chunk or ("," in chunk and delimiter != ","):
-            lines = (pair for pair in content(start, chunk) if marks.search(pair[1]))
+            lines = (pair for pair in data_lines(start, chunk) if marks.search(pair[1]))
             yield from ((number, cells.split(line, delimiter)) for number, line in lines)

@@ -21,7 +21,7 @@ class Edges(NamedTuple):
     table: Table
     columns: list[int]  # from, to and count; without a count, each line is one transition
     headed: bool = False
-    doubt: str = ""
+    lost_header: bool = False  # whether a first row 0 1 2 was taken for the header
 
 
 def find_edges(table: Table, declared: bool = False) -> Edges | None:
@@ -41,8 +41,7 @@ def find_edges(table: Table, declared: bool = False) -> Edges | None:
     may_be_header = bool(table.lines) and not table.header and len(values) > 4
     numbered = may_be_header and values[0].tolist() == [0, 1, 2]
     if numbered and not patterns.is_in_order(values) and patterns.is_edge_list(values[1:]):
-        doubt = "the first row, 0 1 2, was read as a header and not as two counts"
-        return Edges(table.below_first_row(), columns, doubt=doubt)
+        return Edges(table.below_first_row(), columns, lost_header=True)
     if declared:
         return Edges(table, columns)
     others = {Role.TIME, Role.RUN} & set(map(role, headings_of(table)))
@@ -67,8 +66,9 @@ def _by_headings(table: Table) -> list[int] | None:
 
 def edge_matrix(edges: Edges, options: ReadOptions, doubts: list[str]) -> sparse.coo_array:
     table, columns = edges.table, edges.columns
-    doubts += filter(None, [edges.doubt])
-    if options.header and not (table.header or edges.doubt) and table.height > 1:
+    if edges.lost_header:
+        doubts.append("the first row, 0 1 2, was read as a header and not as two counts")
+    elif options.header and not table.header and table.height > 1:
         table = table.below_first_row()
     table.check_rectangle()
     if named := set(columns) & table.texts.keys():

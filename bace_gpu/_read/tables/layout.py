@@ -209,14 +209,11 @@ def _refuse_count_matrix(headed: HeadedTable) -> None:
         return
     counts, square = values[-side:, -side:], f"a square table ({side} by {side})"
     heavy = side > 1 and patterns.has_heavy_diagonal(counts)
+    problem = f"{square} may be a count matrix, which needs no lag"
     if heavy and side > 2 and 2 * counts.trace() > counts.sum():
-        raise InputError(
-            f"{square} with so heavy a diagonal may be a count matrix, and is hardly "
-            "trajectories; read it without a lag"
-        )
+        raise InputError(f"{problem}; with so heavy a diagonal, it is hardly trajectories")
     by_convention = headed.rows_expected or table.is_ragged or (height != width and side < 6)
     if heavy or (not by_convention and height >= width):
-        problem = f"{square} may be a count matrix, which needs no lag"
         raise headed.ask(problem, f"{_ROWS} or {_COLUMNS} if it holds trajectories")
     if headed.rows_expected and height == width > 2 and headed.trend.for_rows < HINT:
         headed.doubts.append(

@@ -181,6 +181,8 @@ def is_in_order(edges: Array) -> bool:
 
 def is_padded(trajectories: list[Array], label: int) -> bool:
     """Whether this label only fills up the shorter ones. A few zeros there may be chance."""
+    if len(set(map(len, trajectories))) > 1 or all(frames[-1] != label for frames in trajectories):
+        return False
     tails = []
     for frames in trajectories:
         size = int(np.count_nonzero(frames == label))

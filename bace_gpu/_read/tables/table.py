@@ -88,12 +88,8 @@ class Table:
 
     def column(self, number: int) -> Array:
         """With NaN where a row is short."""
-        return joined(
-            [
-                s[:, number] if number < s.shape[1] else np.full(len(s), np.nan)
-                for s in self.sections
-            ]
-        )
+        cells = (rows[:, number : number + 1] for rows in self.sections)
+        return joined([own[:, 0] if own.size else np.full(len(own), np.nan) for own in cells])
 
     def names(self, number: int) -> tuple[Array, list[str] | None]:
         """A column of names, as codes and the words that they index, or as plain numbers."""
@@ -123,22 +119,15 @@ class Table:
     def trimmed(self) -> "Table":
         """Without columns on the right that are empty throughout."""
         filled = max(map(_filled_width, self.sections))
-        if filled == self.width:
-            return self
         texts = {column: words for column, words in self.texts.items() if column < filled}
-        return replace(
-            self, sections=[section[:, :filled] for section in self.sections], texts=texts
-        )
+        return replace(self, sections=[rows[:, :filled] for rows in self.sections], texts=texts)
 
     def sets(self) -> list["Table"]:
-        if not self.set_lines:
-            return [self]
+        """One table for each of Grace's sets."""
         numbers = np.searchsorted(self.set_lines, self.lines)
         firsts = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(self.sections)]
-        return [
-            replace(self, sections=self.sections[a:b], lines=self.lines[a:b], set_lines=[])
-            for a, b in itertools.pairwise(firsts)
-        ]
+        cuts = itertools.starmap(slice, itertools.pairwise(firsts))
+        return [replace(self, sections=self.sections[cut], lines=self.lines[cut]) for cut in cuts]
 
     def interruptions(self) -> dict[int, int]:
         """Each row that follows a blank line or a comment, with the number of that line."""

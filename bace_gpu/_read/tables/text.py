@@ -5,20 +5,22 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from ..._base.errors import InputError
 from ..._data.counts import is_whole
 from . import cells
-from .dialect import Dialect, Holds, chunks, content, sniff
+from .dialect import Dialect, Holds, chunks, data_lines, find_dialect
 from .table import GAP_ADVICE, Array, Table
 
 _TOTALS = ("all", "total", "totals", "sum")
 # Whole lines of notes, as Grace and PLUMED write them. Some of Grace's end or begin a set.
 _NOTE = re.compile(r"(?m)^[ \t]*(&[ \t]*|@.*|#[ !].*)(?:\n|\Z)")
+_NEEDS_CARE = "[\"'#%@`\x00-\x08\x0b-\x1f]"  # quotes, comments and control characters
 _GRACE_SET = re.compile(r"(?i)&|@[ \t]*target\b")
 
 
@@ -28,7 +30,7 @@ def read_table(stream: IO[bytes], decimal: str | None, holds: Holds, doubts: lis
     Others may have missing cells, and under headings also unreadable ones: that is an error
     only in a column that is used.
     """
-    return TextFile(stream, sniff(stream, decimal, holds, doubts)).read()
+    return TextFile(stream, find_dialect(stream, decimal, holds, doubts)).read()
 
 
 class TextFile:
@@ -37,31 +39,28 @@ class TextFile:
         self.advice = GAP_ADVICE if dialect.holds == "labels" else ""
         self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
         self.set_lines: list[int] = []
-        self.lenient_below = 0 if self.strict or len(dialect.header) < 2 else len(dialect.header)
+        headings = len(dialect.blank.header)  # under these, a cell that is no number is infinite
+        self.lenient_below = 0 if self.strict or headings < 2 else headings
         self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
 
     def read(self) -> Table:
         dialect = self.dialect
         with closing(chunks(self.stream, dialect.first_line)) as texts:
             found = itertools.chain.from_iterable(itertools.starmap(self._between_notes, texts))
-            lines, sections = _joined(found, dialect.spacing)
+            lines, sections = _joined(found, dialect.blank.spacing)
         if not sections:
             raise InputError("there are no rows of numbers")
         words = {column: list(codes) for column, codes in self.codes.items()}
         if words.get(0) and (name := words[0][int(sections[-1][-1, 0])]).lower() in _TOTALS:
             raise InputError(f"the last row, {name!r}, holds totals; remove them from the table")
-        return Table(
-            sections,
-            dialect.header,
-            words,
-            lines,
-            dialect.spacing,
-            dialect.delimiter == cells.WHITESPACE,
-            dialect.comments,
-            dialect.units,
-            self.set_lines,
-            self._cell_fault,
-            self._with_text_column,
+        return replace(
+            dialect.blank,
+            sections=sections,
+            texts=words,
+            lines=lines,
+            set_lines=self.set_lines,
+            cell_fault=self._cell_fault,
+            with_text_column=self._with_text_column,
         )
 
     def _with_text_column(self, line: int, column: int, are_integers: bool) -> Table | None:
@@ -85,7 +84,7 @@ class TextFile:
         """Without its `row`, the cell is read again: no text is kept for the sake of an error."""
         if row is None:
             with closing(chunks(self.stream, line)) as texts:
-                row = cells.split(next(content(*next(texts)))[1], self.dialect.delimiter)
+                row = cells.split(next(data_lines(*next(texts)))[1], self.dialect.delimiter)
         column += self.dialect.margin
         cell = row[column] if column < len(row) else ""
         what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
@@ -102,9 +101,9 @@ class TextFile:
                 self.set_lines += [line - 1] if _GRACE_SET.match(note) else []
 
     def _line_by_line(self, start: int, chunk: str) -> Iterator[tuple[int, Array]]:
-        rows = ((number, self._row(number, line)) for number, line in content(start, chunk))
+        rows = ((number, self._row(number, line)) for number, line in data_lines(start, chunk))
         # Rows belong together while they have one width and follow each other.
-        spacing = self.dialect.spacing
+        spacing = self.dialect.blank.spacing
         marked = ((len(row), line - at * spacing, line, row) for at, (line, row) in enumerate(rows))
         for _, section in itertools.groupby(marked, lambda entry: entry[:2]):
             _, _, numbers, values = zip(*section, strict=True)
@@ -117,10 +116,9 @@ class TextFile:
             return None
         if not self.codes and (section := _one_label_a_line(chunk)) is not None:
             return section
-        if self.codes:
-            if comma or self.strict or re.search("[\"'#%@`\x00-\x08\x0b-\x1f]", chunk):
-                return None
-        elif chunk.encode().translate(None, self.allowed):
+        if self.codes and (comma or self.strict or re.search(_NEEDS_CARE, chunk)):
+            return None
+        if not self.codes and chunk.encode().translate(None, self.allowed):
             return None
         if comma and mark != ",":
             chunk = chunk.replace(",", ".")
@@ -140,17 +138,10 @@ class TextFile:
         return section
 
     def _load(self, chunk: str, dtype: type) -> Array | None:
-        lines, mark = chunk.split("\n"), self.dialect.delimiter
+        lines, mark = chunk.split("\n"), self.dialect.delimiter.strip(cells.WHITESPACE) or None
+        coders: Any = {column: partial(self._code, column) for column in self.codes} or None
         try:
-            section: Array = np.loadtxt(
-                lines,
-                dtype,
-                comments=None,
-                delimiter=None if mark == cells.WHITESPACE else mark,
-                converters={column: partial(self._code, column) for column in self.codes} or None,
-                ndmin=2,
-                encoding=None,
-            )
+            section: Array = np.loadtxt(lines, dtype, None, mark, coders, ndmin=2, encoding=None)
         except ValueError:
             return None
         return section if len(section) == len(lines) else None
