@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError, naming, plural
+from .._base.errors import InputError, naming, plural, warn
 from .._data.counts import is_whole, real_array
 from .._data.trajectories import as_label_array, is_time_column
 from .arrays.containers import contents
@@ -142,6 +142,8 @@ def _in_object(data: Any, labels: _Labels, doubts: list[str]) -> Iterator[_Found
             yield from _in_table(table_from_columns(data), labels, doubts)
             return
     if has_headings(data):
+        if role(str(getattr(getattr(data, "index", None), "name", ""))) is Role.STATE:
+            data = data.reset_index()
         yield from _in_table(table_of(data), labels, doubts)
     elif is_collection(data):
         for member in data.values() if isinstance(data, Mapping) else getattr(data, "flat", data):
@@ -315,6 +317,8 @@ def _fit(found: list[_Found], labels: _Labels) -> tuple[list[Array], bool]:
     if lengths and sizes == [sum(lengths)]:
         return np.split(found[0].values, np.cumsum(lengths)[:-1]), False
     if sizes == [labels.n_states]:
+        if labels.n_states in lengths:
+            warn(f"{found[0].source} was read as a row for each microstate, and not as one run")
         return [found[0].values], True
     source = found[0].source + f" to {found[-1].source}" * (len(found) > 1)
     rows, states = plural(sum(sizes), "row"), plural(labels.n_states, "microstate")

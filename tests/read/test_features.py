@@ -161,8 +161,8 @@ def test_missing_values_are_kept_and_faulty_ones_refused(file):
 @pytest.mark.parametrize("lengths", [LENGTHS, []])
 def test_a_row_for_each_microstate(file, lengths):
     centres = JOINED[:N_STATES]
-    shuffled = frame(centres).rename_axis("cluster").iloc[[3, 1, 0, 2, 6, 5, 4]].to_csv()
-    for source in centres, file(shuffled):
+    shuffled = frame(centres).rename_axis("cluster").iloc[[3, 1, 0, 2, 6, 5, 4]]
+    for source in centres, shuffled, file(shuffled.to_csv()):
         assert_runs(features := read(source, lengths), [centres])
         assert features.per_microstate
     from_1 = file(frame(centres).set_axis(range(1, 8)).rename_axis("state").to_csv())
@@ -188,6 +188,11 @@ def test_features_that_do_not_fit_the_labels(file, sizes, message):
     said = refusal([file(npy(np.ones((size, 2))), f"run{n}") for n, size in enumerate(sizes)])
     assert message in said
     assert ("stride" in said) == (sizes[0] != 30)
+
+
+def test_one_run_that_is_as_long_as_there_are_microstates():
+    with pytest.warns(UserWarning, match="a row for each microstate, and not as one run"):
+        assert read(JOINED[:N_STATES], [N_STATES] * 2).per_microstate
 
 
 def test_a_joined_file_shows_the_order_of_its_runs(file):

@@ -166,8 +166,14 @@ class Table:
 
 
 def joined(arrays: list[Array]) -> Array:
-    """End to end, without a copy if there is only one."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    """End to end. Views that follow each other in one array are not copied."""
+    first = arrays[0]
+    for a, b in itertools.pairwise(arrays):
+        follows = b.ctypes.data == a.ctypes.data + len(a) * a.strides[0] and a.strides == b.strides
+        if not follows or b.base is None or b.base is not a.base:
+            return np.concatenate(arrays)
+    shape = (sum(map(len, arrays)), *first.shape[1:])
+    return np.lib.stride_tricks.as_strided(first, shape) if arrays[1:] else first
 
 
 def has_headings(data: Any) -> bool:

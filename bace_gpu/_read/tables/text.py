@@ -185,17 +185,23 @@ def _one_label_a_line(chunk: str) -> Array | None:
 
 
 def _joined(found: Iterable[tuple[int, Array]], spacing: int) -> tuple[list[int], list[Array]]:
-    """Like sections that follow each other grow one buffer, so that no second copy is needed."""
-    forms: list[tuple[np.dtype[np.generic], int]] = []
-    lines, buffers, next_line = [], [], 0
-    for line, rows in found:
-        if rows.dtype.kind == "i" or (np.abs(rows).max() < 2**31 and is_whole(rows)):
-            rows = rows.astype(np.int32, copy=False)  # since a trajectory can be very long
-        if line != next_line or forms[-1] != (rows.dtype, rows.shape[1]):
-            lines.append(line)
-            buffers.append(bytearray())
-            forms.append((rows.dtype, rows.shape[1]))
-        buffers[-1] += rows.tobytes()
-        next_line = line + len(rows) * spacing
-    pairs = zip(buffers, forms, strict=True)
-    return lines, [np.frombuffer(data, dtype).reshape(-1, width) for data, (dtype, width) in pairs]
+    """Rows of one width and type grow one buffer, so that no second copy is needed."""
+    lines, sections, next_line = [], [], 0
+    narrowed = ((line, _narrowed(rows)) for line, rows in found)
+    for (dtype, width), alike in itertools.groupby(narrowed, lambda x: (x[1].dtype, x[1].shape[1])):
+        buffer, starts = bytearray(), []
+        for line, rows in alike:
+            if line != next_line or not buffer:
+                lines.append(line)
+                starts.append(len(buffer) // rows[0].nbytes)
+            buffer += rows.tobytes()
+            next_line = line + len(rows) * spacing
+        sections += np.split(np.frombuffer(buffer, dtype).reshape(-1, width), starts[1:])
+    return lines, sections
+
+
+def _narrowed(rows: Array) -> Array:
+    """Whole numbers in fewer bytes, since a trajectory can be very long."""
+    if rows.dtype.kind == "i" or (np.abs(rows).max() < 2**31 and is_whole(rows)):
+        return rows.astype(np.int32, copy=False)
+    return rows
