@@ -13,8 +13,7 @@ from bace_gpu._data.counts import as_counts
 from bace_gpu._engines.cpu import paper
 from bace_gpu._engines.cpu.bounds import Thresholds, empty_bounds
 from bace_gpu._engines.cpu.building import build_graph
-from bace_gpu._engines.cpu.graph import NEVER
-from bace_gpu._engines.cpu.history import empty_history
+from bace_gpu._engines.cpu.graph import NEVER, merges_of
 from bace_gpu._engines.cpu.ranking import empty_ranking
 from bace_gpu._engines.cpu.scoring import empty_columns
 from bace_gpu._engines.cpu.signatures import WHOLE
@@ -81,10 +80,9 @@ def stopped_after(counts, n_merges, choice):
     if choice == "short words":  # with the few bits that a count has among a million states
         packing = bounds.sketches.packing._replace(count_bits=choose_packing(10**6, 1).count_bits)
         bounds = bounds._replace(sketches=bounds.sketches._replace(packing=packing))
-    history = empty_history(graph, n_merges)
     scratch = empty_columns(graph.n), empty_ranking(graph.n)
-    paper._run((graph, bounds, *scratch, history, np.zeros(1, np.bool_)), np.inf)
-    return graph, bounds, history.pairs.reshape(-1, 2)[: graph.clock[0]["time"]]
+    paper._run((graph, bounds, *scratch, np.zeros(1, np.bool_)), n_merges, np.inf)
+    return graph, bounds, merges_of(graph, False).pairs
 
 
 def scores_of(row, others):

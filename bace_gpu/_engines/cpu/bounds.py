@@ -56,7 +56,6 @@ class Bounds(NamedTuple):
     thresholds: Thresholds
     room: int  # buckets, for all signatures together
     next_review: Pointer  # one number: a time
-    places: Pointer  # scratch: some places in a list
 
 
 @inner
@@ -74,8 +73,7 @@ def empty_bounds(graph: Graph, thresholds: Thresholds) -> Bounds:
         room = n * _buckets_for.py_func(lengths @ lengths / n_counts, n, most)
     grid = empty_grid(n, min(n, int(math.sqrt(n_counts / thresholds.grid_density)) + 1))
     sketches, signatures = empty_sketches(graph), empty_signatures(n, room)
-    next_review, places = np.zeros(1, np.int64), np.zeros(n + 1, np.int32)
-    return Bounds(sketches, grid, signatures, thresholds, room, next_review, places)
+    return Bounds(sketches, grid, signatures, thresholds, room, np.zeros(1, np.int64))
 
 
 @inlined
@@ -118,12 +116,12 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
     """Of a few states' pairs, those whose loose bound is below the state's lowest tight one."""
     pairs, contending = 1, 0
     for i in range(0, graph.n, 1 + graph.n // _TRIALS):
-        state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
+        state, count = graph.states[i], _list_own_pairs(graph, i)
         links = graph.links + state.start
         _bound_afresh(graph, bounds, i, count)
         lowest = lowest_score(links, state.n_links)
-        bound_loosely(graph, bounds.signatures, i, bounds.places, count)
-        contending += links_up_to(links, state.n_links, lowest, bounds.places) if count else 0
+        bound_loosely(graph, bounds.signatures, i, count)
+        contending += links_up_to(links, state.n_links, lowest, graph.places) if count else 0
         pairs += count
     return contending / pairs
 
@@ -131,19 +129,19 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
 @inlined
 def note_merge(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
     """Draw the merged row, and mend those that led to the absorbed state."""
-    places, count = bounds.places, np.int64(0)
+    places, count = graph.places, np.int64(0)
     for k in range(1, graph.states[kept].n_links):
         places[count] = k  # written for all and kept for some: a branch could not be predicted
         count += graph.moved[k] > 0.0
     if bounds.grid.width[0]:
         draw_row(graph, bounds.grid, kept)
-        mend_grid(graph, bounds.grid, kept, gone, places, count)
+        mend_grid(graph, bounds.grid, kept, gone, count)
     else:
         draw_sketch(graph, bounds.sketches, kept)
-        mend_sketches(graph, bounds.sketches, kept, gone, places, count)
+        mend_sketches(graph, bounds.sketches, kept, gone, count)
     if bounds.signatures.n_buckets[0]:
         draw_signature(graph, bounds.signatures, kept)
-        mend_signatures(graph, bounds.signatures, kept, gone, places, count)
+        mend_signatures(graph, bounds.signatures, kept, gone, count)
     if graph.clock[0].time == bounds.next_review[0]:
         _review(graph, bounds)
 
@@ -151,13 +149,13 @@ def note_merge(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
 @inlined
 def bound_pairs(graph: Graph, bounds: Bounds, i: int) -> None:
     """Give the pairs of a new state their first bounds."""
-    state, count = graph.states[i], _list_own_pairs(graph, i, bounds.places)
+    state, count = graph.states[i], _list_own_pairs(graph, i)
     stages = graph.stages + state.start
     stage = LOOSE if bounds.signatures.n_buckets[0] else TIGHT
     for k in range(state.n_links):
         stages[k] = stage
     if stage == LOOSE:
-        bound_loosely(graph, bounds.signatures, i, bounds.places, count)
+        bound_loosely(graph, bounds.signatures, i, count)
     else:
         _bound_afresh(graph, bounds, i, count)
 
@@ -165,7 +163,7 @@ def bound_pairs(graph: Graph, bounds: Bounds, i: int) -> None:
 @inlined
 def tighten(graph: Graph, bounds: Bounds, i: int, lowest: np.float32) -> None:
     """Tighten a state's lowest bound, and the loose ones that are not far above it."""
-    state, places, count = graph.states[i], bounds.places, np.int64(0)
+    state, places, count = graph.states[i], graph.places, np.int64(0)
     links, stages = graph.links + state.start, graph.stages + state.start
     limit = lowest * (1.0 + _STEPS_AHEAD / math.sqrt(state.n_links))
     for turn in range(links_up_to(links, state.n_links, limit, places)):
@@ -178,9 +176,9 @@ def tighten(graph: Graph, bounds: Bounds, i: int, lowest: np.float32) -> None:
 
 
 @inner
-def _list_own_pairs(graph: Graph, i: int, places: Pointer) -> int:
+def _list_own_pairs(graph: Graph, i: int) -> int:
     """All pairs of a merged state. Of two microstates, the one with the longer row has the pair."""
-    state, count = graph.states[i], 0
+    state, places, count = graph.states[i], graph.places, 0
     if graph.born[i]:
         for k in range(1, state.n_links):
             places[k - 1] = k
@@ -197,7 +195,7 @@ def _list_own_pairs(graph: Graph, i: int, places: Pointer) -> int:
 def _bound_afresh(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
     links = graph.links + graph.states[i].start
     for turn in range(count):
-        links[bounds.places[turn]].score = 0.0
+        links[graph.places[turn]].score = 0.0
     _bound_tightly(graph, bounds, i, count)
 
 
@@ -205,6 +203,6 @@ def _bound_afresh(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
 def _bound_tightly(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
     """Raise the bounds of the first pairs in `places`. A loose one may be the higher, and stays."""
     if bounds.grid.width[0]:
-        bound_by_grid(graph, bounds.grid, i, bounds.places, count)
+        bound_by_grid(graph, bounds.grid, i, count)
     else:
-        bound_by_sketches(graph, bounds.sketches, i, bounds.places, count)
+        bound_by_sketches(graph, bounds.sketches, i, count)

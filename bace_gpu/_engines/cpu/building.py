@@ -50,8 +50,12 @@ def build_graph(counts: sparse.csr_array) -> Graph:
         past=np.empty(n, PAST),
         members=np.empty(n, RING),
         survivors=np.empty(n, np.int32),
+        pairs=np.empty(2 * n, np.int32),
+        scores=np.empty(n, np.float32),
+        log_evidence=np.zeros(n),
         clock=np.zeros(1, CLOCK),
         place=np.full(n, ABSENT, np.int32),
+        places=np.zeros(n + 1, np.int32),
         neighbours=np.zeros(n + 1, np.int32),
         of_kept=np.zeros(n + PADDING, FLOW),
         of_gone=np.zeros(n + PADDING, FLOW),
@@ -169,4 +173,4 @@ def _weigh(graph: Graph, rows: Rows, i: int, sums: Pointer) -> None:
         sums[k], counts[k] = weight, rows.counts[first + k]  # a copy: `sum_g` reads past the end
         weight += counts[k]
     state.weight = weight
-    graph.clock[0].log_evidence -= sum_g(sums, counts, last - first)
+    graph.log_evidence[0] -= sum_g(sums, counts, last - first)

@@ -13,8 +13,7 @@ from ..._data.counts import row_sums
 from ..._data.lumping import restrict
 from .. import Flag, Merges, Model, Stop
 from .building import build_graph
-from .graph import ABSENT, LINK, NEVER, Graph
-from .history import History, empty_history, merges_of, write_merge
+from .graph import ABSENT, LINK, NEVER, Graph, merge, merges_of
 from .pruning import absorb, weak_states
 from .pseudocounts import Prior, Rows, add_pseudocounts, add_row, empty_rows, forget, score_pair
 from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, pair_key, replay
@@ -35,9 +34,9 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     in_graph[indices] = np.arange(n)
     forced = in_graph[np.array(absorptions, np.int64).ravel()]
 
-    history = empty_history(graph, max(0, n - stop.min_states))
-    parts = graph, prior, empty_rows(n), empty_ranking(n), history, cancelled
-    merges = merges_of(graph, history, _run(parts, forced, np.empty(n, LINK), stop.max_score))
+    arrays = graph, prior, empty_rows(n), empty_ranking(n), cancelled
+    limits = max(0, n - stop.min_states), stop.max_score
+    merges = merges_of(graph, _run(arrays, forced, np.empty(n, LINK), *limits))
     return merges._replace(
         pairs=originals[merges.pairs].astype(np.int32),
         left_out=np.flatnonzero(~kept),
@@ -47,19 +46,20 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
 
 @partial(compiled, allocates=True)
 def _run(
-    parts: tuple[Graph, Prior, Rows, Ranking, History, Flag],
+    arrays: tuple[Graph, Prior, Rows, Ranking, Flag],
     forced: NDArray[np.int64],
     scratch: NDArray[np.void],
+    max_merges: int,
     max_score: float,
 ) -> bool:
-    graph, prior, rows, ranking, history, cancelled = as_pointers(parts)
+    graph, prior, rows, ranking, cancelled = as_pointers(arrays)
     clock, found = graph.clock[0], as_pointers(scratch)
-    while clock.time < history.limit and 2 * clock.time < len(forced):
+    while clock.time < max_merges and 2 * clock.time < len(forced):
         if max_score <= 0.0:
             return True
         first = graph.current[forced[2 * clock.time]]
         second = graph.current[forced[2 * clock.time + 1]]
-        _merge(graph, prior, history, np.int64(first), np.int64(second), np.float32(0.0))
+        _merge(graph, prior, np.int64(first), np.int64(second), np.float32(0.0))
 
     start, largest = clock.time, 1.0
     candidates = []  # per state: the pairs in which it comes first
@@ -69,7 +69,7 @@ def _run(
         candidates.append(scratch[:count].copy())
         _enter_best(graph, prior, ranking, found, count, state, start)
 
-    while clock.time < history.limit and not cancelled[0]:
+    while clock.time < max_merges and not cancelled[0]:
         state = champion(ranking)
         if ranking.best[state].score == NO_SCORE:
             break
@@ -81,7 +81,7 @@ def _run(
         elif score >= max_score:
             return True
         else:
-            kept = _merge(graph, prior, history, state, np.int64(partner), score)
+            kept = _merge(graph, prior, state, np.int64(partner), score)
             gone, largest = state + partner - kept, max(largest, prior.sizes[kept])
             count = _find_candidates(graph, prior, rows, found, kept, largest)
             candidates[kept], candidates[gone] = scratch[:count].copy(), scratch[:0].copy()
@@ -92,10 +92,8 @@ def _run(
 
 
 @inner
-def _merge(
-    graph: Graph, prior: Prior, history: History, first: int, second: int, score: float
-) -> int:
-    kept = write_merge(graph, history, first, second, score)
+def _merge(graph: Graph, prior: Prior, first: int, second: int, score: float) -> int:
+    kept = merge(graph, first, second, score)
     prior.sizes[kept] = prior.sizes[first] + prior.sizes[second]
     prior.weights[kept] = prior.weights[first] + prior.weights[second]
     prior.indices[kept] = prior.indices[first]

@@ -14,6 +14,7 @@ from ..._compiled import inner
 from ..._compiled.aliases import Pointer, Record
 from ..._compiled.exact import g, sum_g
 from ..._compiled.pointers import move, prefetch
+from .. import Merges
 
 NEVER = np.iinfo(np.int32).max
 
@@ -32,9 +33,7 @@ STATE = np.dtype(
 )
 PAST = np.dtype([("merged_at", "i4"), ("merged_into", "i4")], align=True)
 RING = np.dtype([("next_member", "i4"), ("size", "i4")], align=True)
-CLOCK = np.dtype(
-    [("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8"), ("log_evidence", "f8")], align=True
-)
+CLOCK = np.dtype([("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8")])
 ABSENT = -1  # in `place`
 LOOSE, TIGHT, EXACT = range(3)  # in `stages`
 
@@ -51,12 +50,22 @@ class Graph(NamedTuple):
     past: Pointer
     members: Pointer  # a ring through the microstates of each state
     survivors: Pointer  # of each merge, which gives the order of the lists in the pool
+    pairs: Pointer  # of each merge: the two states' names,
+    scores: Pointer  # its score,
+    log_evidence: Pointer  # and the evidence before it
     clock: Pointer  # one record; time is the number of merges so far
     place: Pointer  # scratch: a state's place in the list at hand, else ABSENT
+    places: Pointer  # scratch: some places in one list
     neighbours: Pointer  # scratch: those of a merging pair, by place
     of_kept: Pointer  # scratch: the flows of a merging pair, by place; zeros between merges
     of_gone: Pointer
     moved: Pointer  # after a merge, by place: each neighbour's count into the absorbed state
+
+
+def merges_of(graph: Graph, at_threshold: bool) -> Merges:
+    done = graph.clock[0]["time"]
+    pairs = np.sort(graph.pairs[: 2 * done].reshape(-1, 2))
+    return Merges(pairs, graph.scores[:done], graph.log_evidence[: done + 1], at_threshold)
 
 
 @inner
@@ -69,19 +78,21 @@ def fetch_list(graph: Graph, state: Record) -> None:
 
 
 @inner
-def merge(graph: Graph, first: int, second: int) -> int:
-    """Merge two states, update the evidence, and return the one that goes on."""
+def merge(graph: Graph, first: int, second: int, score: float) -> int:
+    """Merge two states, write that down, and return the one that goes on."""
     _make_room(graph)
     # The larger goes on, which keeps the way through `past` short and `current` cheap to update.
     kept = first if graph.members[first].size >= graph.members[second].size else second
     gone = first + second - kept
-    clock, state, absorbed = graph.clock[0], graph.states[kept], graph.states[gone]
+    time, state, absorbed = graph.clock[0].time, graph.states[kept], graph.states[gone]
+    graph.pairs[2 * time], graph.pairs[2 * time + 1] = state.name, absorbed.name
     fetch_list(graph, absorbed)
     length = _fold(graph, kept, gone)
 
     # The evidence gains g for every two counts that become one.
     gain = _join_within(graph) + sum_g(graph.of_kept + 1, graph.of_gone + 1, 2 * (length - 1))
-    clock.log_evidence += gain - 2.0 * g(state.weight, absorbed.weight)
+    gain -= 2.0 * g(state.weight, absorbed.weight)
+    graph.scores[time], graph.log_evidence[time + 1] = score, graph.log_evidence[time] + gain
 
     state.weight += absorbed.weight
     state.name = state.name if state.name < absorbed.name else absorbed.name

@@ -77,22 +77,22 @@ def draw_row(graph: Graph, grid: Grid, i: int) -> None:
 
 
 @inner
-def mend_grid(graph: Graph, grid: Grid, kept: int, gone: int, places: Pointer, count: int) -> None:
+def mend_grid(graph: Graph, grid: Grid, kept: int, gone: int, count: int) -> None:
     """After a merge, join the two columns in the rows that had the absorbed one."""
     state, target, source = graph.states[kept], grid.slots[kept], grid.slots[gone]
     links, flows = graph.links + state.start, graph.flows + state.start
     for turn in range(count):
-        j = links[places[turn]].state
+        j = links[graph.places[turn]].state
         row = _row(grid, j)
-        row[target], row[source] = flows[places[turn]].into / graph.states[j].weight, 0.0
+        row[target], row[source] = flows[graph.places[turn]].into / graph.states[j].weight, 0.0
 
 
 @inner
-def bound_by_grid(graph: Graph, grid: Grid, i: int, places: Pointer, count: int) -> None:
-    """Bound the pairs at some places of a state's list, with the present columns."""
+def bound_by_grid(graph: Graph, grid: Grid, i: int, count: int) -> None:
+    """Bound the pairs at the first `count` of `graph.places`, with the present columns."""
     links = graph.links + graph.states[i].start
     for turn in range(count):
-        link = links[places[turn]]
+        link = links[graph.places[turn]]
         link.score = max(link.score, _bound(graph, grid, i, link.state))
 
 

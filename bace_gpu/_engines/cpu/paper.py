@@ -23,8 +23,7 @@ from .bounds import (
     tighten,
 )
 from .building import build_graph
-from .graph import ABSENT, EXACT, LOOSE, TIGHT, Graph, fetch_list
-from .history import History, empty_history, merges_of, write_merge
+from .graph import ABSENT, EXACT, LOOSE, TIGHT, Graph, fetch_list, merge, merges_of
 from .ranking import (
     NO_SCORE,
     Ranking,
@@ -43,21 +42,28 @@ _CLOSE = 1.02  # a bound within this factor of the lowest is scored exactly alon
 
 def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
     graph = build_graph(model.counts)
-    history = empty_history(graph, stop.max_merges(model))
-    scratch = empty_bounds(graph, Thresholds()), empty_columns(graph.n), empty_ranking(graph.n)
-    return merges_of(graph, history, _run((graph, *scratch, history, cancelled), stop.max_score))
+    arrays = (
+        graph,
+        empty_bounds(graph, Thresholds()),
+        empty_columns(graph.n),
+        empty_ranking(graph.n),
+    )
+    return merges_of(graph, _run((*arrays, cancelled), stop.max_merges(model), stop.max_score))
 
 
 @compiled
-def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score: float) -> bool:
-    graph, bounds, columns, ranking, history, cancelled = as_pointers(parts)
+def _run(
+    arrays: tuple[Graph, Bounds, Columns, Ranking, Flag], max_merges: int, max_score: float
+) -> bool:
+    """Returns whether `max_score` ended the merging."""
+    graph, bounds, columns, ranking, cancelled = as_pointers(arrays)
     note_microstates(graph, bounds)
     for state in range(graph.n):
         if not cancelled[0]:
             bound_pairs(graph, bounds, state)
             _find_best(graph, ranking, state)
 
-    while graph.clock[0].time < history.limit and not cancelled[0]:
+    while graph.clock[0].time < max_merges and not cancelled[0]:
         owner = champion(ranking)
         best = ranking.best[owner]
         partner = np.int64(best.partner)
@@ -72,7 +78,7 @@ def _run(parts: tuple[Graph, Bounds, Columns, Ranking, History, Flag], max_score
         elif best.score >= max_score:
             return True
         else:
-            kept = write_merge(graph, history, owner, partner, best.score)
+            kept = merge(graph, owner, partner, best.score)
             gone = owner + partner - kept
             ranking.best[gone].score = NO_SCORE
             replay(ranking, gone)
@@ -99,21 +105,21 @@ def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
         lowest = lowest_score(links, state.n_links)
         if lowest == np.inf:
             break
-        for turn in range(links_up_to(links, state.n_links, lowest, ranking.places)):
-            k = ranking.places[turn]
+        for turn in range(links_up_to(links, state.n_links, lowest, graph.places)):
+            k = graph.places[turn]
             j = links[k].state
             if graph.born[j] <= time and beats(lowest, _pair(graph.states, i, j), best):
                 best.score, best.pair = lowest, _pair(graph.states, i, j)
                 best.partner, best.place, best.stage = j, k, graph.stages[state.start + k]
         if best.score == NO_SCORE:
-            _drop_lapsed(graph, i, ranking.places)
+            _drop_lapsed(graph, i)
     replay(ranking, i)
 
 
 @inlined
-def _drop_lapsed(graph: Graph, i: int, places: Pointer) -> None:
+def _drop_lapsed(graph: Graph, i: int) -> None:
     """Drop all at once: where one pair has lapsed, many have."""
-    links, count = graph.links + graph.states[i].start, 0
+    links, places, count = graph.links + graph.states[i].start, graph.places, 0
     for k in range(graph.states[i].n_links):
         places[count] = k
         count += graph.born[links[k].state] > graph.born[i]
@@ -132,8 +138,8 @@ def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) 
     best.score = exact_score(graph, columns, state.weight, total, partner, time)
     links[best.place].score, stages[best.place] = best.score, EXACT
 
-    for turn in range(links_up_to(links, state.n_links, min(limit, best.score), ranking.places)):
-        k = ranking.places[turn]
+    for turn in range(links_up_to(links, state.n_links, min(limit, best.score), graph.places)):
+        k = graph.places[turn]
         link, j = links[k], links[k].state
         pair = _pair(graph.states, i, j)
         if stages[k] == TIGHT and graph.born[j] <= time and beats(link.score, pair, best):

@@ -18,8 +18,6 @@ BEST = np.dtype(
     [("pair", "i8"), ("score", "f4"), ("partner", "i4"), ("place", "i4"), ("stage", "i4")],
     align=True,
 )
-
-
 WINNER = np.dtype([("state", "i4"), ("score", "f4")], align=True)
 
 
@@ -27,14 +25,13 @@ class Ranking(NamedTuple):
     n: int
     best: Pointer  # per state; `pair` breaks ties, lowest first
     winners: Pointer  # node k plays nodes 2k and 2k + 1; node 1 is the champion, node n + i state i
-    places: Pointer  # scratch: some places in a list
 
 
 def empty_ranking(n: int) -> Ranking:
     """Every state must be entered with `replay` before the champion is asked for."""
     best, winners = np.zeros(n, BEST), np.zeros(2 * n, WINNER)
     best["score"], winners["score"] = NO_SCORE, np.inf
-    return Ranking(n, best, winners, np.zeros(n + 1, np.int32))
+    return Ranking(n, best, winners)
 
 
 @inner
@@ -50,7 +47,7 @@ def champion(ranking: Ranking) -> np.int64:
 @inner
 def replay(ranking: Ranking, state: int) -> None:
     """Play a state's matches again, after its entry in `best` has changed."""
-    n, best, winners, _ = ranking
+    n, best, winners = ranking
     node, winner, score = n + state, np.int32(state), best[state].score
     winners[node].state, winners[node].score = winner, score
     while node > 1:

@@ -101,9 +101,7 @@ def draw_signature(graph: Graph, signatures: Signatures, i: int) -> None:
 
 
 @inner
-def mend_signatures(
-    graph: Graph, signatures: Signatures, kept: int, gone: int, places: Pointer, count: int
-) -> None:
+def mend_signatures(graph: Graph, signatures: Signatures, kept: int, gone: int, count: int) -> None:
     """After a merge, move the counts into the absorbed state to the bucket of the other."""
     links = graph.links + graph.states[kept].start
     source, target = signatures.buckets[gone], signatures.buckets[kept]
@@ -111,11 +109,11 @@ def mend_signatures(
         return
     _, _, starts, roots, codes, squares, new_roots, new_codes, others, _, _ = signatures
     for turn in range(count):
-        j = links[places[turn]].state
+        j = links[graph.places[turn]].state
         start = others[turn] = starts[j]
         prefetch(codes + (start + source))
         prefetch(codes + (start + target))
-        moved = graph.moved[places[turn]] / graph.states[j].weight * WHOLE**2
+        moved = graph.moved[graph.places[turn]] / graph.states[j].weight * WHOLE**2
         squares[2 * turn] = np.float64(roots[start + source]) ** 2 - moved
         squares[2 * turn + 1] = np.float64(roots[start + target]) ** 2 + moved
     _take_roots(new_roots, new_codes, squares, 2 * count, 1.0)
@@ -127,22 +125,20 @@ def mend_signatures(
 
 
 @inner
-def bound_loosely(
-    graph: Graph, signatures: Signatures, i: int, places: Pointer, count: int
-) -> None:
-    """Bound the pairs at some places of a state's list."""
+def bound_loosely(graph: Graph, signatures: Signatures, i: int, count: int) -> None:
+    """Bound the pairs at the first `count` of `graph.places`."""
     _, _, starts, roots, codes, _, _, _, others, weights, values = signatures
     state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links = graph.links + state.start
     for turn in range(count):
-        j = links[places[turn]].state
+        j = links[graph.places[turn]].state
         others[turn], weights[turn] = starts[j], graph.states[j].weight
     for turn in range(count, count + 2 * _AT_ONCE):  # fill the last group, and the next
         others[turn] = starts[i]
     _multiply(values, roots + starts[i], codes, others, count, n_buckets)
     _to_bounds(values, weights, count, state.weight)
     for turn in range(count):
-        links[places[turn]].score = values[turn]
+        links[graph.places[turn]].score = values[turn]
 
 
 @emitted(void, AS_GIVEN, AS_GIVEN, AS_GIVEN, int64, float64)

@@ -81,9 +81,7 @@ def _fetch(sketch: Pointer) -> None:
 
 
 @inner
-def mend_sketches(
-    graph: Graph, sketches: Sketches, kept: int, gone: int, places: Pointer, count: int
-) -> None:
+def mend_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int, count: int) -> None:
     """After a merge, note the join of its columns for the sketches that had the absorbed one.
 
     Finding a column takes a pass over the sketch, and fetching that from memory costs more than
@@ -92,11 +90,11 @@ def mend_sketches(
     state = graph.states[kept]
     links, flows = graph.links + state.start, graph.flows + state.start
     for turn in range(count):
-        j = links[places[turn]].state
+        j = links[graph.places[turn]].state
         if sketches.n_pending[j] == _MOST_PENDING:
             _join_pending(graph, sketches, j)
         join = sketches.pending[j * _MOST_PENDING + sketches.n_pending[j]]
-        join.word, join.gone = pack(sketches.packing, flows[places[turn]].into, kept), gone
+        join.word, join.gone = pack(sketches.packing, flows[graph.places[turn]].into, kept), gone
         sketches.n_pending[j] += 1
 
 
@@ -116,15 +114,13 @@ def _join_pending(graph: Graph, sketches: Sketches, i: int) -> None:
 
 
 @inner
-def bound_by_sketches(
-    graph: Graph, sketches: Sketches, i: int, places: Pointer, count: int
-) -> None:
-    """Bound the pairs at some places of a state's list, with the present columns."""
+def bound_by_sketches(graph: Graph, sketches: Sketches, i: int, count: int) -> None:
+    """Bound the pairs at the first `count` of `graph.places`, with the present columns."""
     packing, _, n_pending, dense, starts, weights, overlaps = sketches
     state, longest = graph.states[i], np.int64(0)
     links, words = graph.links + state.start, graph.words + state.start
     for turn in range(count):
-        other = graph.states[links[places[turn]].state]
+        other = graph.states[links[graph.places[turn]].state]
         starts[turn], weights[turn] = other.start, other.weight
         longest = other.n_words if other.n_words > longest else longest
         if turn < _AHEAD:
@@ -135,14 +131,14 @@ def bound_by_sketches(
 
     for turn in range(count):
         _fetch(graph.words + starts[turn + _AHEAD])
-        j = links[places[turn]].state
+        j = links[graph.places[turn]].state
         if n_pending[j]:
             _join_pending(graph, sketches, j)
         sketch = graph.words + starts[turn]
         overlaps[turn] = rough_overlap(sketch, graph.states[j].n_words, dense, packing)
     _to_bounds(overlaps, weights, count, state.weight, inflation(packing, longest))
     for turn in range(count):
-        link = links[places[turn]]
+        link = links[graph.places[turn]]
         link.score = max(link.score, overlaps[turn])
 
     for k in range(state.n_words):
