@@ -5,6 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
@@ -51,3 +52,11 @@ def compressed(
 ) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64]]:
     """A CSR or CSC matrix in fixed types, so that it never causes a second compilation."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def aligned(size: int, dtype: type[np.generic]) -> NDArray[Any]:
+    """An empty array that starts on a cache line, so that no vector lies across two."""
+    line, item = 64, np.dtype(dtype).itemsize
+    array = np.empty(size + line // item, dtype)
+    skipped = -array.ctypes.data % line // item
+    return array[skipped : skipped + size]

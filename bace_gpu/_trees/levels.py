@@ -90,16 +90,11 @@ def _by_level(
     series: Sequence[NDArray[np.floating]], most: Sequence[int], ks: NDArray[np.int64]
 ) -> Table:
     """From each tree's values in the order of merging, which starts at its level `most`."""
-    steps = np.subtract.outer(most, ks)
-    lengths = np.array([len(values) for values in series])
-    exists = (steps >= 0) & (steps < lengths[:, None])
-    # Only the stretch of each series that is asked for is copied.
-    starts = np.clip(np.subtract(most, ks.max(initial=0)), 0, lengths)
-    ends = np.clip(steps.max(axis=1, initial=0) + 1, starts, lengths)
-    stretches = zip(series, starts.tolist(), ends.tolist(), strict=True)
-    joined = np.concatenate([*(values[start:end] for values, start, end in stretches), [np.nan]])
-    joined_ends = np.cumsum(ends - starts)
-    return joined[np.where(exists, steps + (joined_ends - ends)[:, None], -1)]
+    table = np.full((len(series), len(ks)), np.nan)
+    for row, values, steps in zip(table, series, np.subtract.outer(most, ks), strict=True):
+        exists = (steps >= 0) & (steps < len(values))
+        row[exists] = values[steps[exists]]
+    return table
 
 
 def _around(table: Table, percentiles: Sequence[float]) -> tuple[Table, Table, Table]:

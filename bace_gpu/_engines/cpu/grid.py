@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba.types import float32, int64
 
-from ..._compiled import inner
+from ..._compiled import aligned, inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.exact import g
 from ..._compiled.intrinsics import AS_GIVEN, emitted
@@ -19,7 +19,6 @@ from ..._compiled.lanes import F32, Lanes, Loop
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
 from .graph import NEVER, Graph
 from .scoring import rounded
-from .signatures import on_cache_line
 
 _WIDTH = 16
 _NOTHING = 1e-30  # of a pair's weight; it stands for 0 as a divisor
@@ -43,7 +42,7 @@ class Grid(NamedTuple):
 
 def empty_grid(n: int, most_states: int) -> Grid:
     """With room for so many living states; pages that stay untouched are free."""
-    shares = on_cache_line(most_states * (most_states + _WIDTH), np.float32)
+    shares = aligned(most_states * (most_states + _WIDTH), np.float32)
     return Grid(np.zeros(1, np.int64), np.zeros(n, np.int32), shares, np.zeros(n + _WIDTH))
 
 

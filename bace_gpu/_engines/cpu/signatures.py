@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba.types import float64, int64, void
 
-from ..._compiled import inner
+from ..._compiled import aligned, inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.exact import PADDING
 from ..._compiled.intrinsics import AS_GIVEN, emitted
@@ -54,8 +54,8 @@ def empty_signatures(n: int, room: int) -> Signatures:
         n_buckets=np.zeros(1, np.int64),
         buckets=np.zeros(n, np.int16),
         starts=np.zeros(n, np.int64),
-        roots=on_cache_line(room, np.int16),
-        codes=on_cache_line(room, np.uint8),
+        roots=aligned(room, np.int16),
+        codes=aligned(room, np.uint8),
         sums=np.zeros(most_sums),
         new_roots=np.zeros(most_sums, np.int16),
         new_codes=np.zeros(most_sums, np.uint8),
@@ -63,14 +63,6 @@ def empty_signatures(n: int, room: int) -> Signatures:
         weights=np.zeros(n + PADDING),
         values=np.zeros(n + PADDING, np.float32),
     )
-
-
-def on_cache_line(size: int, dtype: type[np.generic]) -> Pointer:
-    """An empty array that starts on a cache line, so that no vector lies across two."""
-    line, item = 64, np.dtype(dtype).itemsize
-    array = np.empty(size + line // item, dtype)
-    skipped = -array.ctypes.data % line // item
-    return array[skipped : skipped + size]
 
 
 @inner
