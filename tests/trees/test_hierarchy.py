@@ -40,7 +40,7 @@ def test_the_levels_end_where_the_tree_does():
     for k, why in (2, "min_states stopped"), (0, "min_states stopped"), (10, "2 of the model's 11"):
         with pytest.raises(bg.InputError, match=f"k can be 3 to 9, because {why}"):
             tree.labels(k)
-    for k in 3.0, True, -1:
+    for k in 3.5, True, -1:
         with pytest.raises(bg.InputError, match="whole number"):
             tree.labels(k)
     with pytest.raises(bg.InputError, match="k can be 1 to 1, because the model has 1 state"):
