@@ -18,7 +18,6 @@ from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import OpenCounts, as_counts, is_whole
 from .._data.trim import Kept, trim_matrix, trim_replicate
 from .._engines import Merges, Model
-from .._trees.origin import grew_from
 from .._trees.tree import Member, Record, Tree
 
 
@@ -96,8 +95,8 @@ class ReplicateSource(CountSource):
 
     def gave(self, member: Member, numpy_version: str | None) -> bool:
         """Whether a member that was drawn by that version of NumPy is this very replicate."""
-        return numpy_version == np.__version__ or grew_from(
-            member.tree, self.draws.counts_among(self.index, member.tree.states)
+        return numpy_version == np.__version__ or member.tree.is_from(
+            self.draws.counts_among(self.index, member.tree.states)
         )
 
 

@@ -10,7 +10,6 @@ from .._base.errors import InputError, naming, warn
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
 from .._data.bootstrap import Replicates, draws_of
-from .._trees.origin import grew_from
 from .._trees.tree import Member, Refined, Tree
 
 
@@ -51,7 +50,7 @@ def _refine(models: Sequence[object], index: int, tree: Tree, k: int) -> tuple[R
         counts = _drawn_among(models, index, tree)
         if counts is None:
             counts = kept_counts(models[index], tree)
-        return refine_level(counts, tree, k), grew_from(tree, counts)
+        return refine_level(counts, tree, k), tree.is_from(counts)
 
 
 def _drawn_among(models: object, index: int, tree: Tree) -> sparse.csr_array | None:

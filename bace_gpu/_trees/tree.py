@@ -4,9 +4,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._base.errors import InputError, plural, whole_number
+from .._data.counts import row_sums
 from .._data.lumping import Labels, OpenLabels
+
+_ROUNDING = 1e-12  # of the evidence's terms, which engines add in different orders
 
 
 class Record(NamedTuple):
@@ -86,6 +90,20 @@ class Tree(NamedTuple):
         weights = np.zeros(self.n_states, np.float32)
         weights[self.states] = self.weights
         return weights
+
+    def is_from(self, kept: sparse.csr_array) -> bool:
+        """Whether these counts among the kept states have the tree's row sums and evidence.
+
+        A seed does not settle this, because NumPy may draw otherwise in each of its versions.
+        """
+        weights = row_sums(kept)
+        # The classic rules weigh a state before they leave out some of its neighbours.
+        if self.record.variant != "classic" and not np.allclose(weights, self.weights, 3e-7, 1e-44):
+            return False
+        entries, sums = kept.data[kept.data > 0], weights[weights > 0]
+        terms = np.concatenate([entries * np.log(entries), -sums * np.log(sums)])
+        rounding = _ROUNDING * (np.abs(terms).sum() + weights.sum())
+        return bool(abs(terms.sum() - self.log_evidence[0]) <= rounding)
 
     def why_no_fewer(self) -> str:
         if self.fewest == 1:

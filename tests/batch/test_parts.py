@@ -14,7 +14,7 @@ import bace_gpu as bg
 from bace_gpu._batch import checkpoint, parts, sources
 from bace_gpu._data.counts import as_counts
 from bace_gpu._trees.hierarchy import as_tree
-from bace_gpu._trees.origin import grew_from
+from bace_gpu._trees.tree import Tree
 from bace_gpu._trees.tree import Member, Refined
 
 from .. import models
@@ -71,7 +71,7 @@ def test_trees_of_another_numpys_counts_are_grown_again(tmp_path, monkeypatch, r
 def test_parts_of_this_numpy_are_not_drawn_again(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "clear", lambda _: None)
     resume(tmp_path)
-    monkeypatch.setattr(sources, "grew_from", lambda *_: pytest.fail("drawn again"))
+    monkeypatch.setattr(Tree, "is_from", lambda *_: pytest.fail("drawn again"))
     assert resume(tmp_path) == (["cpu"] * 3, [])
 
 
@@ -80,8 +80,8 @@ def test_a_tree_knows_its_counts(kind, seed, trim):
     counts = np.pad(models.random_model(kind, seed, 8), (1, 0)).astype(float)
     tree = as_tree(bg.coarse_grain(counts, trim=trim, backend=["cpu", "numpy"][seed % 2]))
     kept = counts[np.ix_(tree.states, tree.states)]
-    assert grew_from(tree, as_counts(kept))
-    assert not grew_from(tree, as_counts(kept * (1 + 1e-5)))
+    assert tree.is_from(as_counts(kept))
+    assert not tree.is_from(as_counts(kept * (1 + 1e-5)))
 
 
 def test_one_count_in_ten_million_shows_though_the_row_sums_stay():
@@ -89,8 +89,8 @@ def test_one_count_in_ten_million_shows_though_the_row_sums_stay():
     for variant in "paper", "classic":
         tree, moved = as_tree(bg.coarse_grain(counts, variant=variant)), counts.copy()
         moved[0, 1:3] += 1, -1
-        assert grew_from(tree, as_counts(counts))
-        assert not grew_from(tree, as_counts(moved))
+        assert tree.is_from(as_counts(counts))
+        assert not tree.is_from(as_counts(moved))
 
 
 def test_a_classic_tree_that_left_out_a_neighbour_knows_its_counts():
@@ -98,7 +98,7 @@ def test_a_classic_tree_that_left_out_a_neighbour_knows_its_counts():
     counts[0, 4] = 5  # into a dead end, which the classic rules leave out
     tree = as_tree(bg.coarse_grain(counts, variant="classic"))
     assert tree.states.tolist() == [0, 1, 2, 3]
-    assert grew_from(tree, as_counts(COUNTS))
+    assert tree.is_from(as_counts(COUNTS))
 
 
 def test_a_part_with_refined_levels_opens():

@@ -17,7 +17,7 @@ from bace_gpu._engines.cpu.graph import NEVER, merges_of
 from bace_gpu._engines.cpu.ranking import empty_ranking
 from bace_gpu._engines.cpu.scoring import empty_columns
 from bace_gpu._engines.cpu.signatures import WHOLE
-from bace_gpu._engines.cpu.words import choose_packing, inflation, pack, rough_overlap, unpack
+from bace_gpu._engines.cpu.sketches import choose_packing, inflation, pack, rough_overlap, unpack
 
 from .. import models
 from ..checks import assert_same_tree

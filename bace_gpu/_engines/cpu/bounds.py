@@ -118,7 +118,7 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
     for i in range(0, graph.n, 1 + graph.n // _TRIALS):
         state, count = graph.states[i], _list_own_pairs(graph, i)
         links = graph.links + state.start
-        _bound_afresh(graph, bounds, i, count)
+        _bound_tightly(graph, bounds, i, count)
         lowest = lowest_score(links, state.n_links)
         bound_loosely(graph, bounds.signatures, i, count)
         contending += links_up_to(links, state.n_links, lowest, graph.places) if count else 0
@@ -157,7 +157,7 @@ def bound_pairs(graph: Graph, bounds: Bounds, i: int) -> None:
     if stage == LOOSE:
         bound_loosely(graph, bounds.signatures, i, count)
     else:
-        _bound_afresh(graph, bounds, i, count)
+        _bound_tightly(graph, bounds, i, count)
 
 
 @inlined
@@ -177,26 +177,19 @@ def tighten(graph: Graph, bounds: Bounds, i: int, lowest: np.float32) -> None:
 
 @inner
 def _list_own_pairs(graph: Graph, i: int) -> int:
-    """All pairs of a merged state. Of two microstates, the one with the longer row has the pair."""
-    state, places, count = graph.states[i], graph.places, 0
-    if graph.born[i]:
-        for k in range(1, state.n_links):
-            places[k - 1] = k
-        return state.n_links - 1
+    """Put the pairs that a state owns into `graph.places`, with a bound of 0, and count them.
+
+    A merged state owns all its pairs. Of two microstates, the one with the longer row is the owner.
+    """
+    state, count = graph.states[i], 0
     links, rank = graph.links + state.start, pair_key(state.n_out, i)
     for k in range(1, state.n_links):
         j = links[k].state
-        places[count] = k
-        count += pair_key(graph.states[j].n_out, j) < rank
-    return count
-
-
-@inlined
-def _bound_afresh(graph: Graph, bounds: Bounds, i: int, count: int) -> None:
-    links = graph.links + graph.states[i].start
+        graph.places[count] = k
+        count += graph.born[i] > 0 or pair_key(graph.states[j].n_out, j) < rank
     for turn in range(count):
         links[graph.places[turn]].score = 0.0
-    _bound_tightly(graph, bounds, i, count)
+    return count
 
 
 @inlined

@@ -1,15 +1,19 @@
-"""Tight bounds for a sparse model, from a sketch of every row (see `words.py`).
+"""Tight lower bounds on the scores of a sparse model, from a compact copy of every row.
 
-score(i, j) = g(w_i, w_j) - sum of g over the shared columns, so a bound needs one pass over the
-sketch of row j against row i spread out. Unlike the lists of links, sketches are kept up to date.
+A row's *sketch* holds each entry in one 32-bit word: the column in the highest bits, and below that
+the count as a short float, rounded up. At four bytes an entry, a large model stays in the cache.
+
+The score of rows i and j is g(w_i, w_j) less their *overlap*, the sum of g over their shared
+columns (`rough.py` defines g). g rises with both counts, so rounding up can only lower the score.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.types import UniTuple, float64, int32, int64, void
+from numba.types import UniTuple, float32, float64, int32, int64, uint32, void
 
 from ..._compiled import inner
 from ..._compiled.aliases import Pointer
@@ -20,23 +24,22 @@ from ..._compiled.pointers import prefetch
 from ..._compiled.rough import RELATIVE_ERROR, lanes_g
 from .graph import Graph
 from .scoring import lanes_rounded
-from .words import (
-    WIDTH,
-    Packing,
-    choose_packing,
-    count_bits,
-    inflation,
-    lanes_pack,
-    pack,
-    rough_overlap,
-    unpack,
-)
 
+_WIDTH = 16
+_SPARE_BITS = 3  # the sign and two exponent bits, which scaled counts do not use
+_FLOOR = 2.0**-125  # a smaller scaled count is rounded up to this, clear of subnormals
+_ERROR_PER_TERM = 1e-8  # each addition in a lane rounds by 6e-8 of the sum
 _AHEAD = 3  # sketches that are fetched before their turn
 _LINES_FETCHED = 4
 _MOST_PENDING = 15  # joins of columns that a sketch may lag behind
 
 JOIN = np.dtype([("word", "u4"), ("gone", "i4")])  # the joined columns' word; the column that ends
+
+
+class Packing(NamedTuple):
+    scale: float  # a power of two that takes the total count below 2^-64
+    unscale: float
+    count_bits: int  # the rest of a word is the column's
 
 
 class Sketches(NamedTuple):
@@ -49,6 +52,11 @@ class Sketches(NamedTuple):
     starts: Pointer  # for each pair to be bounded: where the other state's sketch is,
     weights: Pointer  # its weight,
     overlaps: Pointer  # and the rough sum of g
+
+
+def choose_packing(n_columns: int, total: float) -> Packing:
+    scale = 2.0 ** (-65 - math.frexp(total)[1])
+    return Packing(scale, 1 / scale, 32 - max(_SPARE_BITS, (n_columns - 1).bit_length()))
 
 
 def empty_sketches(graph: Graph) -> Sketches:
@@ -77,7 +85,7 @@ def draw_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
 @inner
 def _fetch(sketch: Pointer) -> None:
     for line in range(_LINES_FETCHED):
-        prefetch(sketch + WIDTH * line)
+        prefetch(sketch + _WIDTH * line)
 
 
 @inner
@@ -145,6 +153,64 @@ def bound_by_sketches(graph: Graph, sketches: Sketches, i: int, count: int) -> N
         dense[words[k] >> packing.count_bits] = 0.0
 
 
+def _count_bits(builder: ir.IRBuilder, packing: ir.Value) -> ir.Value:
+    return builder.trunc(builder.extract_value(packing, 2), I32)
+
+
+def _lanes_pack(packing: ir.Value, count: Lanes, column: Lanes) -> Lanes:
+    """Counts and their columns as a sketch holds them."""
+    builder = count.builder
+    value = (count * builder.extract_value(packing, 0)).maximum(_FLOOR).cast("fptrunc", F32)
+    kept_bits = _count_bits(builder, packing)
+    dropped_bits = builder.sub(I32(32 - _SPARE_BITS), kept_bits)
+    rounded_up = ((value.cast("bitcast", I32) - 1) >> dropped_bits) + 1
+    return column << kept_bits | rounded_up
+
+
+@emitted(uint32, AS_GIVEN, float64, uint32)
+def pack(builder: ir.IRBuilder, packing: ir.Value, count: ir.Value, column: ir.Value) -> ir.Value:
+    """One word of a sketch."""
+    word = _lanes_pack(packing, Lanes.spread(builder, count, 1), Lanes.spread(builder, column, 1))
+    return word.reduce(Lanes.__or__)
+
+
+def _lanes_unpack(packing: ir.Value, words: Lanes) -> Lanes:
+    column_bits = words.builder.sub(I32(32), _count_bits(words.builder, packing))
+    return ((words << column_bits) >> _SPARE_BITS).cast("bitcast", F32)
+
+
+@emitted(float32, AS_GIVEN, uint32)
+def unpack(builder: ir.IRBuilder, packing: ir.Value, word: ir.Value) -> ir.Value:
+    """A word's count, as a dense row holds it."""
+    return _lanes_unpack(packing, Lanes.spread(builder, word, 1)).reduce(Lanes.__add__)
+
+
+@emitted(float32, AS_GIVEN, int64, AS_GIVEN, AS_GIVEN)
+def rough_overlap(
+    builder: ir.IRBuilder, words: ir.Value, length: ir.Value, dense: ir.Value, packing: ir.Value
+) -> ir.Value:
+    """The scaled sum of g over a sketch and a dense row.
+
+    The sketch must be followed by _WIDTH zeros or other words, whose columns are read and ignored.
+    """
+    loop, shift = Loop(builder, length, _WIDTH), _count_bits(builder, packing)
+
+    def step(total: Lanes) -> list[Lanes]:
+        counts = _lanes_unpack(packing, loop.load(words, I32))
+        others = Lanes.fetch(
+            builder, dense, [builder.lshr(word, shift) for word in loop.singles(words)]
+        )
+        return [(total + lanes_g(others, counts)).where(loop.within(), total)]
+
+    return loop.run([F32(0)], step)[0].reduce(Lanes.__add__)
+
+
+@inner
+def inflation(packing: Packing, length: int) -> float:
+    """The factor that makes an upper bound of a rough overlap with at most so many terms."""
+    return (1.0 + RELATIVE_ERROR + length * _ERROR_PER_TERM) * packing.unscale
+
+
 @emitted(void, AS_GIVEN, AS_GIVEN, AS_GIVEN, int64, AS_GIVEN)
 def _pack_row(
     builder: ir.IRBuilder,
@@ -158,7 +224,7 @@ def _pack_row(
     loop = Loop(builder, length, 8)
 
     def step() -> list[Lanes]:
-        packed = lanes_pack(packing, loop.field(flows, F64, 0), loop.field(links, I32, 0))
+        packed = _lanes_pack(packing, loop.field(flows, F64, 0), loop.field(links, I32, 0))
         loop.store(words, packed.where(loop.within(), 0))
         return []
 
@@ -175,10 +241,10 @@ def _find_columns(
     second: ir.Value,
 ) -> ir.Value:
     """The places of two columns in a sketch, or -1 for one that it lacks."""
-    loop = Loop(builder, length, WIDTH)
+    loop = Loop(builder, length, _WIDTH)
 
     def step(*places: Lanes) -> list[Lanes]:
-        columns = (loop.load(words, I32) >> count_bits(builder, packing)).where(loop.within(), -1)
+        columns = (loop.load(words, I32) >> _count_bits(builder, packing)).where(loop.within(), -1)
         pairs = zip((first, second), places, strict=True)
         return [loop.index.where(columns.compare("==", sought), place) for sought, place in pairs]
 
