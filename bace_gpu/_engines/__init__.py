@@ -37,7 +37,7 @@ class Merges(NamedTuple):
     n_pruned: int = 0  # first merges that were made without a score
 
 
-# Told of work done, in models; a GPU reports fractions while a part is under way.
+# Told of work done, in models; a GPU reports fractions while a sub-batch is under way.
 Advance = Callable[[float], object]
 Flag = NDArray[np.bool_]  # one element, which compiled code can poll
 Solver = Callable[[Model, Stop, Flag], Merges]  # which returns early once its flag is set

@@ -66,12 +66,12 @@ def _jumps(trees: Sequence[Tree], max_states: int) -> tuple[NDArray[np.int64], T
     most = np.array([tree.most for tree in trees])
     limits = np.minimum(np.maximum(2, most // 2), most - 1)
     top = max(2, min(max_states, int(limits.max())))
-    in_pieces = {
+    disconnected = {
         row: tree.fewest
         for row, tree in enumerate(trees)
         if tree.record.ending == "no_pairs" and tree.fewest > 1
     }
-    ks = np.array(sorted({*range(2, top + 1), *in_pieces.values()}))
+    ks = np.array(sorted({*range(2, top + 1), *disconnected.values()}))
 
     costs = 1 + _by_level([tree.scores for tree in trees], most.tolist(), ks[: top - 1])
     earlier = [tree.scores[: max(0, tree.most - top)].max(initial=0) for tree in trees]
@@ -82,7 +82,7 @@ def _jumps(trees: Sequence[Tree], max_states: int) -> tuple[NDArray[np.int64], T
     jumps = np.full((len(trees), len(ks)), np.nan)
     jumps[:, : top - 1] = costs / highest
     jumps[ks > limits[:, None]] = np.nan
-    jumps[list(in_pieces), np.searchsorted(ks, list(in_pieces.values()))] = np.inf
+    jumps[list(disconnected), np.searchsorted(ks, list(disconnected.values()))] = np.inf
     return ks, jumps
 
 

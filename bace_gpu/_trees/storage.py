@@ -15,7 +15,9 @@ from .tree import Record, Tree, from_masks
 NEWEST_VERSION = 2
 
 Fields = Mapping[str, NDArray[np.generic]]
-Array = tuple[str, Callable[[Tree], NDArray[np.generic]]]  # its type, and a tree's part of it
+Array = tuple[
+    str, Callable[[Tree], NDArray[np.generic]]
+]  # its type, and how to get one tree's share of it
 
 _MERGES: dict[str, Array] = {
     "merges": ("<i4", attrgetter("merges")),
@@ -60,17 +62,17 @@ def save(
         for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
-        for (name, (dtype, part_of)), sizes in zip(
+        for (name, (dtype, array_of)), sizes in zip(
             _ARRAYS[version].items(), _sizes(fields, version), strict=True
         ):
             # A few at a time, because joining them all would double a large ensemble's memory.
-            shape = (int(sizes.sum()), *part_of(trees[0]).shape[1:])
+            shape = (int(sizes.sum()), *array_of(trees[0]).shape[1:])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
                 for first in range(0, len(trees), at_once):
-                    parts = list(map(part_of, trees[first : first + at_once]))
-                    member.write(np.concatenate(parts, dtype=dtype).ravel().data)
+                    arrays = list(map(array_of, trees[first : first + at_once]))
+                    member.write(np.concatenate(arrays, dtype=dtype).ravel().data)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[list[Tree], Fields]:
@@ -97,7 +99,7 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Tree], Fields]:
 
 
 def _sizes(fields: Mapping[str, object], version: int) -> tuple[NDArray[np.int64], ...]:
-    """The length of each tree's part, for each of a version's arrays."""
+    """The length of each tree's share, for each of a version's arrays."""
     n_merges = np.asarray(fields["n_merges"], np.int64)
     n_listed = np.asarray(fields["n_states" if version == 1 else "n_kept"], np.int64)
     return n_merges, n_merges, n_merges + 1, n_listed, n_listed

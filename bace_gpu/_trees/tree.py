@@ -1,4 +1,4 @@
-"""A tree as plain arrays, whose size follows the states that it keeps."""
+"""The merges of one model as plain arrays, which list only the states that trimming kept."""
 
 from typing import NamedTuple, Self
 
@@ -14,7 +14,7 @@ _ROUNDING = 1e-12  # of the evidence's terms, which engines add in different ord
 
 
 class Record(NamedTuple):
-    """How a tree came about."""
+    """The rules and notes of how a tree was made. A file stores each field for each tree."""
 
     backend: str
     variant: str
@@ -112,7 +112,7 @@ class Tree(NamedTuple):
             return f"{self.record.ending} stopped the merging"
         if self.record.variant == "classic":
             return "no pair was left that the classic rules may merge"
-        return f"the model has {self.fewest} disconnected pieces, which trim='none' keeps apart"
+        return f"the model has {self.fewest} disconnected components, which trim='none' keeps apart"
 
     def _why_no_more(self) -> str:
         if self.most == self.n_states:

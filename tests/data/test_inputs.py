@@ -228,7 +228,9 @@ def test_a_ring_of_equal_counts(backend):
 
 def test_levels_that_do_not_exist():
     tree = bg.coarse_grain(block_diag([[3, 1], [1, 3]], [[2, 1], [1, 2]]), trim="none")
-    with pytest.raises(bg.InputError, match=r"k can be 2 to 4, because .* 2 disconnected pieces"):
+    with pytest.raises(
+        bg.InputError, match=r"k can be 2 to 4, because .* 2 disconnected components"
+    ):
         tree.labels(1)
     with pytest.raises(bg.InputError, match="k can be 2 to 4, because the model has 4 states"):
         tree.labels(5)

@@ -168,7 +168,7 @@ def clustered_star(seed):
     return counts
 
 
-def pieces_at_the_limit():
+def components_at_the_limit():
     """Pieces of 2, 3 and 1 states: the pseudocounts between the first two reach 1, and no more."""
     return block_diag([[500, 499], [499, 500]], np.full((3, 3), 300) + 50 * np.eye(3), 700)
 
@@ -193,7 +193,7 @@ SHAPES = {
     "three hubs": lambda: models.stars(70, 3, 1),
     "tied leaves": lambda: 30 * models.random_model("hub", 2, 70) + 20_000 * np.eye(70),
     "clustered": lambda: clustered_star(3),
-    "pieces": pieces_at_the_limit,
+    "components": components_at_the_limit,
     "copies": lambda: shuffled_copies(7),
     "giants": star_of_giants,
     "no hub": lambda: 3 * models.random_model("plain", 4, 30),

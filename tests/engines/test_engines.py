@@ -172,7 +172,7 @@ def test_stopping_rules(backend):
             tree.labels(1)
 
 
-def test_pieces_are_never_joined(backend):
+def test_components_are_never_joined(backend):
     counts = block_diag(models.simple(), [[4]], [[1, 2], [3, 4]])
     tree = bg.coarse_grain(counts, backend=backend, trim="none")
     assert tree.labels(3).tolist() == [0] * 9 + [1, 2, 2]

@@ -47,7 +47,7 @@ def test_the_levels_end_where_the_tree_does():
         bg.coarse_grain([[1]]).labels(2)
 
 
-def test_trim_keeps_the_piece_with_the_most_counts():
+def test_trim_keeps_the_component_with_the_most_counts():
     counts = block_diag([[0]], [[1, 1, 0], [1, 1, 1], [0, 1, 2]], [[40, 1], [1, 50]])
     with pytest.warns(UserWarning, match=r"left out 3 states and 8% of the counts") as caught:
         tree = bg.coarse_grain(counts)
@@ -59,7 +59,7 @@ def test_trim_keeps_the_piece_with_the_most_counts():
         tree.labels(3)
 
 
-def test_ergodic_counts_only_what_is_inside_a_piece():
+def test_ergodic_counts_only_what_is_inside_a_component():
     with pytest.warns(UserWarning, match="left out 1 state"):
         tree = bg.coarse_grain([[1, 900, 0], [0, 2, 2], [0, 2, 2]], trim="ergodic")
     assert tree.kept.tolist() == [False, True, True]
@@ -68,7 +68,7 @@ def test_ergodic_counts_only_what_is_inside_a_piece():
 
 
 @given(st.integers(0, 10**6))
-def test_pieces_agree_with_scipy(seed):
+def test_components_agree_with_scipy(seed):
     counts = sparse.csr_array(1.0 * (np.random.default_rng(seed).random((40, 40)) < 0.025))
     assert same_partition(weak_components(counts), connected_components(counts)[1])
 

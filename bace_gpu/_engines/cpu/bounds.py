@@ -1,10 +1,9 @@
-"""Lower bounds on the scores of pairs: loose at first, and tight when one comes to lead.
+"""Which lower bounds the scores of pairs get: a quick, loose one first, and a tight one if needed.
 
-Signatures give the loose bounds. Sketches give the tight ones, or for full rows a grid. These see
-the columns as they are now, and a pair's score is that of an earlier time; but joining columns can
-only lower a score, so a late bound is still a bound.
-
-Where most loose bounds would need tightening, there are no signatures, and all bounds are tight.
+Loose bounds come from `signatures.py`, unless they rule out too little. Tight ones come from
+`sketches.py`, or from `grid.py` once the rows are nearly full. All three see the columns as they
+are now, while a pair's score is that of an earlier time. But joining columns can only lower a
+score, so a late bound is still a bound. The choice is *reviewed* as the states grow fewer.
 """
 
 import math
@@ -15,25 +14,25 @@ import numpy as np
 from ..._compiled import inlined, inner
 from ..._compiled.aliases import Pointer
 from .graph import LOOSE, NEVER, TIGHT, Graph
-from .grid import Grid, bound_by_grid, draw_row, empty_grid, lay_out_grid, mend_grid
+from .grid import Grid, bound_by_grid, empty_grid, lay_out_grid, update_grid, write_grid_row
 from .ranking import links_up_to, lowest_score, pair_key
 from .signatures import (
     MOST_BUCKETS,
     Signatures,
     bound_loosely,
-    draw_signature,
     empty_signatures,
     lay_out_signatures,
-    mend_signatures,
+    update_signatures,
+    write_signature,
 )
-from .sketches import Sketches, bound_by_sketches, draw_sketch, empty_sketches, mend_sketches
+from .sketches import Sketches, bound_by_sketches, empty_sketches, update_sketches, write_sketch
 
 _TRIALS = 32  # states on which signatures are tried
 _REVIEW_AT = 0.75  # the share of the states that is left at the next review
 # Long rows differ by less, and more of their columns collide in a bucket. So rows of length L get
 # _BUCKETS_FACTOR * L^1.5 buckets, as far as the memory for each non-zero count allows.
 _FEWEST_BUCKETS, _BUCKETS_FACTOR, _BUCKETS_PER_COUNT = 128, 0.33, 24
-_WORTH_REDRAWING = 1.2  # times as many buckets
+_WORTH_REWRITING = 1.2  # times as many buckets
 # The scores in a list of length L lie within about 1 / sqrt(L) of each other. Bounds that are this
 # many such steps above the lowest will soon lead too, and are tightened along with it.
 _STEPS_AHEAD = 2.0
@@ -77,10 +76,10 @@ def empty_bounds(graph: Graph, thresholds: Thresholds) -> Bounds:
 
 
 @inlined
-def note_microstates(graph: Graph, bounds: Bounds) -> None:
-    """Draw all rows, and drop the signatures if they do badly in a trial."""
+def start_bounds(graph: Graph, bounds: Bounds) -> None:
+    """Prepare the microstates' rows, and drop the signatures if they do badly in a trial."""
     for i in range(graph.n):
-        draw_sketch(graph, bounds.sketches, i)
+        write_sketch(graph, bounds.sketches, i)
     _review(graph, bounds)
     on_trial = bounds.signatures.n_buckets[0] and not bounds.grid.width[0]
     if on_trial and _share_contending(graph, bounds) > bounds.thresholds.most_contending:
@@ -90,7 +89,7 @@ def note_microstates(graph: Graph, bounds: Bounds) -> None:
 @inner
 def _review(graph: Graph, bounds: Bounds) -> None:
     """Fit the grid and the signatures to the states that are left, whose rows grow ever fuller."""
-    thresholds, time = bounds.thresholds, graph.clock[0].time
+    thresholds, time = bounds.thresholds, graph.status[0].time
     n_living, total, squares = graph.n - time, 0, 0.0
     large = n_living >= thresholds.fewest_states
     bounds.next_review[0] = graph.n - int(_REVIEW_AT * n_living) if large else NEVER
@@ -106,14 +105,14 @@ def _review(graph: Graph, bounds: Bounds) -> None:
         typical = n_living if bounds.grid.width[0] else squares / total  # long rows have more pairs
         most = min(thresholds.most_buckets, bounds.room // n_living)
         wanted = _buckets_for(typical, n_living, most)
-        # With few columns left, dealing them out again gives most a bucket of their own.
-        if wanted > _WORTH_REDRAWING * n_buckets or n_living < 2 * wanted:
+        # With few columns left, a new layout gives most a bucket of their own.
+        if wanted > _WORTH_REWRITING * n_buckets or n_living < 2 * wanted:
             lay_out_signatures(graph, bounds.signatures, wanted)
 
 
 @inlined
 def _share_contending(graph: Graph, bounds: Bounds) -> float:
-    """Of a few states' pairs, those whose loose bound is below the state's lowest tight one."""
+    """Of a few states' pairs, the share with a loose bound below the state's lowest tight one."""
     pairs, contending = 1, 0
     for i in range(0, graph.n, 1 + graph.n // _TRIALS):
         state, count = graph.states[i], _list_own_pairs(graph, i)
@@ -127,22 +126,22 @@ def _share_contending(graph: Graph, bounds: Bounds) -> float:
 
 
 @inlined
-def note_merge(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
-    """Draw the merged row, and mend those that led to the absorbed state."""
+def update_bounds(graph: Graph, bounds: Bounds, kept: int, gone: int) -> None:
+    """Write the merged row, and update the rows that had counts into the absorbed state."""
     places, count = graph.places, np.int64(0)
     for k in range(1, graph.states[kept].n_links):
         places[count] = k  # written for all and kept for some: a branch could not be predicted
         count += graph.moved[k] > 0.0
     if bounds.grid.width[0]:
-        draw_row(graph, bounds.grid, kept)
-        mend_grid(graph, bounds.grid, kept, gone, count)
+        write_grid_row(graph, bounds.grid, kept)
+        update_grid(graph, bounds.grid, kept, gone, count)
     else:
-        draw_sketch(graph, bounds.sketches, kept)
-        mend_sketches(graph, bounds.sketches, kept, gone, count)
+        write_sketch(graph, bounds.sketches, kept)
+        update_sketches(graph, bounds.sketches, kept, gone, count)
     if bounds.signatures.n_buckets[0]:
-        draw_signature(graph, bounds.signatures, kept)
-        mend_signatures(graph, bounds.signatures, kept, gone, count)
-    if graph.clock[0].time == bounds.next_review[0]:
+        write_signature(graph, bounds.signatures, kept)
+        update_signatures(graph, bounds.signatures, kept, gone, count)
+    if graph.status[0].time == bounds.next_review[0]:
         _review(graph, bounds)
 
 

@@ -1,4 +1,4 @@
-"""From a count matrix to its graph."""
+"""From a CSR count matrix to the lists of links on which the cpu engine merges states."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ..._compiled import compiled, compressed, inner
 from ..._compiled.aliases import Pointer
 from ..._compiled.exact import PADDING, sum_g
 from ..._compiled.pointers import as_pointers
-from .graph import ABSENT, CLOCK, FLOW, LINK, NEVER, PAST, RING, STATE, Graph
+from .graph import ABSENT, FLOW, LINK, NEVER, PAST, RING, STATE, STATUS, Graph
 
 _PATCH = 128  # states that are numbered in one breadth-first search
 
@@ -17,7 +17,7 @@ _PATCH = 128  # states that are numbered in one breadth-first search
 ENTRY = np.dtype([("count", "f8"), ("state", "i4")])
 
 
-class Rows(NamedTuple):
+class Input(NamedTuple):
     """The input, in its own numbers."""
 
     starts: Pointer
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     counts: Pointer
 
 
-class Columns(NamedTuple):
+class Transpose(NamedTuple):
     """Its transpose, in the graph's numbers."""
 
     starts: Pointer
@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 
 def build_graph(counts: sparse.csr_array) -> Graph:
-    """States are numbered anew, patch by patch, so that neighbours lie close together in memory."""
+    """States are numbered anew by short searches, so that neighbours lie close in memory."""
     n, nnz = counts.shape[0], counts.nnz
     most_links = min(2 * nnz + n, n * n)  # pages that stay untouched are free
     capacity = _with_headroom(most_links, n) + PADDING
@@ -53,7 +53,7 @@ def build_graph(counts: sparse.csr_array) -> Graph:
         pairs=np.empty(2 * n, np.int32),
         scores=np.empty(n, np.float32),
         log_evidence=np.zeros(n),
-        clock=np.zeros(1, CLOCK),
+        status=np.zeros(1, STATUS),
         place=np.full(n, ABSENT, np.int32),
         places=np.zeros(n + 1, np.int32),
         neighbours=np.zeros(n + 1, np.int32),
@@ -61,21 +61,21 @@ def build_graph(counts: sparse.csr_array) -> Graph:
         of_gone=np.zeros(n + PADDING, FLOW),
         moved=np.zeros(n + PADDING),
     )
-    rows = Rows(*compressed(counts))
-    columns = Columns(np.zeros(n + 2, np.int64), np.empty(nnz, ENTRY))
+    rows = Input(*compressed(counts))
+    columns = Transpose(np.zeros(n + 2, np.int64), np.empty(nnz, ENTRY))
     _fill((graph, rows, columns, np.full(n, ABSENT, np.int32), np.zeros(n + PADDING)))
-    graph.clock["pool_limit"] = limit = _with_headroom(int(graph.clock[0]["pool_end"]), n)
+    graph.status["pool_limit"] = limit = _with_headroom(int(graph.status[0]["pool_end"]), n)
     words[: limit + PADDING] = 0
     return graph
 
 
 def _pools(capacity: int) -> list[Pointer]:
-    """Cut from one block. malloc then keeps the pages for the next model, where it would hand
-    those of smaller blocks back to the system."""
+    """The arrays with an element for each link, cut from one allocation. malloc keeps the pages of
+    one large allocation for the next model, but hands several smaller ones back to the system."""
     kinds = FLOW, LINK, np.dtype(np.uint32), np.dtype(np.uint8)
     ends = np.cumsum([capacity * kind.itemsize for kind in kinds])
-    pieces = np.split(np.empty(ends[-1], np.uint8), ends[:-1])
-    return [piece.view(kind) for piece, kind in zip(pieces, kinds, strict=True)]
+    chunks = np.split(np.empty(ends[-1], np.uint8), ends[:-1])
+    return [chunk.view(kind) for chunk, kind in zip(chunks, kinds, strict=True)]
 
 
 def _with_headroom(n_links: int, n: int) -> int:
@@ -84,8 +84,8 @@ def _with_headroom(n_links: int, n: int) -> int:
 
 
 @compiled
-def _fill(parts: tuple[Graph, Rows, Columns, Pointer, Pointer]) -> None:
-    graph, rows, columns, number, sums = as_pointers(parts)
+def _fill(arrays: tuple[Graph, Input, Transpose, Pointer, Pointer]) -> None:
+    graph, rows, columns, number, sums = as_pointers(arrays)
     _number_by_patches(graph, rows, number)
     _transpose(graph, rows, number, columns)
     for i in range(graph.n):
@@ -96,7 +96,7 @@ def _fill(parts: tuple[Graph, Rows, Columns, Pointer, Pointer]) -> None:
 
 
 @inner
-def _number_by_patches(graph: Graph, rows: Rows, number: Pointer) -> None:
+def _number_by_patches(graph: Graph, rows: Input, number: Pointer) -> None:
     """Fill `number`, from the input's states to the graph's, and the names, which lead back."""
     found = 0
     for seed in range(graph.n):
@@ -116,7 +116,7 @@ def _number_by_patches(graph: Graph, rows: Rows, number: Pointer) -> None:
 
 
 @inner
-def _transpose(graph: Graph, rows: Rows, number: Pointer, columns: Columns) -> None:
+def _transpose(graph: Graph, rows: Input, number: Pointer, columns: Transpose) -> None:
     """A counting sort of the entries by column, in the graph's numbers."""
     ends = columns.starts + 1  # once a column is written, its end is the start of the next
     for entry in range(rows.starts[graph.n]):
@@ -133,10 +133,10 @@ def _transpose(graph: Graph, rows: Rows, number: Pointer, columns: Columns) -> N
 
 
 @inner
-def _write_list(graph: Graph, rows: Rows, number: Pointer, columns: Columns, i: int) -> None:
+def _write_list(graph: Graph, rows: Input, number: Pointer, columns: Transpose, i: int) -> None:
     """Join a state's row and column at the end of the pool."""
-    state, clock, place = graph.states[i], graph.clock[0], graph.place
-    links, flows = graph.links + clock.pool_end, graph.flows + clock.pool_end
+    state, status, place = graph.states[i], graph.status[0], graph.place
+    links, flows = graph.links + status.pool_end, graph.flows + status.pool_end
     first, last = rows.starts[state.name], rows.starts[state.name + 1]
     links[0].state, links[0].score, flows[0].out, flows[0].into = i, np.inf, 0.0, 0.0
     place[i], length = 0, 1
@@ -157,12 +157,12 @@ def _write_list(graph: Graph, rows: Rows, number: Pointer, columns: Columns, i: 
         length += is_new
     for k in range(state.n_out):
         place[links[k].state] = ABSENT
-    state.start, state.n_links = clock.pool_end, length
-    clock.pool_end += length
+    state.start, state.n_links = status.pool_end, length
+    status.pool_end += length
 
 
 @inner
-def _weigh(graph: Graph, rows: Rows, i: int, sums: Pointer) -> None:
+def _weigh(graph: Graph, rows: Input, i: int, sums: Pointer) -> None:
     """A state's weight w, and its part of the evidence, the sum of C ln(C / w).
 
     That is what is lost by adding up its counts one by one, and in this form nothing cancels.

@@ -15,7 +15,7 @@ from .. import Flag, Merges, Model, Stop
 from .building import build_graph
 from .graph import ABSENT, LINK, NEVER, Graph, merge, merges_of
 from .pruning import absorb, weak_states
-from .pseudocounts import Prior, Rows, add_pseudocounts, add_row, empty_rows, forget, score_pair
+from .pseudocounts import Prior, RowPair, add_pseudocounts, add_row, empty_rows, forget, score_pair
 from .ranking import NO_SCORE, Ranking, beats, champion, empty_ranking, pair_key, replay
 
 
@@ -46,22 +46,22 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
 
 @partial(compiled, allocates=True)
 def _run(
-    arrays: tuple[Graph, Prior, Rows, Ranking, Flag],
+    arrays: tuple[Graph, Prior, RowPair, Ranking, Flag],
     forced: NDArray[np.int64],
     scratch: NDArray[np.void],
     max_merges: int,
     max_score: float,
 ) -> bool:
     graph, prior, rows, ranking, cancelled = as_pointers(arrays)
-    clock, found = graph.clock[0], as_pointers(scratch)
-    while clock.time < max_merges and 2 * clock.time < len(forced):
+    status, found = graph.status[0], as_pointers(scratch)
+    while status.time < max_merges and 2 * status.time < len(forced):
         if max_score <= 0.0:
             return True
-        first = graph.current[forced[2 * clock.time]]
-        second = graph.current[forced[2 * clock.time + 1]]
+        first = graph.current[forced[2 * status.time]]
+        second = graph.current[forced[2 * status.time + 1]]
         _merge(graph, prior, np.int64(first), np.int64(second), np.float32(0.0))
 
-    start, largest = clock.time, 1.0
+    start, largest = status.time, 1.0
     candidates = []  # per state: the pairs in which it comes first
     for state in range(graph.n):
         alive = graph.born[state] != NEVER and not cancelled[0]
@@ -69,7 +69,7 @@ def _run(
         candidates.append(scratch[:count].copy())
         _enter_best(graph, prior, ranking, found, count, state, start)
 
-    while clock.time < max_merges and not cancelled[0]:
+    while status.time < max_merges and not cancelled[0]:
         state = champion(ranking)
         if ranking.best[state].score == NO_SCORE:
             break
@@ -110,7 +110,7 @@ def _enter_best(
     state: int,
     start: int,
 ) -> None:
-    """Enter a state's best live candidate."""
+    """Enter a state's best candidate, of those that have not merged since, into the ranking."""
     best, scored_at = ranking.best[state], max(graph.born[state], start)
     best.score = NO_SCORE
     for k in range(count):
@@ -124,7 +124,7 @@ def _enter_best(
 
 @inner
 def _find_candidates(
-    graph: Graph, prior: Prior, rows: Rows, found: Pointer, state: int, largest: float
+    graph: Graph, prior: Prior, rows: RowPair, found: Pointer, state: int, largest: float
 ) -> int:
     """Fill `found`. `largest` is the size of the largest state, or 0 before any merge."""
     start, count = np.int64(1), 0

@@ -1,9 +1,10 @@
-"""A sparse count matrix whose states can be merged, and which remembers its past.
+"""A sparse count matrix whose states can be merged, and which remembers its merges.
 
-Each state has a list of links, written when the state was made and never changed. A link names
-its neighbour as it was then; `current` tells what that is now, and `past` what it was at any
-time between. So a merge writes one list, and an old score can still be evaluated later.
-docs/architecture.md draws an example.
+*Time* is the number of merges so far. Each state has a list of links to its neighbours, which is
+written when the state is made and never changed. So a link names its neighbour as it was then:
+`current` tells which state holds that neighbour now, and `past` which held it at any time between.
+A merge thus writes only one list, and a score can be computed later as it was at an earlier time.
+docs/architecture.md shows an example.
 """
 
 from typing import NamedTuple
@@ -33,7 +34,7 @@ STATE = np.dtype(
 )
 PAST = np.dtype([("merged_at", "i4"), ("merged_into", "i4")], align=True)
 RING = np.dtype([("next_member", "i4"), ("size", "i4")], align=True)
-CLOCK = np.dtype([("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8")])
+STATUS = np.dtype([("time", "i8"), ("pool_end", "i8"), ("pool_limit", "i8")])
 ABSENT = -1  # in `place`
 LOOSE, TIGHT, EXACT = range(3)  # in `stages`
 
@@ -45,15 +46,15 @@ class Graph(NamedTuple):
     flows: Pointer  # the counts of each link
     stages: Pointer  # whether a link's score is a LOOSE bound, a TIGHT one or EXACT
     words: Pointer  # room for a sketch beside each list
-    born: Pointer  # the time of a state's last merge; NEVER once it is absorbed
+    born: Pointer  # when a state's list was written; NEVER once another has absorbed it
     current: Pointer
     past: Pointer
-    members: Pointer  # a ring through the microstates of each state
-    survivors: Pointer  # of each merge, which gives the order of the lists in the pool
+    members: Pointer  # a circular list through the microstates of each state
+    survivors: Pointer  # the state that each merge kept, which is the order of lists in the pool
     pairs: Pointer  # of each merge: the two states' names,
     scores: Pointer  # its score,
     log_evidence: Pointer  # and the evidence before it
-    clock: Pointer  # one record; time is the number of merges so far
+    status: Pointer  # one record: the time, and how full the pool is
     place: Pointer  # scratch: a state's place in the list at hand, else ABSENT
     places: Pointer  # scratch: some places in one list
     neighbours: Pointer  # scratch: those of a merging pair, by place
@@ -63,7 +64,7 @@ class Graph(NamedTuple):
 
 
 def merges_of(graph: Graph, at_threshold: bool) -> Merges:
-    done = graph.clock[0]["time"]
+    done = graph.status[0]["time"]
     pairs = np.sort(graph.pairs[: 2 * done].reshape(-1, 2))
     return Merges(pairs, graph.scores[:done], graph.log_evidence[: done + 1], at_threshold)
 
@@ -79,17 +80,17 @@ def fetch_list(graph: Graph, state: Record) -> None:
 
 @inner
 def merge(graph: Graph, first: int, second: int, score: float) -> int:
-    """Merge two states, write that down, and return the one that goes on."""
+    """Merge two states, write that down, and return the one that is kept."""
     _make_room(graph)
-    # The larger goes on, which keeps the way through `past` short and `current` cheap to update.
+    # Keeping the larger state makes the chains in `past` short, and `current` cheap to update.
     kept = first if graph.members[first].size >= graph.members[second].size else second
     gone = first + second - kept
-    time, state, absorbed = graph.clock[0].time, graph.states[kept], graph.states[gone]
+    time, state, absorbed = graph.status[0].time, graph.states[kept], graph.states[gone]
     graph.pairs[2 * time], graph.pairs[2 * time + 1] = state.name, absorbed.name
     fetch_list(graph, absorbed)
     length = _fold(graph, kept, gone)
 
-    # The evidence gains g for every two counts that become one.
+    # The evidence gains g(a, b) for every two counts a and b that become one.
     gain = _join_within(graph) + sum_g(graph.of_kept + 1, graph.of_gone + 1, 2 * (length - 1))
     gain -= 2.0 * g(state.weight, absorbed.weight)
     graph.scores[time], graph.log_evidence[time + 1] = score, graph.log_evidence[time] + gain
@@ -117,7 +118,7 @@ def _join_within(graph: Graph) -> float:
 @inner
 def _write_sums(graph: Graph, state: Record, length: int) -> None:
     """The merged state's list: links with counts out from its front, the others from its back."""
-    start, of_kept, of_gone = graph.clock[0].pool_end, graph.of_kept, graph.of_gone
+    start, of_kept, of_gone = graph.status[0].pool_end, graph.of_kept, graph.of_gone
     links, flows = graph.links + start, graph.flows + start
     front, back = 0, length - 1
     for k in range(length):
@@ -135,7 +136,7 @@ def _write_sums(graph: Graph, state: Record, length: int) -> None:
     for k in range(length):
         of_gone[k].out = of_gone[k].into = 0.0
     state.start, state.n_links, state.n_out, state.n_words = start, length, front, 0
-    graph.clock[0].pool_end = start + length
+    graph.status[0].pool_end = start + length
 
 
 @inner
@@ -166,11 +167,11 @@ def _fold(graph: Graph, kept: int, gone: int) -> int:
 
 @inner
 def _record(graph: Graph, kept: int, gone: int) -> None:
-    clock, ring, other = graph.clock[0], graph.members[kept], graph.members[gone]
-    graph.survivors[clock.time] = kept
-    clock.time += 1
-    graph.born[kept], graph.born[gone] = clock.time, NEVER
-    graph.past[gone].merged_at, graph.past[gone].merged_into = clock.time, kept
+    status, ring, other = graph.status[0], graph.members[kept], graph.members[gone]
+    graph.survivors[status.time] = kept
+    status.time += 1
+    graph.born[kept], graph.born[gone] = status.time, NEVER
+    graph.past[gone].merged_at, graph.past[gone].merged_into = status.time, kept
     member = gone
     for _ in range(other.size):
         graph.current[member] = kept
@@ -183,10 +184,10 @@ def _record(graph: Graph, kept: int, gone: int) -> None:
 @inner
 def _make_room(graph: Graph) -> None:
     """If the longest list might not fit, slide the living ones to the front, oldest first."""
-    clock, end = graph.clock[0], 0
-    if clock.pool_end + graph.n + 1 <= clock.pool_limit:
+    status, end = graph.status[0], 0
+    if status.pool_end + graph.n + 1 <= status.pool_limit:
         return
-    for turn in range(graph.n + clock.time):  # the microstates' lists, then one for each merge
+    for turn in range(graph.n + status.time):  # the microstates' lists, then one for each merge
         is_microstate = turn < graph.n
         i = turn if is_microstate else graph.survivors[turn - graph.n]
         written_at = 0 if is_microstate else turn - graph.n + 1
@@ -198,4 +199,4 @@ def _make_room(graph: Graph) -> None:
             move(graph.words + end, graph.words + state.start, state.n_words)
             state.start = end
             end += state.n_links
-    clock.pool_end = end
+    status.pool_end = end

@@ -1,7 +1,8 @@
 """Tight bounds for a model with full rows, from a dense grid of shares in single precision.
 
-As with sketches, the overlap of two rows gives a bound with an error in proportion to the counts.
-Rows that are too alike for that get a slower sum, whose error is in proportion to the score.
+A score is g of the two weights less the sum of g over the columns (`rough.py` defines g). That is
+quick, but its error grows with the counts. Rows that are too alike for it get a slower sum, whose
+error is in proportion to the score.
 """
 
 import math
@@ -48,7 +49,7 @@ def empty_grid(n: int, most_states: int) -> Grid:
 
 @inner
 def lay_out_grid(graph: Graph, grid: Grid) -> None:
-    """Fit the grid to the living states, and draw their rows."""
+    """Fit the grid to the living states, and write their rows."""
     n_living = 0
     for i in range(graph.n):
         grid.slots[i] = n_living
@@ -56,7 +57,7 @@ def lay_out_grid(graph: Graph, grid: Grid) -> None:
     grid.width[0] = (n_living + _WIDTH - 1) // _WIDTH * _WIDTH
     for i in range(graph.n):
         if graph.born[i] != NEVER:
-            draw_row(graph, grid, i)
+            write_grid_row(graph, grid, i)
 
 
 @inner
@@ -65,7 +66,7 @@ def _row(grid: Grid, i: int) -> Pointer:
 
 
 @inner
-def draw_row(graph: Graph, grid: Grid, i: int) -> None:
+def write_grid_row(graph: Graph, grid: Grid, i: int) -> None:
     state, row = graph.states[i], _row(grid, i)
     links, flows = graph.links + state.start, graph.flows + state.start
     per_weight = 1.0 / state.weight if state.weight > 0.0 else 0.0
@@ -76,7 +77,7 @@ def draw_row(graph: Graph, grid: Grid, i: int) -> None:
 
 
 @inner
-def mend_grid(graph: Graph, grid: Grid, kept: int, gone: int, count: int) -> None:
+def update_grid(graph: Graph, grid: Grid, kept: int, gone: int, count: int) -> None:
     """After a merge, join the two columns in the rows that had the absorbed one."""
     state, target, source = graph.states[kept], grid.slots[kept], grid.slots[gone]
     links, flows = graph.links + state.start, graph.flows + state.start

@@ -1,10 +1,9 @@
 """The `cpu` engine: the paper's merges, with few of its scores evaluated.
 
-Nearly every pair is replaced before its turn comes. So a pair gets only a lower bound when the
-paper would score it. It is scored exactly, with the columns of that time, once its bound leads the
-ranking, and only an exact score can be merged.
-
-A pair is stored in the links of the state that was made later, and lapses when either merges.
+The paper scores a pair when one of its states is made. Nearly always, one of the two then merges
+with a third state, which makes the pair *stale*. So here a new pair gets only a lower bound, in the
+links of its *owner*, the later state. When that bound is the lowest of all, it is tightened, and
+then replaced by the score that the paper would have given. Only an exact score leads to a merge.
 """
 
 import numpy as np
@@ -18,9 +17,9 @@ from .bounds import (
     Thresholds,
     bound_pairs,
     empty_bounds,
-    note_merge,
-    note_microstates,
+    start_bounds,
     tighten,
+    update_bounds,
 )
 from .building import build_graph
 from .graph import ABSENT, EXACT, LOOSE, TIGHT, Graph, fetch_list, merge, merges_of
@@ -35,7 +34,7 @@ from .ranking import (
     pair_key,
     replay,
 )
-from .scoring import Columns, empty_columns, exact_score, spread_row
+from .scoring import SharedColumns, empty_columns, exact_score, spread_row
 
 _CLOSE = 1.02  # a bound within this factor of the lowest is scored exactly along with it
 
@@ -53,24 +52,24 @@ def solve(model: Model, stop: Stop, cancelled: Flag) -> Merges:
 
 @compiled
 def _run(
-    arrays: tuple[Graph, Bounds, Columns, Ranking, Flag], max_merges: int, max_score: float
+    arrays: tuple[Graph, Bounds, SharedColumns, Ranking, Flag], max_merges: int, max_score: float
 ) -> bool:
     """Returns whether `max_score` ended the merging."""
     graph, bounds, columns, ranking, cancelled = as_pointers(arrays)
-    note_microstates(graph, bounds)
+    start_bounds(graph, bounds)
     for state in range(graph.n):
         if not cancelled[0]:
             bound_pairs(graph, bounds, state)
             _find_best(graph, ranking, state)
 
-    while graph.clock[0].time < max_merges and not cancelled[0]:
+    while graph.status[0].time < max_merges and not cancelled[0]:
         owner = champion(ranking)
         best = ranking.best[owner]
         partner = np.int64(best.partner)
         if best.score == NO_SCORE:
             break
         if graph.born[partner] > graph.born[owner]:
-            pass  # the pair has lapsed
+            pass  # the pair is stale, and `_find_best` drops it
         elif best.stage == LOOSE:
             tighten(graph, bounds, owner, best.score)
         elif best.stage == TIGHT:
@@ -82,7 +81,7 @@ def _run(
             gone = owner + partner - kept
             ranking.best[gone].score = NO_SCORE
             replay(ranking, gone)
-            note_merge(graph, bounds, kept, gone)
+            update_bounds(graph, bounds, kept, gone)
             bound_pairs(graph, bounds, kept)
             owner = kept
         _find_best(graph, ranking, owner)
@@ -97,7 +96,7 @@ def _pair(states: Pointer, i: int, j: int) -> int:
 
 @inner
 def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
-    """Enter the lowest of a state's pairs that have not lapsed."""
+    """Enter a state's lowest pair that is not stale into the ranking."""
     state, best, time = graph.states[i], ranking.best[i], graph.born[i]
     links = graph.links + state.start
     best.score = NO_SCORE
@@ -112,13 +111,13 @@ def _find_best(graph: Graph, ranking: Ranking, i: int) -> None:
                 best.score, best.pair = lowest, _pair(graph.states, i, j)
                 best.partner, best.place, best.stage = j, k, graph.stages[state.start + k]
         if best.score == NO_SCORE:
-            _drop_lapsed(graph, i)
+            _drop_stale(graph, i)
     replay(ranking, i)
 
 
 @inlined
-def _drop_lapsed(graph: Graph, i: int) -> None:
-    """Drop all at once: where one pair has lapsed, many have."""
+def _drop_stale(graph: Graph, i: int) -> None:
+    """Drop all of a state's stale pairs at once, because there is seldom only one."""
     links, places, count = graph.links + graph.states[i].start, graph.places, 0
     for k in range(graph.states[i].n_links):
         places[count] = k
@@ -128,7 +127,7 @@ def _drop_lapsed(graph: Graph, i: int) -> None:
 
 
 @inner
-def _score_contenders(graph: Graph, columns: Columns, ranking: Ranking, i: int) -> None:
+def _score_contenders(graph: Graph, columns: SharedColumns, ranking: Ranking, i: int) -> None:
     """Score a state's leading pair exactly, and then those close to it that could still beat it."""
     state, best, time = graph.states[i], ranking.best[i], graph.born[i]
     links, stages = graph.links + state.start, graph.stages + state.start

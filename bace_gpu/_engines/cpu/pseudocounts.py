@@ -23,7 +23,7 @@ class Prior(NamedTuple):
     indices: Pointer  # the number by which a state is ranked
 
 
-class Rows(NamedTuple):
+class RowPair(NamedTuple):
     """Two rows over the union of their columns. Place 0 stands for all other columns."""
 
     columns: Pointer
@@ -37,14 +37,14 @@ class Rows(NamedTuple):
     baselines: Pointer  # by size: the first row's score against such pseudocounts, or -1
 
 
-def empty_rows(n: int) -> Rows:
+def empty_rows(n: int) -> RowPair:
     sizes, first, second, mine, theirs, bare, total = np.zeros((7, n + 2 + PADDING))
     columns, baselines = np.zeros(n + 2, np.int32), np.full(n + 1, -1.0)
-    return Rows(columns, sizes, first, second, mine, theirs, bare, total, baselines)
+    return RowPair(columns, sizes, first, second, mine, theirs, bare, total, baselines)
 
 
 @inner
-def add_row(graph: Graph, prior: Prior, rows: Rows, row: Pointer, i: int, width: int) -> int:
+def add_row(graph: Graph, prior: Prior, rows: RowPair, row: Pointer, i: int, width: int) -> int:
     """Add a state's counts to `row`, giving new columns the places from `width` on."""
     state = graph.states[i]
     for k in range(state.start, state.start + state.n_out):
@@ -59,20 +59,24 @@ def add_row(graph: Graph, prior: Prior, rows: Rows, row: Pointer, i: int, width:
 
 
 @inner
-def add_pseudocounts(prior: Prior, rows: Rows, row: Pointer, i: int, start: int, end: int) -> None:
+def add_pseudocounts(
+    prior: Prior, rows: RowPair, row: Pointer, i: int, start: int, end: int
+) -> None:
     share = prior.sizes[i] / prior.n
     for k in range(start, end):
         row[k] += share * rows.sizes[k]
 
 
 @inner
-def forget(graph: Graph, rows: Rows, start: int, end: int) -> None:
+def forget(graph: Graph, rows: RowPair, start: int, end: int) -> None:
     for k in range(start, end):
         graph.place[rows.columns[k]], rows.first[k] = ABSENT, 0.0
 
 
 @inner
-def score_pair(graph: Graph, prior: Prior, rows: Rows, state: int, other: int, width: int) -> float:
+def score_pair(
+    graph: Graph, prior: Prior, rows: RowPair, state: int, other: int, width: int
+) -> float:
     """The score of two states, the first of which fills `width` places of `rows`."""
     score = -1.0
     if width > 4 * (graph.states[other].n_out + 8):
@@ -88,7 +92,7 @@ def _terms(first: Pointer, second: Pointer, length: int, u: float, v: float) -> 
 
 
 @inner
-def _lump_the_rest(prior: Prior, rows: Rows, state: int, end: int) -> None:
+def _lump_the_rest(prior: Prior, rows: RowPair, state: int, end: int) -> None:
     """The terms are homogeneous, so the columns that are empty in both rows count as one."""
     rest = np.int64(prior.total_size)
     for k in range(1, end):
@@ -98,7 +102,7 @@ def _lump_the_rest(prior: Prior, rows: Rows, state: int, end: int) -> None:
 
 @inner
 def _score_by_columns(
-    graph: Graph, prior: Prior, rows: Rows, state: int, other: int, width: int
+    graph: Graph, prior: Prior, rows: RowPair, state: int, other: int, width: int
 ) -> float:
     union = add_row(graph, prior, rows, rows.second, other, width)
     _lump_the_rest(prior, rows, state, union)
@@ -113,7 +117,7 @@ def _score_by_columns(
 
 @inner
 def _score_by_baseline(
-    graph: Graph, prior: Prior, rows: Rows, state: int, other: int, width: int
+    graph: Graph, prior: Prior, rows: RowPair, state: int, other: int, width: int
 ) -> float:
     """For a hub and a short row, in the time of the short one; -1 if too many digits are lost.
 
@@ -139,7 +143,7 @@ def _score_by_baseline(
 
 
 @inner
-def _baseline(prior: Prior, rows: Rows, state: int, other: int, width: int) -> float:
+def _baseline(prior: Prior, rows: RowPair, state: int, other: int, width: int) -> float:
     """The score of the first row against the bare pseudocounts of another state.
 
     It is their score with their own sums for weights, which is the same for all states of one size,

@@ -1,4 +1,4 @@
-"""Each state's best pair, and a tournament that gives the best of all."""
+"""Each state's best pair, and a tournament tree over the states that gives the best of all."""
 
 from typing import NamedTuple
 

@@ -19,7 +19,7 @@ from .. import SMALLEST_SCORE, ZERO_SCORE
 from .graph import Graph
 
 
-class Columns(NamedTuple):
+class SharedColumns(NamedTuple):
     """Scratch for the columns that two rows share."""
 
     spread: Pointer  # the spread row, by place
@@ -29,10 +29,10 @@ class Columns(NamedTuple):
     theirs: Pointer
 
 
-def empty_columns(n: int) -> Columns:
+def empty_columns(n: int) -> SharedColumns:
     spread, folded, mine, theirs = np.zeros((4, n + 2 + PADDING))
     # The place before the first, which is ABSENT, stands for the columns that the spread row lacks.
-    return Columns(spread[1:], folded[1:], np.zeros(n, np.int32), mine, theirs)
+    return SharedColumns(spread[1:], folded[1:], np.zeros(n, np.int32), mine, theirs)
 
 
 def lanes_rounded(score: Lanes, weight: Lanes) -> Lanes:
@@ -48,7 +48,7 @@ def rounded(builder: ir.IRBuilder, score: ir.Value, weight: ir.Value) -> ir.Valu
 
 
 @inner
-def spread_row(graph: Graph, columns: Columns, state: Record) -> tuple[float, float]:
+def spread_row(graph: Graph, columns: SharedColumns, state: Record) -> tuple[float, float]:
     """Put a row into `place` and `spread`, and return its sum as a high and a low part."""
     links, flows = graph.links + state.start, graph.flows + state.start
     for k in range(state.n_out):
@@ -70,7 +70,7 @@ def _as_of(past: Pointer, column: int, time: int) -> int:
 @inner
 def exact_score(
     graph: Graph,
-    columns: Columns,
+    columns: SharedColumns,
     weight: float,
     total: tuple[float, float],
     other: Record,

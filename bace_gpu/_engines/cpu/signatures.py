@@ -1,4 +1,4 @@
-"""A first, loose bound on a pair's score, which takes a few instructions however long its rows are.
+"""A first, loose lower bound on a pair's score, from one product of two integer vectors.
 
 A state's *signature* is its row with the columns lumped into buckets. It holds
 the square root of each bucket's share of the row, rounded up. Lumping and rounding up both raise
@@ -40,7 +40,7 @@ class Signatures(NamedTuple):
     roots: Pointer  # a signature for each state
     codes: Pointer
     sums: Pointer  # scratch, for each bucket: zeros between calls
-    new_roots: Pointer  # scratch, for each bucket to be mended
+    new_roots: Pointer  # scratch, for each bucket to be updated
     new_codes: Pointer
     others: Pointer  # scratch, for each pair to be bounded: where the other signature is,
     weights: Pointer  # that state's weight,
@@ -67,7 +67,7 @@ def empty_signatures(n: int, room: int) -> Signatures:
 
 @inner
 def lay_out_signatures(graph: Graph, signatures: Signatures, n_buckets: int) -> None:
-    """Give the living states their rows, and deal their columns out to the buckets in turn."""
+    """Give the living states their rows, and their columns one bucket after another."""
     row, bucket = 0, 0
     for i in range(graph.n):
         if graph.born[i] != NEVER:
@@ -76,11 +76,11 @@ def lay_out_signatures(graph: Graph, signatures: Signatures, n_buckets: int) -> 
     signatures.n_buckets[0] = n_buckets
     for i in range(graph.n):
         if graph.born[i] != NEVER:
-            draw_signature(graph, signatures, i)
+            write_signature(graph, signatures, i)
 
 
 @inner
-def draw_signature(graph: Graph, signatures: Signatures, i: int) -> None:
+def write_signature(graph: Graph, signatures: Signatures, i: int) -> None:
     state, n_buckets = graph.states[i], signatures.n_buckets[0]
     links, flows = graph.links + state.start, graph.flows + state.start
     for k in range(state.n_out):
@@ -93,7 +93,9 @@ def draw_signature(graph: Graph, signatures: Signatures, i: int) -> None:
 
 
 @inner
-def mend_signatures(graph: Graph, signatures: Signatures, kept: int, gone: int, count: int) -> None:
+def update_signatures(
+    graph: Graph, signatures: Signatures, kept: int, gone: int, count: int
+) -> None:
     """After a merge, move the counts into the absorbed state to the bucket of the other."""
     links = graph.links + graph.states[kept].start
     source, target = signatures.buckets[gone], signatures.buckets[kept]

@@ -29,7 +29,7 @@ _WIDTH = 16
 _SPARE_BITS = 3  # the sign and two exponent bits, which scaled counts do not use
 _FLOOR = 2.0**-125  # a smaller scaled count is rounded up to this, clear of subnormals
 _ERROR_PER_TERM = 1e-8  # each addition in a lane rounds by 6e-8 of the sum
-_AHEAD = 3  # sketches that are fetched before their turn
+_AHEAD = 3  # the number of sketches that are prefetched
 _LINES_FETCHED = 4
 _MOST_PENDING = 15  # joins of columns that a sketch may lag behind
 
@@ -43,7 +43,7 @@ class Packing(NamedTuple):
 
 
 class Sketches(NamedTuple):
-    """The sketches themselves are the graph's `words`."""
+    """What goes with the sketches, which are themselves the graph's `words`."""
 
     packing: Packing
     pending: Pointer  # for each state, room for the joins of columns that its sketch still lacks
@@ -73,7 +73,7 @@ def empty_sketches(graph: Graph) -> Sketches:
 
 
 @inner
-def draw_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
+def write_sketch(graph: Graph, sketches: Sketches, i: int) -> None:
     state = graph.states[i]
     start, state.n_words = state.start, state.n_out
     sketches.n_pending[i] = 0
@@ -89,7 +89,7 @@ def _fetch(sketch: Pointer) -> None:
 
 
 @inner
-def mend_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int, count: int) -> None:
+def update_sketches(graph: Graph, sketches: Sketches, kept: int, gone: int, count: int) -> None:
     """After a merge, note the join of its columns for the sketches that had the absorbed one.
 
     Finding a column takes a pass over the sketch, and fetching that from memory costs more than
@@ -220,7 +220,7 @@ def _pack_row(
     length: ir.Value,
     packing: ir.Value,
 ) -> None:
-    """Also writes up to seven zeros after the sketch, so later lists must be drawn later."""
+    """Also writes up to seven zeros after the sketch, so sketches are written in the pool's order."""
     loop = Loop(builder, length, 8)
 
     def step() -> list[Lanes]:
