@@ -103,8 +103,8 @@ def split_sum(
 ) -> ir.Value:
     """The sum of some counts of a row with this weight, as a high and a low part.
 
-    High parts are multiples of one power of two, and add exactly. Low parts are too small to round much.
-    So one such sum can be taken from another without loss.
+    High parts are multiples of one power of two, and add exactly. Low parts are too small to round
+    much. So one such sum can be taken from another without loss.
     """
     loop, large = Loop(builder, length, _WIDTH), builder.fadd(weight, weight)
 

@@ -1,6 +1,7 @@
 """Which engines a batch may use."""
 
 from collections.abc import Callable
+from importlib import import_module
 
 from .._base.errors import BackendError, warn
 from .._base.settings import Hardware
@@ -22,10 +23,14 @@ def core_engine(backend: str, variant: str) -> tuple[str, Solver]:
     """The name of the engine that the cores run, and its function for one model."""
     if backend != "numpy":
         try:
-            return "cpu", _cpu_solver(variant)
-        except BackendError as error:
+            return "cpu", import_module(f".cpu.{variant}", __package__).solve
+        except ImportError as cause:
+            error = BackendError(
+                f"the cpu back end cannot import Numba ({cause}); install versions of Numba and "
+                "NumPy that fit each other"
+            )
             if backend != "auto" or variant == "classic":
-                raise
+                raise error from cause
             report_fallback(error, "the slow numpy back end")
     return "numpy", reference.solve
 
@@ -56,17 +61,3 @@ def report_fallback(error: BackendError, substitute: str) -> None:
     if str(error) not in _reported:
         _reported.add(str(error))
         warn(f"using {substitute}, because {error}")
-
-
-def _cpu_solver(variant: str) -> Solver:
-    try:
-        if variant == "classic":
-            from .cpu.classic import solve
-        else:
-            from .cpu.paper import solve
-    except ImportError as error:
-        raise BackendError(
-            f"the cpu back end cannot import Numba ({error}); install versions of Numba and NumPy "
-            "that fit each other"
-        ) from error
-    return solve

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import bace_gpu as bg
-from bace_gpu._batch import checkpoint, parts, sources
+from bace_gpu._batch import checkpoint, parts
 from bace_gpu._data.counts import as_counts
 from bace_gpu._trees.hierarchy import as_tree
-from bace_gpu._trees.tree import Tree
-from bace_gpu._trees.tree import Member, Refined
+from bace_gpu._trees.tree import Member, Refined, Tree
 
 from .. import models
 from ..checks import assert_same_trees

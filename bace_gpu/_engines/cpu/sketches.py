@@ -220,7 +220,7 @@ def _pack_row(
     length: ir.Value,
     packing: ir.Value,
 ) -> None:
-    """Also writes up to seven zeros after the sketch, so sketches are written in the pool's order."""
+    """Also writes up to seven zeros after the sketch, so write sketches in the pool's order."""
     loop = Loop(builder, length, 8)
 
     def step() -> list[Lanes]:
