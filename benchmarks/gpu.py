@@ -15,8 +15,14 @@ import bace_gpu as bg
 from bace_gpu._cli.doctor import timed_on_devices
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import describe_devices, launcher, open_engine, prepare, refining
-from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda import (
+    describe_devices,
+    open_engine,
+    prepare,
+    refining,
+    replicate_kernels,
+)
+from bace_gpu._engines.cuda.merging import Tuning
 from bace_gpu._engines.cuda.program import INSTANCES, source_text
 
 warnings.simplefilter("ignore")
@@ -42,8 +48,8 @@ def registers():
     architectures = [arch for arch in nvrtc.architectures() if arch <= 120]
     for names, code in (
         (list(merging), source_text()),
-        (launcher.EXPRESSIONS, source_text(launcher.SOURCES)),
-        (refining.KERNELS, source_text(refining.SOURCES)),
+        (replicate_kernels.EXPRESSIONS, source_text(replicate_kernels.SOURCES)),
+        (refining.EXPRESSIONS, source_text(refining.SOURCES)),
     ):
         usages = [nvrtc.compile_for(arch, names, code)[0] for arch in architectures]
         for name in names:

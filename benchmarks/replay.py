@@ -15,12 +15,13 @@ from scipy import sparse
 
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
-from bace_gpu._engines.cuda import batch, devices
+from bace_gpu._engines.cuda import devices
 from bace_gpu._lumpings.refine import refine_member
 from bace_gpu._trees.hierarchy import as_tree
 
 PROCESSORS, MEMORY = 46, 8e9  # a workstation card's
-LAUNCHES = 10  # of each resumable kernel; a real part takes several, as their length is found
+LAUNCHES = 10  # of each resumable kernel; a real sub-batch takes several, as their length is found
+FIRST_STATE, N_MERGES, STATUS = 2, 4, 5  # columns of the merge kernels' table of models
 
 
 class Array:
@@ -45,7 +46,7 @@ class Recording:
         self.tree = as_tree(bg.coarse_grain(counts, backend="cpu"))
         self.pairs, self._refined = self.tree.kept_merges(), {}
         lengths = np.diff(sparse.csr_array(counts + counts.T).indptr)[self.tree.states]
-        self.n_blocks = np.ceil(lengths / 32).sum()
+        self.n_chunks = np.ceil(lengths / 32).sum()
 
     def refined(self, k):
         if k not in self._refined:
@@ -114,7 +115,7 @@ class Replay:
         for model, states, weights, survey in zip(self._own.drawn, *arrays[-3:], strict=True):
             n, total = model.tree.most, model.tree.weights.sum(dtype=float)
             states[:n], weights[:n] = model.tree.states, model.tree.weights
-            survey[:] = n, n, total, total, model.n_blocks
+            survey[:] = n, n, total, total, model.n_chunks
 
     def _place_rows(self, *_):
         """Only the data's own model is uploaded."""
@@ -129,11 +130,11 @@ class Replay:
             return
         outputs = arrays[-2], arrays[-1], arrays[8]
         for model, entry in zip(self._own.models, table, strict=True):
-            first, tree = entry[batch._FIRST_STATE], model.tree
+            first, tree = entry[FIRST_STATE], model.tree
             found = model.pairs, tree.scores, tree.log_evidence
             for output, values in zip(outputs, found, strict=True):
                 output[first : first + len(values)] = values
-            entry[batch._N_MERGES], entry[batch._STATUS] = len(model.pairs), 1
+            entry[N_MERGES], entry[STATUS] = len(model.pairs), 1
 
     def _refine_levels(self, table, *arrays):
         from bace_gpu._engines.cuda import refining  # which the release does not have

@@ -1,4 +1,4 @@
-// The choices of a refinement search: where a unit goes, and which macrostates a detour merges.
+// The choices of a refinement search: where a subtree goes, and which macrostates a detour merges.
 //
 // The cores and a device round logarithms differently. So every comparison here knows its error, and
 // a search whose choice lies within that error is left to the cores. All others give their labels.
@@ -8,52 +8,53 @@ constexpr int TEAM_LANES = 8;
 constexpr float SINGLE_ERROR = 4e-6f;
 constexpr double DOUBLE_ERROR = 1e-14;  // the cores' error and the device's together
 
+// g(a, b) of table.cuh: what the evidence gains when two counts become one.
 __device__ inline double pooling_gain(double a, double b) { return g(a, b, nullptr); }
 __device__ inline float pooling_gain(float a, float b) {
     const float smaller = lower(a, b), ratio = smaller > 0 ? smaller / (a < b ? b : a) : 0.0f;
     return ratio > 0 ? (a + b) * log1pf(ratio) - smaller * logf(ratio) : 0.0f;
 }
 
-// Put the unit in hand into a macrostate (sign 1), or take it out (sign -1).
-__device__ inline void shift(const Search& search, const Unit& unit, int home, int sign) {
-    Desk& desk = search.desk();
+// Put the subtree into a macrostate (sign 1), or take it out (sign -1).
+__device__ inline void shift(const Search& search, const Subtree& subtree, int home, int sign) {
+    Workspace& shared = search.workspace();
     for (int other = lane_index(); other < search.width; other += WARP) {
         if (other == home) {
-            search.flow(home, home) += sign * (desk.outs[home] + desk.ins[home] + unit.stay);
-            desk.weights[home] += sign * unit.weight;
-            desk.sizes[home] += sign * unit.size;
+            search.flow(home, home) += sign * (shared.outs[home] + shared.ins[home] + subtree.stay);
+            shared.weights[home] += sign * subtree.weight;
+            shared.sizes[home] += sign * subtree.size;
         } else {
-            search.flow(home, other) += sign * desk.outs[other];
-            search.flow(other, home) += sign * desk.ins[other];
+            search.flow(home, other) += sign * shared.outs[other];
+            search.flow(other, home) += sign * shared.ins[other];
         }
     }
 }
 
 // Joining a macrostate pools 2 n_connected + 1 pairs of counts, and then the two weights.
 template <class Real>
-__device__ inline Real affinity_term(const Search& search, const Unit& unit, int n_connected,
+__device__ inline Real affinity_term(const Search& search, const Subtree& subtree, int n_connected,
                                      int joined, int term) {
-    const Desk& desk = search.desk();
-    const unsigned out = desk.outs[joined], into = desk.ins[joined];
+    const Workspace& shared = search.workspace();
+    const unsigned out = shared.outs[joined], into = shared.ins[joined];
     const bool is_weight = term > 2 * n_connected;
-    unsigned theirs = is_weight ? desk.weights[joined] : out + into;
-    unsigned own = is_weight ? unit.weight : unit.stay;
+    unsigned theirs = is_weight ? shared.weights[joined] : out + into;
+    unsigned own = is_weight ? subtree.weight : subtree.stay;
     if (term < n_connected) {
-        const int other = desk.connected[term];
+        const int other = shared.connected[term];
         theirs = search.flow(joined, other);
-        own = other == joined ? out + into + unit.stay : desk.outs[other];
+        own = other == joined ? out + into + subtree.stay : shared.outs[other];
     } else if (term < 2 * n_connected) {
-        const int other = desk.connected[term - n_connected];
+        const int other = shared.connected[term - n_connected];
         theirs = other == joined ? out : search.flow(other, joined);
-        own = desk.ins[other];
+        own = shared.ins[other];
     }
     return (is_weight ? -2 : 1) * pooling_gain((Real)theirs, (Real)own);
 }
 
-// A team of 8 lanes to each offered macrostate: what the evidence gains if the unit, which is in no
-// macrostate, joins it. Returns the sum of all the terms' sizes.
+// A team of 8 lanes to each offered macrostate: what the evidence gains if the subtree, which is in
+// no macrostate, joins it. Returns the sum of all the terms' sizes.
 template <class Real>
-__device__ inline Real find_affinities(const Search& search, const Progress& at, const Unit& unit,
+__device__ inline Real find_affinities(const Search& search, const Progress& at, const Subtree& subtree,
                                        Real* affinities) {
     const int member = lane_index() % TEAM_LANES, n_terms = 2 * at.n_connected + 2;
     Real size = 0;
@@ -61,8 +62,8 @@ __device__ inline Real find_affinities(const Search& search, const Progress& at,
         const int place = first + lane_index() / TEAM_LANES;
         Real sum = 0;
         for (int term = member; term < n_terms && place < at.n_offered; term += TEAM_LANES) {
-            const int joined = search.desk().offered[place];
-            const Real gain = affinity_term<Real>(search, unit, at.n_connected, joined, term);
+            const int joined = search.workspace().offered[place];
+            const Real gain = affinity_term<Real>(search, subtree, at.n_connected, joined, term);
             sum += gain;
             size += gain < 0 ? -gain : gain;
         }
@@ -92,10 +93,10 @@ struct Choice {
 
 // By every lane alike: go through the offered macrostates in their order.
 template <class Real>
-__device__ inline Choice choose(const Search& search, const Progress& at, const Unit& unit,
+__device__ inline Choice choose(const Search& search, const Progress& at, const Subtree& subtree,
                                 Real* affinities, Real relative_error) {
-    const Real margin = margin_of((Real)unit.weight), tolerance = (Real)search.tolerance;
-    const Real error = relative_error * (find_affinities(search, at, unit, affinities) + margin);
+    const Real margin = margin_of((Real)subtree.weight), tolerance = (Real)search.tolerance;
+    const Real error = relative_error * (find_affinities(search, at, subtree, affinities) + margin);
     Choice choice = {0, 0, false};
     int n_rivals = 0;
     for (int place = 1; place < at.n_offered; ++place) {
@@ -106,7 +107,7 @@ __device__ inline Choice choose(const Search& search, const Progress& at, const 
         }
         const Real bar = affinities[choice.place] - margin;
         if (n_rivals < RIVALS && exceeds(affinities[loser], bar, error, choice.too_close))
-            choice.rivals |= (search.desk().offered[loser] + 1) << 8 * n_rivals++;
+            choice.rivals |= (search.workspace().offered[loser] + 1) << 8 * n_rivals++;
     }
     return choice;
 }
@@ -117,8 +118,8 @@ __device__ inline double lumped_evidence(const Search& search) {
     for (int cell = lane_index(); cell < search.width * search.width; cell += WARP)
         sum += f((double)search.flow(0, cell));
     for (int other = lane_index(); other < search.width; other += WARP)
-        sum -= 2 * f((double)search.desk().weights[other]);
-    return warp_sum(sum);
+        sum -= 2 * f((double)search.workspace().weights[other]);
+    return sum_over<WARP>(sum);
 }
 
 // Scores rank by their value in single precision. Rounding can make one negative.
@@ -137,7 +138,7 @@ __device__ inline int closest_pair(const Search& search, int kept, bool& too_clo
         const int i = cell / width, j = cell % width;
         if (!is_pair(i, j)) continue;
         if (kept < 0 || kept == i || kept == j) {
-            const unsigned* weights = search.desk().weights;
+            const unsigned* weights = search.workspace().weights;
             const double apart = pooling_gain((double)weights[i], (double)weights[j]);
             double shared = 0;
             for (int column = 0; column < width; ++column)
@@ -175,7 +176,7 @@ __device__ inline bool merge_down(const Search& search, bool& too_close) {
             search.flow(row, kept) += search.flow(row, gone);
             search.flow(row, gone) = 0;
         }
-        if (lane == 0) search.desk().weights[kept] += search.desk().weights[gone];
+        if (lane == 0) search.workspace().weights[kept] += search.workspace().weights[gone];
         for (int state = lane; state < search.n; state += WARP)
             if (search.labels()[state] == gone) search.labels()[state] = kept;
         __syncwarp();  // the merge is complete

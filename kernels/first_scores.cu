@@ -1,4 +1,4 @@
-// From uploaded sparse rows to a scored model. blockIdx.y is the model, and the blocks along x
+// From uploaded sparse rows to a scored model. blockIdx.y is the model, and the thread blocks along x
 // share its rows, so that even one model fills the device.
 //
 // The upload is CSR over the batch's states, with a stored 0 where a link runs only inward.
@@ -39,7 +39,7 @@ __global__ void __launch_bounds__(MAX_THREADS, 1)
         const unsigned at_peak = __ballot_sync(ALL_LANES, largest == peak);
         if (largest == peak && count_below(at_peak) == 0) largest = 0;
         rest = sum_over<WARP>(rest + largest);
-        terms = warp_sum(terms + f(largest, f_table));
+        terms = sum_over<WARP>(terms + f(largest, f_table));
         if (lane_index() == 0) {
             model.weights[row] = (Count)peak + rest;
             model.evidence[row] = terms - f(rest, f_table) - g((Count)peak, rest, f_table);
@@ -53,7 +53,7 @@ __global__ void first_evidence(BATCH_PARAMETERS(typename Layout::Count)) {
     const Layout model(blockIdx.x, BATCH_ARGUMENTS);
     double sum = 0;
     for (int row = lane_index(); row < model.n; row += WARP) sum += model.evidence[row];
-    sum = warp_sum(sum);
+    sum = sum_over<WARP>(sum);
     if (lane_index() == 0) model.evidence[0] = sum;  // which only this lane has read
 }
 
@@ -63,7 +63,7 @@ __device__ inline void spread_row(int row, Count weight, const int* targets, con
                                   int length, int most_pairs, Workspace<Count>& shared) {
     Count* spread = shared.subject.row;
     Count within = 0;
-    Tally<Count> outside = {};
+    ExactSum<Count> outside = {};
     for (int k = lane_index(); k < length; k += WARP) {
         const int column = targets[k];
         const Count count = amounts[k];
@@ -79,42 +79,42 @@ __device__ inline void spread_row(int row, Count weight, const int* targets, con
     if (lane_index() == 0) shared.describe(row, -1, within, weight, outside, length, most_pairs);
 }
 
-// By the whole block, a lane to a pair: score the spread row against the higher ones of this step's
-// neighbours, and leave each warp's best pair and its work in `shared`.
+// By the whole thread block, a lane to a pair: score the spread row against the higher ones of this
+// step's neighbours, and leave each warp's best pair and its work in `shared`.
 template <class Layout>
-__device__ inline void score_upward(const Layout& model, Part<const i64> starts, const int* targets,
+__device__ inline void score_upward(const Layout& model, Slice<const i64> starts, const int* targets,
                                     Workspace<typename Layout::Count>& shared) {
     typedef typename Layout::Count Count;
     const int& row = shared.subject.stays;
     u64& key = shared.row_keys[warp_index()];
     if (lane_index() == 0) {
         key = NO_PAIR;
-        shared.spans_read[warp_index()] = 0;
+        shared.chunks_read[warp_index()] = 0;
     }
-    for (int dealt = shared.first_pair; dealt + warp_index() < shared.end_pair; dealt += blockDim.x) {
-        const int k = dealt + dealt_index();
-        int other = k < shared.end_pair ? targets[starts[row] + k] : NO_JOB;
-        if (other <= row) other = NO_JOB;
+    for (int first = shared.first_pair; first + warp_index() < shared.end_pair; first += blockDim.x) {
+        const int k = first + interleaved_index();
+        int other = k < shared.end_pair ? targets[starts[row] + k] : NO_ITEM;
+        if (other <= row) other = NO_ITEM;
         const auto leave_alone = [](const Crossing<Count>&) {};
         const Score score = score_pairs(model, shared.subject, other, all_marks(), leave_alone);
-        if (other != NO_JOB) model.scores[model.first_place(row, k, other)] = score;
-        const u64 lowest = min_over<WARP>(other == NO_JOB ? NO_PAIR : row_key(score, other));
-        const int spans = sum_over<WARP>(spans_in(first_or_none(model, other).remaining));
+        if (other != NO_ITEM) model.scores[model.first_place(row, k, other)] = score;
+        const u64 lowest = min_over<WARP>(other == NO_ITEM ? NO_PAIR : row_key(score, other));
+        const int chunks = sum_over<WARP>(chunks_in(first_or_none(model, other).remaining));
         if (lane_index() == 0) {
             key = lower(key, lowest);
-            shared.spans_read[warp_index()] += spans;
+            shared.chunks_read[warp_index()] += chunks;
         }
     }
 }
 
-// How far a block of `first_scores` has come. It starts as zeros.
+// How far a thread block of `first_scores` has come. It starts as zeros.
 struct Bookmark {
     int n_rows, n_scored;  // whole rows, and then pairs of the next
 };
 
-// A block to a row: score rows against their higher neighbours, until about `budget` spans have been
-// read. A block writes only its own row's scores and reads no other row's, so blocks need no order.
-// Without shared memory for it, each spreads its row in its own part of `spare_rows`.
+// A thread block to a row: score rows against their higher neighbours, until about `budget` chunks
+// have been read. Each writes only its own row's scores and reads no other row's, so they need no
+// order. Without shared memory for it, each spreads its row in its own slice of `spare_rows`.
 template <class Layout>
 __global__ void __maxnreg__(REGISTERS<Layout>)
     first_scores(BATCH_PARAMETERS(typename Layout::Count), const i64* all_starts,
@@ -123,19 +123,20 @@ __global__ void __maxnreg__(REGISTERS<Layout>)
                  int most_pairs) {
     typedef typename Layout::Count Count;
     const Layout model(blockIdx.y, BATCH_ARGUMENTS);
-    const Part<const i64> starts = {all_starts, model.first_state};
-    const i64 own_part = (i64)model.first_state * gridDim.x + (i64)blockIdx.x * (model.n + 1);
+    const Slice<const i64> starts = {all_starts, model.first_state};
+    const i64 own_start = (i64)model.first_state * gridDim.x + (i64)blockIdx.x * (model.n + 1);
     const auto bookmark = [&]() -> Bookmark& {
         return reinterpret_cast<Bookmark*>(bookmarks)[blockIdx.y * gridDim.x + blockIdx.x];
     };
-    Workspace<Count>& shared = open_workspace(model.n, row_is_shared, spare_rows, own_part, bookmark().n_scored);
+    Workspace<Count>& shared =
+        open_workspace(model.n, row_is_shared, spare_rows, own_start, bookmark().n_scored);
     if (threadIdx.x == 0) {
         shared.next_row = blockIdx.x + bookmark().n_rows * gridDim.x;
-        shared.spans_left = budget;
+        shared.chunks_left = budget;
     }
     __syncthreads();  // all know where to start, and have read the bookmark
 
-    while (shared.next_row < model.n && shared.spans_left > 0) {
+    while (shared.next_row < model.n && shared.chunks_left > 0) {
         if (warp_index() == 0) {
             const int row = shared.next_row;
             const i64 start = starts[row];
@@ -154,7 +155,7 @@ __global__ void __maxnreg__(REGISTERS<Layout>)
                 shared.subject.row[targets[link]] = 0;
         }
         if (threadIdx.x == 0) {
-            shared.spans_left -= spans_in(shared.n_neighbours) + shared.spans_of_step();
+            shared.chunks_left -= chunks_in(shared.n_neighbours) + shared.chunks_of_step();
             if (shared.next_pair() == 0) shared.next_row += gridDim.x;
         }
         __syncthreads();  // the row is blank, and all see whether to go on

@@ -2,13 +2,13 @@
 // sum in a fixed order, and neighbouring threads read neighbouring columns.
 
 // A thread to an element of the (n, right_width) product of the counts and `right`.
-template <class Tally>
+template <class Value>
 __global__ void multiply_right(int n, const i64* starts, const int* targets, i64 n_entries,
-                               const Tally* values, int right_width, const double* right,
+                               const Value* values, int right_width, const double* right,
                                double* products) {
     const i64 size = (i64)n * right_width;
-    values = own_part(values, n_entries);
-    products = own_part(products, size);
+    values = own_slice(values, n_entries);
+    products = own_slice(products, size);
     for (i64 element = grid_thread(); element < size; element += grid_threads()) {
         const int row = (int)(element / right_width), column = (int)(element % right_width);
         double sum = 0;
@@ -22,8 +22,8 @@ __global__ void multiply_right(int n, const i64* starts, const int* targets, i64
 __global__ void multiply_left(int n, int left_width, const double* left, int right_width,
                               const double* products, double* results) {
     const i64 size = (i64)left_width * right_width;
-    products = own_part(products, (i64)n * right_width);
-    results = own_part(results, size);
+    products = own_slice(products, (i64)n * right_width);
+    results = own_slice(results, size);
     for (i64 element = grid_thread(); element < size; element += grid_threads()) {
         const int a = (int)(element / right_width), b = (int)(element % right_width);
         double sum = 0;

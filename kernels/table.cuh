@@ -6,13 +6,13 @@
 
 typedef u64 Fixed;
 constexpr int FRACTION_BITS = 40;
-constexpr double FIXED_UNIT = 1.0 / (1ll << FRACTION_BITS);
+constexpr double FIXED_STEP = 1.0 / (1ll << FRACTION_BITS);
 constexpr unsigned F_TABLE_SIZE = 1u << 16;
 
 __device__ inline double f(double x) { return x > 0 ? x * log(x) : 0.0; }
 __device__ inline double f(double x, const Fixed*) { return f(x); }
 __device__ inline double f(unsigned x, const Fixed* table) {
-    return x < F_TABLE_SIZE ? table[x] * FIXED_UNIT : f((double)x);
+    return x < F_TABLE_SIZE ? table[x] * FIXED_STEP : f((double)x);
 }
 
 // For x beyond the table, where the last bit of f(x) is worth more than a unit.
@@ -43,7 +43,7 @@ __device__ inline double g(double a, double b, const Fixed*) {
     return ratio > 0 ? (a + b) * log1p(ratio) - smaller * log(ratio) : 0.0;
 }
 __device__ inline double g(unsigned a, unsigned b, const Fixed* table) {
-    if (a + b < F_TABLE_SIZE) return tabled_g(a, b, table) * FIXED_UNIT;
+    if (a + b < F_TABLE_SIZE) return tabled_g(a, b, table) * FIXED_STEP;
     return g((double)a, (double)b, table);
 }
 
@@ -51,5 +51,5 @@ __device__ inline double g(unsigned a, unsigned b, const Fixed* table) {
 __global__ void fill_table(Fixed* table) {
     const unsigned threads_in_grid = gridDim.x * blockDim.x;
     for (unsigned x = blockIdx.x * blockDim.x + threadIdx.x; x < F_TABLE_SIZE; x += threads_in_grid)
-        table[x] = (Fixed)rint(f((double)x) / FIXED_UNIT);
+        table[x] = (Fixed)rint(f((double)x) / FIXED_STEP);
 }

@@ -7,13 +7,13 @@
 constexpr int TEAM = 8;
 constexpr int TEAMS = WARP / TEAM;
 constexpr int QUAD = WARP / TEAM;
-constexpr int NO_JOB = -1;
+constexpr int NO_ITEM = -1;
 
 __device__ inline int team_index() { return threadIdx.x % WARP / TEAM; }
 __device__ inline int member_index() { return threadIdx.x % TEAM; }
 
-// This thread's place when items are dealt like cards, so that all warps get as many.
-__device__ inline int dealt_index() { return lane_index() * warp_count() + warp_index(); }
+// This thread's item when consecutive items go to different warps, so that all warps get as many.
+__device__ inline int interleaved_index() { return lane_index() * warp_count() + warp_index(); }
 
 template <class T>
 struct alignas(16) Quad {
@@ -25,11 +25,6 @@ __device__ inline Quad<T> quad_at(const T* first) {
     return *reinterpret_cast<const Quad<T>*>(first);
 }
 
-// `lane` is taken modulo 32.
-template <class T>
-__device__ inline T from_lane(T value, int lane) {
-    return __shfl_sync(ALL_LANES, value, lane);
-}
 __device__ inline Pair from_lane(Pair pair, int lane) {
     return Pair{from_lane(pair.score_and_first, lane), from_lane(pair.second, lane)};
 }
@@ -46,16 +41,16 @@ __device__ inline int rank_by_size(unsigned lanes, int size) {
     return __popc(larger) + count_below(equal);
 }
 
-// By a whole warp: each lane that has a job gets the result of work(job, lane), as a team found
-// it, and the others keep `result`. All lanes call `work` together, an idle team with NO_JOB. The
-// teams of one turn wait for the slowest, so they take jobs of like size.
+// By a whole warp: each lane that has an item gets the result of work(item, lane), as a team found
+// it, and the others keep `result`. All lanes call `work` together, an idle team with NO_ITEM. The
+// teams of one turn wait for the slowest, so they take items of like size.
 template <class Result, class Work>
-__device__ inline Result by_teams(int job, int size, Result result, Work work) {
-    const unsigned clients = __ballot_sync(ALL_LANES, job != NO_JOB);
-    if (clients == 0) return result;
-    int place = rank_by_size(clients, size);  // in the queue, whose first four are served in a turn
-    if (job == NO_JOB) place = -1;
-    unsigned served = clients;  // by this lane's team, in one turn or another
+__device__ inline Result by_teams(int item, int size, Result result, Work work) {
+    const unsigned owners = __ballot_sync(ALL_LANES, item != NO_ITEM);
+    if (owners == 0) return result;
+    int place = rank_by_size(owners, size);  // in the queue, whose first four are served in a turn
+    if (item == NO_ITEM) place = -1;
+    unsigned served = owners;  // by this lane's team, in one turn or another
     for (int bit = 1; bit < TEAMS; bit *= 2) {
         const unsigned with_bit = __ballot_sync(ALL_LANES, place & bit);
         served &= team_index() & bit ? with_bit : ~with_bit;
@@ -63,9 +58,9 @@ __device__ inline Result by_teams(int job, int size, Result result, Work work) {
     for (;; place -= TEAMS) {
         const unsigned in_front = __ballot_sync(ALL_LANES, 0 <= place && place < TEAMS);
         if (in_front == 0) return result;
-        const int client = WARP - 1 - __clz(in_front & served);  // -1 if there is none
-        const int offered = from_lane(job, client);
-        const Result of_my_team = work(client < 0 ? NO_JOB : offered, client & (WARP - 1));
+        const int owner = WARP - 1 - __clz(in_front & served);  // -1 if there is none
+        const int offered = from_lane(item, owner);
+        const Result of_my_team = work(owner < 0 ? NO_ITEM : offered, owner & (WARP - 1));
         const Result found = from_lane(of_my_team, place * TEAM);
         if (0 <= place && place < TEAMS) result = found;
     }

@@ -1,4 +1,4 @@
-// Warp-wide reductions, and the keys by which pairs are ranked.
+// Sums and minima across a warp, and the keys by which pairs are ranked.
 //
 // The host joins the files of this folder into one string (see `SOURCES` in program.py), so they
 // include nothing. NVRTC has no standard headers either.
@@ -13,8 +13,8 @@ __device__ inline int lane_index() { return threadIdx.x % WARP; }
 __device__ inline int warp_index() { return threadIdx.x / WARP; }
 __device__ inline int warp_count() { return blockDim.x / WARP; }
 
-// Reductions over each run of `LANES` lanes, by the whole warp. Every lane of a run gets the same
-// bits, so branches on a warp's result are uniform.
+// Reductions over each set of `LANES` adjacent lanes, by the whole warp. Each lane of a set gets the
+// same bits, so branches on a warp's result are uniform.
 template <int LANES, class T>
 __device__ inline T sum_over(T value) {
     for (int distance = LANES / 2; distance > 0; distance /= 2)
@@ -34,12 +34,45 @@ __device__ inline T min_over(T value) {
     return value;
 }
 
-__device__ inline double warp_sum(double value) { return sum_over<WARP>(value); }
+// `lane` is taken modulo 32.
+template <class T>
+__device__ inline T from_lane(T value, int lane) {
+    return __shfl_sync(ALL_LANES, value, lane);
+}
 
 // How many of the lanes below this one are in the set.
 __device__ inline int count_below(unsigned lanes) {
     return __popc(lanes & ((1u << lane_index()) - 1));
 }
+
+// A sum that a whole warp carries along an array, 32 elements at a time.
+struct RunningSum {
+    u64 total = 0;  // the same in every lane
+
+    // Takes an element from each lane, and returns the sum of all that came before it.
+    __device__ u64 add(u64 element) {
+        u64 through_mine = element;
+        for (int distance = 1; distance < WARP; distance *= 2) {
+            const u64 earlier = from_lane(through_mine, lane_index() - distance);
+            if (lane_index() >= distance) through_mine += earlier;
+        }
+        const u64 before = total + through_mine - element;
+        total += from_lane(through_mine, WARP - 1);
+        return before;
+    }
+};
+
+// The same for elements of 0 or 1, in one vote.
+struct RunningCount {
+    int total = 0;
+
+    __device__ int add(bool counted) {
+        const unsigned votes = __ballot_sync(ALL_LANES, counted);
+        const int before = total + count_below(votes);
+        total += __popc(votes);
+        return before;
+    }
+};
 
 // A score is kept as the bits of a float that is not negative, which order as the floats do.
 typedef unsigned Score;

@@ -1,5 +1,5 @@
-// A block's shared memory. All of it is dynamic: the workspace, each thread's marks, and then the
-// spread row if it fits.
+// A thread block's shared memory. All of it is dynamic: the workspace, each thread's marks, and then
+// the spread row if it fits.
 
 constexpr int MAX_THREADS = 512;
 constexpr int MAX_WARPS = MAX_THREADS / WARP;
@@ -16,7 +16,7 @@ template <class Count>
 struct Workspace {
     Pair candidates[MAX_WARPS];
     u64 row_keys[MAX_WARPS];
-    int spans_read[MAX_WARPS];
+    int chunks_read[MAX_WARPS];
     Count corner[2][2];  // the counts among the two merging states
     Subject<Count> subject;
     double evidence_change;  // but for the part that lies in other rows
@@ -24,17 +24,17 @@ struct Workspace {
     // A step scores the subject against these of its neighbours. A long row takes several steps, each
     // of which spreads it anew, so a launch may end between them.
     int first_pair, end_pair;
-    int next_row, spans_left;  // of `first_scores`, which has no registers for them
+    int next_row, chunks_left;  // of `first_scores`, which has no registers for them
 
     __device__ int next_pair() const { return end_pair < n_neighbours ? end_pair : 0; }
 
-    __device__ int spans_of_step() const {
-        int spans = 0;
-        for (int warp = 0; warp < warp_count(); ++warp) spans += spans_read[warp];
-        return spans;
+    __device__ int chunks_of_step() const {
+        int chunks = 0;
+        for (int warp = 0; warp < warp_count(); ++warp) chunks += chunks_read[warp];
+        return chunks;
     }
 
-    __device__ void describe(int stays, int goes, Count within, Count weight, Tally<Count> outside,
+    __device__ void describe(int stays, int goes, Count within, Count weight, ExactSum<Count> outside,
                              int length, int most_pairs) {
         subject.stays = stays;
         subject.goes = goes;
@@ -51,15 +51,15 @@ __device__ inline Marks* all_marks() {
     return reinterpret_cast<Marks*>(shared_memory + WORKSPACE_BYTES / sizeof(double));
 }
 
-// By the whole block. The subject's row is n + 1 zeros, in shared memory or else in `spare_rows`.
-// The first step starts at `next_pair`.
+// By the whole thread block. The subject's row is n + 1 zeros, in shared memory or else in
+// `spare_rows`. The first step starts at `next_pair`.
 template <class Count>
 __device__ inline Workspace<Count>& open_workspace(int n, int row_is_shared, Count* spare_rows,
-                                                   i64 own_part, int next_pair) {
-    static_assert(sizeof(Workspace<Count>) <= WORKSPACE_BYTES, "raise it here and in batch.py");
+                                                   i64 own_start, int next_pair) {
+    static_assert(sizeof(Workspace<Count>) <= WORKSPACE_BYTES, "raise it here and in merging.py");
     auto& shared = *reinterpret_cast<Workspace<Count>*>(shared_memory);
     Count* after_marks = reinterpret_cast<Count*>(all_marks() + blockDim.x);
-    Count* row = row_is_shared ? after_marks : spare_rows + own_part;
+    Count* row = row_is_shared ? after_marks : spare_rows + own_start;
     for (int column = threadIdx.x; column <= n; column += blockDim.x) row[column] = 0;
     if (threadIdx.x == 0) {
         shared.subject.row = row;

@@ -21,7 +21,7 @@ from .._batch.device_check import same_refinement, same_tree
 from .._batch.regroup_members import regroup_members
 from .._data.bootstrap import bootstrap_trajectories
 from .._data.trajectories import Trajectory
-from .._engines.cuda import describe_devices, metered
+from .._engines.cuda import describe_devices, timing_kernels
 from .._trees.hierarchy import as_tree
 from .._trees.tree import Tree
 from . import demo_data
@@ -126,9 +126,9 @@ def _time_the_whole_job(trajectories: list[Trajectory]) -> None:
 
 def timed_on_devices(job: Callable[[], object]) -> str:
     """Its time, and the share of it that each GPU spent in kernels."""
-    with metered() as meters:
+    with timing_kernels() as timers:
         start = time.perf_counter()
         job()
         seconds = time.perf_counter() - start
-    shares = (f"GPU {i} busy {meter.seconds / seconds:.0%}" for i, meter in meters.items())
+    shares = (f"GPU {i} busy {timer.seconds / seconds:.0%}" for i, timer in timers.items())
     return f"{seconds:,.2f} s, {', '.join(shares)}"

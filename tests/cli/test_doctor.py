@@ -48,7 +48,7 @@ def test_a_device_is_compared_with_all_of_the_cpus_trees(capsys, monkeypatch, em
 @pytest.mark.long
 def test_a_device_with_other_refined_labels_is_reported(capsys, monkeypatch, emulate):
     emulate()
-    run = refining.Searches.run
+    run = refining.refine
 
     def spoil_the_last(*arguments):
         refined = run(*arguments)
@@ -56,7 +56,7 @@ def test_a_device_with_other_refined_labels_is_reported(capsys, monkeypatch, emu
         return refined
 
     monkeypatch.setattr(devices, "fault_of", lambda *_: None)
-    monkeypatch.setattr(refining.Searches, "run", spoil_the_last)
+    monkeypatch.setattr(refining, "refine", spoil_the_last)
     assert main(["doctor"]) == 1
     said = capsys.readouterr().out
     assert "cuda's refinement: DIFFERS" in said

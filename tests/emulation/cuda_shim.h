@@ -89,6 +89,7 @@ inline int leading_zeros(unsigned bits) { return bits ? __builtin_clz(bits) : 32
 #define __shfl_xor_sync(mask, value, distance) emulation::shuffle_xor(mask, value, distance, __LINE__)
 #define __shfl_sync(mask, value, source) emulation::shuffle(mask, value, source, __LINE__)
 #define __ballot_sync(mask, vote) emulation::ballot(mask, vote, __LINE__)
+#define __umul64hi(a, b) (unsigned long long)((unsigned __int128)(a) * (b) >> 64)
 #define __popc __builtin_popcount
 #define __ffs __builtin_ffs
 #define __clz emulation::leading_zeros

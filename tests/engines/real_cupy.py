@@ -23,8 +23,8 @@ from bace_gpu._batch.coarse_grain import run_batch
 from bace_gpu._batch.device_check import same_refinement
 from bace_gpu._batch.used_devices import device_projector
 from bace_gpu._data.bootstrap import draws_of
-from bace_gpu._engines.cuda import finding
-from bace_gpu._engines.cuda.devices import metered
+from bace_gpu._engines.cuda import discovery
+from bace_gpu._engines.cuda.devices import timing_kernels
 
 from .. import models
 from ..checks import assert_same_trees
@@ -51,11 +51,11 @@ def launches(gpu):
 @case
 def an_unusable_cache_moves(cuda):
     with pytest.warns(UserWarning, match="CuPy's cache .*/not-a-folder/cupy cannot be used"):
-        cupy, count = finding.count_devices()
+        cupy, count = discovery.count_devices()
     assert count == len(cuda.gpus)
     assert type(cupy.empty(1)).__module__ == "cupy"
     cuda.watch(cupy.cuda.nvrtc)
-    assert "GPU 2: Mock GPU, sm_75, 2 multiprocessors" in "\n".join(finding.describe_devices())
+    assert "GPU 2: Mock GPU, sm_75, 2 multiprocessors" in "\n".join(discovery.describe_devices())
 
 
 @case
@@ -68,7 +68,11 @@ def a_batch_of_matrices(cuda):
 
 @case
 def the_trajectory_bootstrap(cuda):
-    rare = [*models.simple_walk(21, 60), [0, 9, 9, 0], [10, 11, 10, 11]]  # lost, and a piece apart
+    rare = [
+        *models.simple_walk(21, 60),
+        [0, 9, 9, 0],
+        [10, 11, 10, 11],
+    ]  # one lost, two apart
     assert_right(bg.bootstrap_trajectories(rare, 1, 8, seed=0))
 
 
@@ -127,11 +131,11 @@ def two_devices(cuda):
 def the_time_in_kernels(cuda):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cuda, "gpus", cuda.gpus[:2])
-        with metered() as meters:
+        with timing_kernels() as timers:
             before = launches(cuda.gpus[1])
             assert_right(BATCH[:2], devices=[1])
-    assert meters[0].seconds == 0
-    assert 1000 * meters[1].seconds == pytest.approx(launches(cuda.gpus[1]) - before)
+    assert timers[0].seconds == 0
+    assert 1000 * timers[1].seconds == pytest.approx(launches(cuda.gpus[1]) - before)
 
 
 @case
@@ -162,7 +166,7 @@ def a_cache_that_fills_up(cuda):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    cupy = finding.count_devices()[0]
+    cupy = discovery.count_devices()[0]
     name = "twice<double>"
     code = "template <class T> __global__ void twice(T* x, T y) { x[0] = 2 * y; }"
     with pytest.MonkeyPatch.context() as patch:
@@ -175,7 +179,7 @@ def a_cache_that_fills_up(cuda):
 
 @case
 def an_architecture_that_nvrtc_lacks(cuda):
-    known = finding.count_devices()[0].cuda.nvrtc.getSupportedArchs()
+    known = discovery.count_devices()[0].cuda.nvrtc.getSupportedArchs()
     cuda.gpus[2].architecture, extra = (70, "cuda12") if 110 in known else (110, "cuda13")
     advice = rf"sm_{cuda.gpus[2].architecture}.*install bace-gpu\[{extra}\]"
     with pytest.raises(bg.BackendError, match=advice) as caught:

@@ -18,12 +18,11 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._data.counts import as_counts
 from bace_gpu._engines import Model, Stop, backends
-from bace_gpu._engines.cuda import devices, driver, open_engine, self_test
-from bace_gpu._engines.cuda.batch import Tuning
-from bace_gpu._engines.cuda.device import Merging
+from bace_gpu._engines.cuda import devices, discovery, open_engine, self_test
 from bace_gpu._engines.cuda.devices import open_devices
-from bace_gpu._engines.cuda.plan import choose_instance, prepare
+from bace_gpu._engines.cuda.merging import Options, Tuning
 from bace_gpu._engines.cuda.program import INSTANCES, KERNELS
+from bace_gpu._engines.cuda.uploads import prefers_dense, prepare
 
 from .. import models
 from ..checks import assert_same_trees
@@ -79,7 +78,7 @@ def test_progress_is_reported_between_launches(emulate):
 
 
 @pytest.mark.long
-def test_parts_fit_free_memory(emulate):
+def test_sub_batches_fit_free_memory(emulate):
     (card,) = ready(emulate)
     batch = [ring(300)] * 6
     card.memory = int(TABLE_BYTES + 3.9 * upload(batch[0]).device_bytes(False))
@@ -88,11 +87,11 @@ def test_parts_fit_free_memory(emulate):
     assert max(grid[1] for grid in launches(card, "place_rows")) in (2, 3)
 
 
-def test_parts_shrink_after_running_out_of_memory(emulate):
+def test_sub_batches_shrink_after_running_out_of_memory(emulate):
     (card,) = ready(emulate)
     card.hidden = card.memory - TABLE_BYTES - 3 * upload(BATCH[0]).device_bytes(True)
     check(BATCH)
-    assert card.refusals == 2  # of 8 and of 4; later parts start from what worked
+    assert card.refusals == 2  # of 8 and of 4; later ones start from what worked
     assert [grid[1] for grid in launches(card, "place_rows")] == [2, 2, 2, 2]
 
 
@@ -111,17 +110,17 @@ def test_a_model_that_cannot_fit(emulate):
 def test_planned_bytes_are_those_allocated(emulate, dense, scale):
     (card,) = ready(emulate)
     uploads = [upload(ring(200) * scale)] * 4
-    open_devices(None)[0].solve(uploads, Merging(Stop(), Tuning(32, dense=dense)))
+    open_devices(None)[0].solve(uploads, Options(Stop(), Tuning(32, dense=dense)))
     planned = sum(member.device_bytes(dense) for member in uploads)
     assert card.peak - TABLE_BYTES * (scale == 1) == pytest.approx(planned, rel=0.03)
 
 
 def test_layout_follows_size_fill_and_memory():
     small, full, thin = upload(ring(30)), upload(np.ones((200, 200))), upload(ring(200))
-    assert [choose_instance([u], math.inf, None).dense for u in (small, full, thin)] == [1, 1, 0]
+    assert [prefers_dense([u], math.inf, None) for u in (small, full, thin)] == [1, 1, 0]
     banded = upload(np.triu(np.tril(np.full((320, 320), 0.5), 125), -125))
-    assert choose_instance([banded], math.inf, None).dense
-    assert not choose_instance([banded], banded.device_bytes(False), None).dense
+    assert prefers_dense([banded], math.inf, None)
+    assert not prefers_dense([banded], banded.device_bytes(False), None)
 
 
 def test_two_devices_share_one_queue(emulate):
@@ -146,13 +145,13 @@ def test_devices_selects(emulate):
         bg.coarse_grain_batch(BATCH, backend="cuda", devices=[0, 2])
 
 
-def test_the_host_prepares_the_next_part_meanwhile(emulate):
+def test_the_host_prepares_the_next_sub_batch_meanwhile(emulate):
     (card,) = ready(emulate, Card(processors=1))
     asked, overlapped = threading.Event(), []
 
     def members():
         yield from BATCH
-        asked.set()  # the first part has four
+        asked.set()  # the first sub-batch has four
         yield from BATCH[:3]
 
     card.before_launch = lambda _: overlapped or overlapped.append(asked.wait(30))
@@ -175,7 +174,7 @@ def test_ctrl_c_stops_between_launches(emulate):
         bg.coarse_grain(models.random_model("plain", 0, 120), backend="cuda")
     signal.signal(signal.SIGINT, previous)
     interrupted.set()
-    with device._turn:  # which is free once the device's thread has left
+    with device._lock:  # which is free once the device's thread has left
         assert len(launches(card, "merge_states")) == 1
         assert card.free() == card.memory
 
@@ -250,7 +249,7 @@ def test_other_threads_work_while_cuda_starts(emulate, monkeypatch, tmp_path):
     asked, answered, in_time = (
         ctypes.c_int.in_dll(ctypes.CDLL(library), name) for name in ("asked", "answered", "in_time")
     )
-    monkeypatch.setattr(driver, "_LIBRARY", library)
+    monkeypatch.setattr(discovery, "_DRIVER", library)
     monkeypatch.setattr(devices, "fault_of", lambda *_: None)
     cuda, seen = emulate(Card(), Card()).cuda, []
     select = cuda.Device
@@ -303,7 +302,7 @@ def no_numba(monkeypatch):
     for module in (
         "_engines.cpu.paper",
         "_compiled.components",
-        "_engines.cuda.linking",
+        "_engines.cuda.compiled_rows",
         "_data.alias_method",
     ):
         monkeypatch.setitem(sys.modules, f"bace_gpu.{module}", None)

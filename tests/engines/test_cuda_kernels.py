@@ -9,17 +9,24 @@ import pytest
 
 import bace_gpu as bg
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda.batch import Tuning
-from bace_gpu._engines.cuda.program import INSTANCES, Instance, compile_kernels, source_text
-from bace_gpu._engines.cuda.tuning import THREADS_PER_PROCESSOR
+from bace_gpu._engines.cuda import refining, replicate_kernels
+from bace_gpu._engines.cuda.merging import Tuning
+from bace_gpu._engines.cuda.program import (
+    INSTANCES,
+    SOURCES,
+    Instance,
+    compile_kernels,
+    source_text,
+)
+from bace_gpu._engines.cuda.timing import THREADS_PER_PROCESSOR
 
 from .. import models
 from ..emulation import nvrtc, stand_in
 from ..emulation.build import KernelFault
-from .device_runs import check_against_numpy, model_of
+from .device_runs import check_against_numpy, model_of, replacing
 
 EXPRESSIONS = list(dict.fromkeys(name for instance in INSTANCES for name in instance.expressions))
-BLOCKED = Instance(dense=False, whole=True)
+CHUNKED = Instance(dense=False, whole=True)
 
 
 @pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
@@ -36,6 +43,18 @@ def test_every_instance_compiles_without_spills(need, arch):
         assert usage.registers * threads <= 65536, name
 
 
+@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
+@pytest.mark.parametrize("module", [refining, replicate_kernels], ids=["refining", "replicates"])
+def test_the_other_kernels_compile_without_spills(need, module, arch):
+    need("cupy")
+    if arch not in nvrtc.architectures():
+        pytest.skip(f"this NVRTC has no sm_{arch}")
+    usages, log = nvrtc.compile_for(arch, module.EXPRESSIONS, source_text(module.SOURCES))
+    assert not re.search(r"bace\.cu\(\d+\): warning(?! #177)", log)  # warp.cuh has unused parts
+    for name, usage in usages.items():
+        assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
+
+
 @pytest.mark.long
 def test_spills_would_be_seen(need):
     need("cupy")
@@ -45,7 +64,7 @@ def test_spills_would_be_seen(need):
 
 
 def run(cupy, instance, shared, threads=64, n=34):
-    """Two models through the shipped host code. Rows span two blocks, and need the careful sum."""
+    """Two models through the shipped host code. Rows chunk two blocks, and need the precise sum."""
     batch = [models.random_model("alike", 1, n) // 5000, models.random_model("dead_ends", 0, 7)]
     batch[0][3, 5:] = 0
     batch = [model_of(counts / (1 if instance.whole else 7)) for counts in batch]
@@ -63,12 +82,7 @@ def test_sanitizers_are_clean(emulate, sanitizer, instance):
 
 @pytest.mark.long
 def test_thread_sanitizer_is_clean_with_a_usual_block(emulate):
-    run(emulate(stand_in.Card(processors=1), sanitizer="thread"), BLOCKED, True, threads=128, n=10)
-
-
-def replacing(old, new):
-    assert source_text().count(old) == 1
-    return lambda code: code.replace(old, new)
+    run(emulate(stand_in.Card(processors=1), sanitizer="thread"), CHUNKED, True, threads=128, n=10)
 
 
 @pytest.mark.long
@@ -81,15 +95,15 @@ def replacing(old, new):
 )
 def test_a_removed_barrier_is_caught(emulate, barrier):
     cupy = emulate(sanitizer="thread", edit=replacing(barrier, "//"))
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
-        run(cupy, BLOCKED, True, n=10)
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data trials"):
+        run(cupy, CHUNKED, True, n=10)
 
 
 @pytest.mark.long
 def test_an_overrun_is_caught(emulate):
     edit = replacing("column <= n; column += blockDim.x", "column <= n + 1; column += blockDim.x")
     with pytest.raises(KernelFault, match="AddressSanitizer: heap-buffer-overflow"):
-        run(emulate(sanitizer="address", edit=edit), BLOCKED, True, n=10)
+        run(emulate(sanitizer="address", edit=edit), CHUNKED, True, n=10)
 
 
 @pytest.mark.long
@@ -97,7 +111,7 @@ def test_a_barrier_that_not_all_threads_reach_is_caught(emulate):
     barrier = "__syncthreads();  // the row is spread"
     cupy = emulate(edit=replacing(barrier, f"if (threadIdx.x) {barrier}"))
     with pytest.raises(KernelFault, match="did not all reach the barrier"):
-        run(cupy, BLOCKED, True, n=10)
+        run(cupy, CHUNKED, True, n=10)
 
 
 def test_the_stand_in_is_strict(emulate):
@@ -111,7 +125,7 @@ def test_the_stand_in_is_strict(emulate):
         array.set(np.zeros(4, np.int64))
     with pytest.raises(stand_in.OutOfMemoryError):
         cupy.empty(1024, np.int32)
-    kernel = compile_kernels(cupy, INSTANCES[0])["first_evidence"]
+    kernel = compile_kernels(cupy, SOURCES, INSTANCES[0].expressions)[EXPRESSIONS[2]]
     with pytest.raises(TypeError, match="takes"):
         kernel((1,), (32,), (array,) * 11)
     with pytest.raises(AssertionError):

@@ -1,6 +1,5 @@
 """Refinement on the device, against the cores' and against the method as it is written."""
 
-import re
 from concurrent.futures import CancelledError
 
 import numpy as np
@@ -17,22 +16,20 @@ from bace_gpu._batch.tree_builder import TreeBuilder
 from bace_gpu._data.counts import as_counts
 from bace_gpu._data.trim import trim_matrix
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda import refining, self_test
-from bace_gpu._engines.cuda.batch import Tuning
-from bace_gpu._engines.cuda.device import Merging
+from bace_gpu._engines.cuda import refining, self_test, timing
 from bace_gpu._engines.cuda.devices import open_devices
-from bace_gpu._engines.cuda.plan import prepare, upload_rows
-from bace_gpu._engines.cuda.program import source_text
+from bace_gpu._engines.cuda.merging import Options, Tuning
+from bace_gpu._engines.cuda.program import compile_kernels
 from bace_gpu._engines.cuda.rows import send
+from bace_gpu._engines.cuda.uploads import prepare, upload_rows
 from bace_gpu._lumpings.refine import refine_level
 from bace_gpu._trees.hierarchy import as_tree
 
 from .. import models
-from ..emulation import nvrtc
 from ..emulation.build import KernelFault
 from ..emulation.stand_in import Card, StandIn
 from ..lumpings.plain_search import evidence, plain_search
-from .device_runs import model_of
+from .device_runs import model_of, replacing
 from .test_cuda_host import TABLE_BYTES, launches, ready
 
 pytestmark = pytest.mark.filterwarnings("ignore:trim=")
@@ -58,8 +55,9 @@ def search(cupy, batch, levels, tuning=None, min_states=1, cancelled=bool):
     for tree, first in zip(trees, rows.first_states, strict=True):
         pairs[first : first + len(tree.merges)] = tree.merges
     n_merges = np.array([len(tree.merges) for tree in trees])
-    searches = refining.Searches(cupy, rows, send(cupy, pairs), n_merges, levels)
-    found = searches.run(refining.compile_refinement(cupy), 1, tuning or Tuning(), cancelled)
+    kernels = compile_kernels(cupy, refining.SOURCES, refining.EXPRESSIONS)
+    options = Options(Stop(), tuning or Tuning(), cancelled, levels=levels)
+    found = refining.refine(cupy, 1, kernels, rows, send(cupy, pairs), n_merges, options)
     return zip(batch, trees, found, strict=True)
 
 
@@ -119,11 +117,11 @@ def test_counts_near_32_bits(cupy):
     assert check(cupy, [counts * ((2**32 - 1) // counts.sum())], [2, 6]) == [[]]
 
 
-def test_trees_that_end_early_and_models_in_pieces(cupy):
-    pieces = np.kron(np.eye(3), models.random_model("plain", 0, 6))
-    pieces[:6] *= 2
-    pieces[6:12] *= 3
-    assert check(cupy, [pieces], [2, 3, 4]) == [[]]
+def test_trees_that_end_early_and_models_in_components(cupy):
+    components = np.kron(np.eye(3), models.random_model("plain", 0, 6))
+    components[:6] *= 2
+    components[6:12] *= 3
+    assert check(cupy, [components], [2, 3, 4]) == [[]]
     ((_, _, refined),) = search(cupy, [scattered(20, 0)], [4, 5, 21], min_states=5)
     assert list(refined) == [5]
 
@@ -143,7 +141,7 @@ def test_a_choice_that_rounding_would_decide_is_left_to_the_cores(cupy):
 
 
 def test_a_launch_may_end_after_any_step(emulate, monkeypatch):
-    monkeypatch.setattr(refining, "FIRST_BUDGET", 1)
+    monkeypatch.setattr(timing, "FIRST_BUDGET", 1)
     cupy = emulate()
     assert check(cupy, [scattered(12, 3, 2)], [2, 5], tuning=Tuning(launch_seconds=0)) == [[]]
     assert len(launches(cupy.card(), "refine_levels")) > 200
@@ -186,7 +184,11 @@ def on_cores(monkeypatch):
 
 def test_replicates_are_refined_where_they_are_drawn(emulate, on_cores):
     (card,) = ready(emulate)
-    rare = [*models.simple_walk(21, 60), [0, 9, 9, 0], [10, 11, 10, 11]]  # lost, and a piece apart
+    rare = [
+        *models.simple_walk(21, 60),
+        [0, 9, 9, 0],
+        [10, 11, 10, 11],
+    ]  # one lost, two apart
     check_batch(bg.bootstrap_trajectories(rare, 1, 4, seed=0), [2, 4, 10])
     check_batch(bg.bootstrap_counts(scattered(20, 0), 2, seed=0, window=2), [4])
     assert not on_cores
@@ -219,7 +221,7 @@ def test_planned_bytes_are_those_allocated(emulate):
 
     card.before_launch = stop
     with pytest.raises(CancelledError):
-        open_devices(None)[0].solve(uploads, Merging(Stop(), Tuning(32), levels=levels))
+        open_devices(None)[0].solve(uploads, Options(Stop(), Tuning(32), levels=levels))
     assert card.peak == pytest.approx(3 * uploads[0].device_bytes(False, levels), rel=0.03)
 
 
@@ -260,11 +262,6 @@ def test_the_self_test_expects_what_the_cores_give():
     assert [(k + 2) * 40 > 2 * counts.nnz for k in self_test._REFINED] == [False, True]
 
 
-def replacing(old, new):
-    assert source_text(refining.SOURCES).count(old) == 1
-    return lambda code: code.replace(old, new)
-
-
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("old", "new"),
@@ -291,20 +288,8 @@ def test_sanitizers_are_clean(emulate, sanitizer):
 @pytest.mark.parametrize("barrier", ["the state's sums are complete", "the rows are joined before"])
 def test_a_removed_barrier_is_caught(emulate, barrier):
     cupy = emulate(sanitizer="thread", edit=replacing(f"__syncwarp();  // {barrier}", "//"))
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data trials"):
         check(cupy, [scattered(6, 3, 2)], [2])
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
-def test_the_kernels_compile_without_spills(need, arch):
-    need("cupy")
-    if arch not in nvrtc.architectures():
-        pytest.skip(f"this NVRTC has no sm_{arch}")
-    usages, log = nvrtc.compile_for(arch, refining.KERNELS, source_text(refining.SOURCES))
-    assert not re.search(r"bace\.cu\(\d+\): warning(?! #177)", log)  # warp.cuh has unused parts
-    for name, usage in usages.items():
-        assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
 
 
 @pytest.mark.parametrize("name", ["hp35", pytest.param("trpcage", marks=pytest.mark.slow)])

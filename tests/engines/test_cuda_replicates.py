@@ -1,6 +1,5 @@
-"""Replicates that are born on the device, against the host's."""
+"""Replicates that are drawn on the device, against the host's."""
 
-import re
 import sys
 import threading
 from functools import partial
@@ -18,30 +17,36 @@ from bace_gpu._batch.sources import ReplicateSource
 from bace_gpu._batch.used_devices import device_projector
 from bace_gpu._data.bootstrap import UnitSampler, draws_of
 from bace_gpu._engines import backends
-from bace_gpu._engines.cuda import drawing, launcher, metered, open_engine, self_test
-from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda import (
+    drawing,
+    open_engine,
+    replicate_kernels,
+    self_test,
+    timing_kernels,
+)
 from bace_gpu._engines.cuda.devices import open_devices
-from bace_gpu._engines.cuda.drawing import chance_of
-from bace_gpu._engines.cuda.program import source_text
+from bace_gpu._engines.cuda.drawing import random_inputs
+from bace_gpu._engines.cuda.merging import Tuning
+from bace_gpu._engines.cuda.program import compile_kernels
 from bace_gpu._engines.cuda.resampling import Lumper, Projector, Resampler
 from bace_gpu._trees.hierarchy import as_hierarchy, as_tree
 
 from .. import models
 from ..checks import assert_same_trees
-from ..emulation import nvrtc
 from ..emulation.build import KernelFault
 from ..emulation.stand_in import Card, StandIn
+from .device_runs import replacing
 from .test_cuda_host import launches, ready
 
 pytestmark = pytest.mark.filterwarnings("ignore:trim=", "ignore:these counts are fractional")
 EMULATED = StandIn(Card())  # one for most tests, so that the device is tested once
 
 
-def stored_units(by_unit, n_states):
-    """A trajectory bootstrap too large to count here; `by_unit` has a row for each cell."""
-    keys = np.flatnonzero(by_unit.sum(axis=1))
-    units = sparse.csc_array(by_unit[keys].astype(float))
-    source = keys, units.data, units.indices, units.indptr
+def stored_blocks(by_block, n_states):
+    """A trajectory bootstrap too large to count here; `by_block` has a row for each cell."""
+    keys = np.flatnonzero(by_block.sum(axis=1))
+    blocks = sparse.csc_array(by_block[keys].astype(float))
+    source = keys, blocks.data, blocks.indices, blocks.indptr
     sampler = UnitSampler.__new__(UnitSampler)
     sampler.__setstate__({"description": "", "source": source, "n_states": n_states})
     return sampler
@@ -55,8 +60,8 @@ def walks(seed=0):
     return [*left, *right, [1, 2], [200, 201, 202], [203, 203]]
 
 
-def equal_pieces():
-    """Each trajectory is a piece of the same weight, so the heaviest are often several."""
+def equal_components():
+    """Each trajectory is a component of the same weight, so the heaviest are often several."""
     return [[(7 * t) % 40, 40 + t, 40 + t] for t in range(40)]
 
 
@@ -74,18 +79,18 @@ def long_rows():
     return models.random_model("plain", 1, 80) + 1
 
 
-def heavy_units():
+def heavy_blocks():
     """The totals lie on both sides of 2^32."""
-    by_unit = np.random.default_rng(0).integers(0, 3, (36, 6))
-    by_unit[7, 0] = 2**31 + 5
-    return stored_units(by_unit, 6)
+    by_block = np.random.default_rng(0).integers(0, 3, (36, 6))
+    by_block[7, 0] = 2**31 + 5
+    return stored_blocks(by_block, 6)
 
 
 CASES = {
     "walks": lambda: bg.bootstrap_trajectories(walks(), 1, 6, 1),
-    "equal pieces": lambda: bg.bootstrap_trajectories(equal_pieces(), 1, 12, 2**70),
+    "equal components": lambda: bg.bootstrap_trajectories(equal_components(), 1, 12, 2**70),
     "blocks": lambda: bg.bootstrap_trajectories(np.arange(330) // 4, 1, 9, 3)[8::-3],
-    "heavy units": lambda: bg.Replicates(heavy_units(), range(8), 1),
+    "heavy blocks": lambda: bg.Replicates(heavy_blocks(), range(8), 1),
     "counts": lambda: bg.bootstrap_counts(mixed_counts(), 6, 4),
     "fractions": lambda: bg.bootstrap_counts(models.random_model("fractions", 0, 20), 3, 5),
     "window": lambda: bg.bootstrap_counts(long_rows(), 3, 6, window=7),
@@ -106,24 +111,29 @@ def device(request, monkeypatch):
     return open_devices([0])[0]
 
 
+def compiled(cupy):
+    kernels = compile_kernels(cupy, replicate_kernels.SOURCES, replicate_kernels.EXPRESSIONS)
+    return replicate_kernels.ReplicateKernels(cupy, kernels, 1)
+
+
 def trimmed(counts, keep_all):
     """By the words of the method, with SciPy's search."""
     counts = counts.toarray()
     kept = (counts + counts.T).any(axis=0)
-    n_seen, pieces = kept.sum(), connected_components(counts, directed=False)[1]
+    n_seen, components = kept.sum(), connected_components(counts, directed=False)[1]
     if not keep_all:
-        weights = [counts[pieces == piece].sum() for piece in pieces]
-        kept = pieces == pieces[np.argmax(weights)]
+        weights = [counts[components == component].sum() for component in components]
+        kept = components == components[np.argmax(weights)]
     inside = counts[np.ix_(kept, kept)]
     return inside, np.flatnonzero(kept), n_seen - kept.sum(), 1 - inside.sum() / counts.sum()
 
 
-def check_born(launcher, replicates, keep_all=False):
+def check_drawn(kernels, replicates, keep_all=False):
     draws = draws_of(replicates)
-    chance = chance_of(draws, range(len(draws)))
-    rows, all_kept, whole = Resampler(launcher, draws.sampler).make(chance, keep_all, 2)
+    inputs = random_inputs(draws, range(len(draws)))
+    rows, all_kept = Resampler(kernels, draws.sampler).make(inputs, keep_all, 2)
     starts, targets, amounts = (a.get().ravel() for a in (rows.starts, rows.targets, rows.amounts))
-    assert whole == all(counts.sum() < 2**32 for counts in replicates)
+    assert rows.whole == all(counts.sum() < 2**32 for counts in replicates)
     for index, (counts, kept) in enumerate(zip(replicates, all_kept, strict=True)):
         inside, states, *dropped = trimmed(counts, keep_all)
         assert_array_equal(kept.states, states)
@@ -138,26 +148,28 @@ def check_born(launcher, replicates, keep_all=False):
         assert_array_equal(np.diff(own), linked.sum(axis=1))
         assert_array_equal(targets[own[0] : own[-1]], np.nonzero(linked)[1])
         assert_array_equal(amounts[own[0] : own[-1]], inside[linked])
-        assert rows.n_blocks[index] == np.ceil(linked.sum(axis=1) / 32).sum()
+        assert rows.n_chunks[index] == np.ceil(linked.sum(axis=1) / 32).sum()
     return all_kept
 
 
-def check_projected(launcher, replicates, a, b):
+def check_projected(kernels, replicates, a, b):
     draws, rng = draws_of(replicates), np.random.default_rng(0)
     states = draws.sampler.pattern.states
     left, right = (rng.random((replicates[0].shape[0], width)) for width in (a, b))
-    projector = Projector(launcher, draws.sampler, left[states], np.asfortranarray(right[states]))
+    projector = Projector(kernels, draws.sampler, left[states], np.asfortranarray(right[states]))
     expected = [left.T @ counts.toarray() @ right for counts in replicates]
-    assert_allclose(projector.project(chance_of(draws, range(len(draws)))), expected, rtol=1e-13)
+    assert_allclose(
+        projector.project(random_inputs(draws, range(len(draws)))), expected, rtol=1e-13
+    )
 
 
-def check_lumped(launcher, replicates, n_groups):
+def check_lumped(kernels, replicates, n_groups):
     """Group -1 is left out."""
     draws, n = draws_of(replicates), replicates[0].shape[0]
     groups = np.random.default_rng(0).integers(-1, n_groups, (len(draws), n))
     occurring = np.ascontiguousarray(groups[:, draws.sampler.pattern.states], np.uint8)
-    chance = chance_of(draws, range(len(draws)))
-    found = Lumper(launcher, draws.sampler).lump(chance, occurring, n_groups)
+    inputs = random_inputs(draws, range(len(draws)))
+    found = Lumper(kernels, draws.sampler).lump(inputs, occurring, n_groups)
     for lumped, counts, own in zip(found, replicates, groups, strict=True):
         member = own[:, None] == np.arange(n_groups)
         assert_array_equal(lumped, member.T @ counts.toarray() @ member)
@@ -165,54 +177,57 @@ def check_lumped(launcher, replicates, n_groups):
 
 @pytest.mark.parametrize("case", CASES)
 def test_replicates_are_the_hosts_entry_for_entry(device, case):
-    with device.turn():
+    with device.exclusively():
         for keep_all in False, True:
-            check_born(device.launcher, CASES[case](), keep_all)
+            check_drawn(device.kernels, CASES[case](), keep_all)
 
 
-def test_the_cases_lose_states_and_fall_into_pieces():
-    for case in "walks", "equal pieces", "blocks", "counts", "only small":
+def test_the_cases_lose_states_and_fall_into_components():
+    for case in "walks", "equal components", "blocks", "counts", "only small":
         found = [trimmed(counts, False) for counts in CASES[case]()]
         assert any(dropped for _, _, dropped, _ in found), case
         assert len({tuple(states) for _, states, _, _ in found}) > 1, case
-    assert len({counts.sum() < 2**32 for counts in CASES["heavy units"]()}) == 2
+    assert len({counts.sum() < 2**32 for counts in CASES["heavy blocks"]()}) == 2
 
 
 def test_a_total_of_exactly_32_bits_is_wide(device):
-    with device.turn():
+    with device.exclusively():
         for total in 2**32 - 1, 2**32:
-            check_born(device.launcher, bg.bootstrap_counts([[total - 9, 4], [3, 2]], 1, 0))
-            check_born(device.launcher, bg.Replicates(stored_units(np.array([[total]]), 1), [0], 0))
+            check_drawn(device.kernels, bg.bootstrap_counts([[total - 9, 4], [3, 2]], 1, 0))
+            check_drawn(
+                device.kernels,
+                bg.Replicates(stored_blocks(np.array([[total]]), 1), [0], 0),
+            )
 
 
 @pytest.mark.long
-def test_so_many_units_that_numpy_rejects_some_words(device):
-    n_units = 300_001  # about 11 words in each replicate
-    by_unit = np.eye(4, dtype=np.int8)[:, np.arange(n_units) % 4]
-    with device.turn():
-        check_born(device.launcher, bg.Replicates(stored_units(by_unit, 2), range(2), 0))
+def test_so_many_blocks_that_numpy_rejects_some_words(device):
+    n_blocks = 300_001  # about 11 words in each replicate
+    by_block = np.eye(4, dtype=np.int8)[:, np.arange(n_blocks) % 4]
+    with device.exclusively():
+        check_drawn(device.kernels, bg.Replicates(stored_blocks(by_block, 2), range(2), 0))
 
 
 @pytest.mark.parametrize("case", ["walks", "counts"])
 def test_long_draws_are_cut_into_launches(emulate, monkeypatch, case):
     cupy = emulate()
     cupy.cuda.Device(0).use()
-    monkeypatch.setattr(launcher, "_ATOMICS_PER_LAUNCH", 1500)
-    check_born(launcher.compile_launcher(cupy, 1), CASES[case]())
-    assert len(launches(cupy.card(), "add_units" if case == "walks" else "deal_rows")) > 3
+    monkeypatch.setattr(replicate_kernels, "_ATOMICS_PER_LAUNCH", 1500)
+    check_drawn(compiled(cupy), CASES[case]())
+    assert len(launches(cupy.card(), "add_blocks" if case == "walks" else "draw_small")) > 3
 
 
 @pytest.mark.parametrize(("case", "a", "b"), [("counts", 1, 1), ("window", 37, 45), ("huge", 3, 2)])
 def test_projections(device, case, a, b):
-    with device.turn():
-        check_projected(device.launcher, CASES[case](), a, b)
+    with device.exclusively():
+        check_projected(device.kernels, CASES[case](), a, b)
 
 
 @pytest.mark.parametrize(("case", "n_groups"), [("walks", 1), ("window", 200), ("huge", 3)])
 def test_lumped_counts(device, monkeypatch, case, n_groups):
-    monkeypatch.setattr(launcher, "_ATOMICS_PER_LAUNCH", 3000)
-    with device.turn():
-        check_lumped(device.launcher, CASES[case](), n_groups)
+    monkeypatch.setattr(replicate_kernels, "_ATOMICS_PER_LAUNCH", 3000)
+    with device.exclusively():
+        check_lumped(device.kernels, CASES[case](), n_groups)
 
 
 def check_trees(replicates, **options):
@@ -229,9 +244,9 @@ def check_trees(replicates, **options):
 @pytest.mark.parametrize(
     ("case", "options"),
     [
-        ("equal pieces", {"trim": "none"}),
+        ("equal components", {"trim": "none"}),
         ("blocks", {"min_states": 3}),
-        ("heavy units", {}),
+        ("heavy blocks", {}),
         ("fractions", {"max_bayes_factor": 1e5}),
         ("dead ends", {"trim": "ergodic"}),
         ("one state", {}),
@@ -248,7 +263,7 @@ def small_walks(n_replicates, n_walkers=24):
     return bg.bootstrap_trajectories(models.simple_walk(n_walkers, 20), 1, n_replicates, seed=0)
 
 
-def test_replicates_of_two_bootstraps_in_one_part(device):
+def test_replicates_of_two_bootstraps_in_one_sub_batch(device):
     batches = small_walks(1), bg.bootstrap_counts(models.simple(), 1, 0)
     jobs = [ReplicateSource(draws_of(batch), 0) for batch in batches]
     found = dict(grow_trees(jobs, 2, Rules(), Hardware("cuda")))
@@ -263,15 +278,15 @@ def traffic(card, replicates):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["units", "rows"])
+@pytest.mark.parametrize("kind", ["blocks", "rows"])
 def test_the_data_goes_up_once_and_no_counts_come_down(emulate, kind):
     (card,) = ready(emulate, Card(processors=1))
     counts = np.random.default_rng(0).integers(1, 9, (60, 60))
     replicates = bg.bootstrap_counts(counts, 12, 0)
-    if kind == "units":
-        by_unit = np.zeros((3600, 9000), np.int8)
-        by_unit[np.arange(9000) % 3600, np.arange(9000)] = 1
-        replicates = bg.Replicates(stored_units(by_unit, 60), range(12), 0)
+    if kind == "blocks":
+        by_block = np.zeros((3600, 9000), np.int8)
+        by_block[np.arange(9000) % 3600, np.arange(9000)] = 1
+        replicates = bg.Replicates(stored_blocks(by_block, 60), range(12), 0)
     up, down = (traffic(card, replicates) - traffic(card, replicates[:6])) / 6  # a part more
     assert up <= 96
     assert down < 50 * 64 < 4 * counts.size
@@ -338,9 +353,9 @@ def test_two_devices_each_get_the_data(emulate):
     cards = ready(emulate, Card(), Card())
     both_busy = threading.Barrier(2, timeout=60)
     for card in cards:
-        card.before_launch = lambda name: name.startswith("add_units") and both_busy.wait()
+        card.before_launch = lambda name: name.startswith("add_blocks") and both_busy.wait()
     check_trees(small_walks(6))
-    assert [launches(card, "add_units")[0][1] for card in cards] == [3, 3]
+    assert [launches(card, "add_blocks")[0][1] for card in cards] == [3, 3]
     assert [card.free() for card in cards] == [card.memory for card in cards]
 
 
@@ -349,7 +364,7 @@ def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
     replicates = small_walks(18)  # three parts
 
     def fail_in_the_last_part(name):
-        if name.startswith("add_units") and len(launches(card, name)) == 3:
+        if name.startswith("add_blocks") and len(launches(card, name)) == 3:
             raise RuntimeError("cudaErrorLaunchFailure")
 
     card.before_launch = fail_in_the_last_part
@@ -357,7 +372,7 @@ def test_a_resumed_batch_draws_only_what_is_missing(emulate, tmp_path):
         bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
     card.before_launch, card.launches = None, []
     trees = bg.coarse_grain_batch(replicates, backend="cuda", checkpoint=tmp_path)
-    assert sum(grid[1] for grid in launches(card, "add_units")) in (6, 12)
+    assert sum(grid[1] for grid in launches(card, "add_blocks")) in (6, 12)
     assert_same_trees(trees, bg.coarse_grain_batch(replicates, backend="cpu"))
 
 
@@ -383,29 +398,24 @@ def test_the_devices_that_grew_the_trees_project_them(emulate, monkeypatch):
     cards[1].memory = 0
     with pytest.raises(bg.BackendError, match="GPU 1 is out of memory"):
         project(left, right)
-    units = small_walks(2)
-    bg.coarse_grain_batch(units, backend="cuda", devices=[0], min_states=9)
-    assert device_projector(draws_of(units), Hardware()) is None
+    blocks = small_walks(2)
+    bg.coarse_grain_batch(blocks, backend="cuda", devices=[0], min_states=9)
+    assert device_projector(draws_of(blocks), Hardware()) is None
 
 
-def test_the_meter_times_launches_only_while_it_is_on(device):
-    with metered() as meters:
+def test_the_timer_counts_launches_only_while_it_is_on(device):
+    with timing_kernels() as timers:
         bg.coarse_grain_batch(small_walks(2), backend="cuda", devices=[0])
-    seconds = meters[0].seconds
+    seconds = timers[0].seconds
     bg.coarse_grain_batch(small_walks(2), backend="cuda", devices=[0])
-    assert meters[0].seconds == seconds > 0
-
-
-def replacing(old, new):
-    assert source_text(launcher.SOURCES).count(old) == 1
-    return lambda code: code.replace(old, new)
+    assert timers[0].seconds == seconds > 0
 
 
 @pytest.mark.long
 def test_the_self_test_runs_every_kernel(emulate):
     (card,) = emulate().cards
     open_devices(None)
-    assert set(launcher.EXPRESSIONS) <= {name for name, *_ in card.launches}
+    assert set(replicate_kernels.EXPRESSIONS) <= {name for name, *_ in card.launches}
 
 
 @pytest.mark.long
@@ -413,9 +423,9 @@ def test_the_self_test_runs_every_kernel(emulate):
     ("old", "new"),
     [
         ("high >> 58", "high >> 59"),
-        ("2 * word + 1 < lump", "2 * word + 1 <= lump"),
-        ("(u64)rint(before * stretch)", "(u64)(before * stretch)"),
-        ("keep_all || pieces[state] == heaviest", "keep_all || pieces[state] >= heaviest"),
+        ("2 * word + 1 < small_total", "2 * word + 1 <= small_total"),
+        ("(u64)rint(before * scale)", "(u64)(before * scale)"),
+        ("keep_all || roots[state] == heaviest", "keep_all || roots[state] >= heaviest"),
         ("amounts[place] = (Count)count", "amounts[place] = (Count)count + (sizeof(Count) == 8)"),
         ("[from * n_groups + to]", "[to * n_groups + from]"),
         ("products[element] = sum", "products[element] = (float)sum"),
@@ -429,19 +439,19 @@ def test_the_self_test_refuses_a_device_that_draws_wrongly(emulate, old, new):
 
 @pytest.fixture
 def sanitised(emulate, monkeypatch):
-    """A launcher for two blocks of two warps a replicate, since each thread is a real one."""
+    """Kernels with two thread blocks of two warps a replicate, since each thread is a real one."""
 
     def build(sanitizer, **options):
-        monkeypatch.setattr(launcher, "_THREADS", 64)
-        monkeypatch.setattr(launcher, "_BLOCKS_PER_PROCESSOR", 4)
+        monkeypatch.setattr(replicate_kernels, "_THREADS", 64)
+        monkeypatch.setattr(replicate_kernels, "_BLOCKS_PER_PROCESSOR", 4)
         cupy = emulate(sanitizer=sanitizer, **options)
         cupy.cuda.Device(0).use()
-        return launcher.compile_launcher(cupy, 1)
+        return compiled(cupy)
 
     return build
 
 
-def hub_and_pieces():
+def hub_and_components():
     return [[0, 2 + 2 * t, 0, 1 + 2 * t] for t in range(18)] + [[40, 41, 42], [44, 44]]
 
 
@@ -449,38 +459,29 @@ def hub_and_pieces():
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
 @pytest.mark.parametrize("whole", [True, False])
 def test_sanitizers_are_clean(sanitised, sanitizer, whole):
-    kernels, counts = sanitised(sanitizer), 3 * bg.count_transitions(hub_and_pieces(), 1).toarray()
+    kernels, counts = (
+        sanitised(sanitizer),
+        3 * bg.count_transitions(hub_and_components(), 1).toarray(),
+    )
     counts[0, 3] = 500 if whole else 2**33
-    units = (
-        bg.bootstrap_trajectories(hub_and_pieces(), 1, 2, 0)
+    blocks = (
+        bg.bootstrap_trajectories(hub_and_components(), 1, 2, 0)
         if whole
-        else CASES["heavy units"]()[1:3]
+        else CASES["heavy blocks"]()[1:3]
     )
     rows = bg.bootstrap_counts(counts, 2, 0, window=2)
-    for replicates in units, rows:
+    for replicates in blocks, rows:
         assert all(counts.sum() < 2**32 for counts in replicates) == whole
-        check_born(kernels, replicates)
+        check_drawn(kernels, replicates)
         check_lumped(kernels, replicates, 3)
     check_projected(kernels, rows, 2, 3)
 
 
 @pytest.mark.long
 def test_a_plain_addition_is_caught(sanitised):
-    edit = replacing("atomicAdd(&values[entries[k]], factor * (Tally)amounts[k])", "values[0] += 1")
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
-        check_born(sanitised("thread", edit=edit), small_walks(2))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("arch", [70, 75, 80, 86, 89, 90, 100, 120])
-def test_every_kernel_compiles_without_spills(need, arch):
-    need("cupy")
-    if arch not in nvrtc.architectures():
-        pytest.skip(f"this NVRTC has no sm_{arch}")
-    usages, log = nvrtc.compile_for(arch, launcher.EXPRESSIONS, source_text(launcher.SOURCES))
-    assert not re.search(r"bace\.cu\(\d+\): warning(?! #177)", log)  # warp.cuh has unused parts
-    for name, usage in usages.items():
-        assert usage.spill_bytes == usage.stack_bytes == usage.static_shared_bytes == 0, name
+    edit = replacing("atomicAdd(&values[entries[k]], factor * (Value)amounts[k])", "values[0] += 1")
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data trials"):
+        check_drawn(sanitised("thread", edit=edit), small_walks(2))
 
 
 @pytest.mark.parametrize("name", ["hp35", "trpcage"])
@@ -490,5 +491,5 @@ def test_real_replicates(device, data, name):
         draws = draws_of(bg.bootstrap_trajectories(dtrajs, 50, 3, seed=0))
     else:
         draws = draws_of(bg.bootstrap_counts(models.real(data, name), 1, seed=0))
-    with device.turn():
-        assert self_test._resamples_right(device.launcher, draws, 2**32)
+    with device.exclusively():
+        assert self_test._resamples_right(device.kernels, draws)

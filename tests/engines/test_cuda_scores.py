@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda.batch import F_TABLE_SIZE, Tuning
+from bace_gpu._engines.cuda.merging import F_TABLE_SIZE, Tuning
 from bace_gpu._engines.cuda.program import Instance
 
 from .device_runs import grow, model_of

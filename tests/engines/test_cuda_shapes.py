@@ -1,4 +1,4 @@
-"""The kernels at the edges of a quad, a span, a group, a warp and a block."""
+"""The kernels at the edges of a quad, a chunk, a group, a warp and a block."""
 
 import itertools
 
@@ -8,13 +8,13 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.merging import Tuning
 from bace_gpu._engines.cuda.program import INSTANCES, Instance
 
 from .. import models
 from .device_runs import check_against_numpy, grow, model_of
 
-BLOCKED, DENSE = Instance(dense=False, whole=True), Instance(dense=True, whole=True)
+CHUNKED, DENSE = Instance(dense=False, whole=True), Instance(dense=True, whole=True)
 
 
 def placed(counts, states, n):
@@ -59,15 +59,15 @@ def test_ties_wherever_the_states_lie(emulate, stride, threads):
     states = STRIDES[stride] * np.arange(4)
     orders = list(itertools.permutations(range(4)))[:: 5 if stride == "lane" else 1]
     small = [np.array(TIED)[np.ix_(order, order)] for order in orders]
-    expected = check_against_numpy(emulate(), list(map(model_of, small)), BLOCKED, Tuning(32))
+    expected = check_against_numpy(emulate(), list(map(model_of, small)), CHUNKED, Tuning(32))
     batch = [placed(counts, states, states[-1] + 1) for counts in small]
-    found = grow(emulate(), batch, BLOCKED, Tuning(threads))
+    found = grow(emulate(), batch, CHUNKED, Tuning(threads))
     for merges, compact in zip(found, expected, strict=True):
         assert_array_equal(merges.pairs, states[compact.pairs])
 
 
-@pytest.mark.parametrize("instance", [BLOCKED, DENSE], ids=str)
-def test_rows_that_end_at_every_place_of_a_span(emulate, instance):
+@pytest.mark.parametrize("instance", [CHUNKED, DENSE], ids=str)
+def test_rows_that_end_at_every_place_of_a_chunk(emulate, instance):
     """The hub's row shrinks by a slot a merge."""
     batch = [star(n, hub, n) for n, hub in ((31, 30), (32, 0), (33, 32), (66, 31))]
     check_against_numpy(emulate(), batch, instance, Tuning(32))
@@ -79,12 +79,12 @@ def test_neighbours_around_a_multiple_of_the_block(emulate, threads):
         model_of(models.random_model("plain", 0, n) + 1) for n in (threads + 3, 2 * threads + 3)
     ]
     stops = [Stop(model.n_input_states - 4) for model in batch]
-    check_against_numpy(emulate(), batch, BLOCKED, Tuning(threads), stops)
+    check_against_numpy(emulate(), batch, CHUNKED, Tuning(threads), stops)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("instance", [BLOCKED, DENSE], ids=str)
-def test_rows_of_more_than_32_spans(emulate, instance):
+@pytest.mark.parametrize("instance", [CHUNKED, DENSE], ids=str)
+def test_rows_of_more_than_32_chunks(emulate, instance):
     batch = [star(1060, 500, 0)]
     batch[0].counts.data[batch[0].counts.indptr[500] : batch[0].counts.indptr[501]] = 1
     check_against_numpy(emulate(), batch, instance, Tuning(64), [Stop(1050)])
@@ -92,7 +92,7 @@ def test_rows_of_more_than_32_spans(emulate, instance):
 
 def test_the_largest_count_is_not_taken_for_a_mark(emulate):
     counts = [[0, 0, 2**32 - 3], [1, 0, 1], [0, 0, 0]], [[0, 2**32 - 1], [0, 0]]
-    check_against_numpy(emulate(), list(map(model_of, counts)), BLOCKED, Tuning(32))
+    check_against_numpy(emulate(), list(map(model_of, counts)), CHUNKED, Tuning(32))
 
 
 def test_a_score_at_the_limit_is_not_merged(emulate):

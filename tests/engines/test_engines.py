@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 import bace_gpu as bg
 from bace_gpu._engines import backends
 from bace_gpu._engines.cuda import open_engine
-from bace_gpu._engines.cuda.batch import Tuning
+from bace_gpu._engines.cuda.merging import Tuning
 
 from .. import models
 from ..checks import (
@@ -30,11 +30,11 @@ from ..emulation.stand_in import Card, StandIn
 TUNINGS = {
     "dense-32": Tuning(32, dense=True),
     "dense-96-global-resumed": Tuning(96, dense=True, shared_bytes=0, launch_seconds=0),
-    "blocked-32-global-resumed": Tuning(32, dense=False, shared_bytes=0, launch_seconds=0),
-    "blocked-128": Tuning(128, dense=False),
-    "blocked-512": Tuning(512, dense=False),
+    "chunked-32-global-resumed": Tuning(32, dense=False, shared_bytes=0, launch_seconds=0),
+    "chunked-128": Tuning(128, dense=False),
+    "chunked-512": Tuning(512, dense=False),
 }
-QUICK = "dense-32", "blocked-32-global-resumed"
+QUICK = "dense-32", "chunked-32-global-resumed"
 ON_GPU = [pytest.param(f"gpu:{name}", marks=pytest.mark.gpu) for name in (*TUNINGS, "default")]
 ENGINES = [
     "numpy",
@@ -181,7 +181,7 @@ def test_components_are_never_joined(backend):
 
 @pytest.mark.parametrize("name", ["ala2", "hp35"])
 @pytest.mark.parametrize(
-    "backend", ["numpy", "cpu", "emulated:dense-32", "emulated:blocked-128", *ON_GPU], indirect=True
+    "backend", ["numpy", "cpu", "emulated:dense-32", "emulated:chunked-128", *ON_GPU], indirect=True
 )
 def test_real_models(backend, data, name):
     assert_expected_merges(bg.coarse_grain(models.real(data, name), backend=backend), data / name)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from bace_gpu._engines.cuda.finding import EXTRAS, fitting_extra
+from bace_gpu._engines.cuda.discovery import EXTRAS, fitting_extra
 
 from . import real_cupy
 

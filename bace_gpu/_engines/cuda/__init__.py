@@ -1,11 +1,11 @@
 """The `cuda` engine: CuPy drives the sources in `kernels/`. CuPy is imported only when needed."""
 
 from .device import Solved
-from .devices import devices_are_open, metered
+from .devices import devices_are_open, timing_kernels
+from .discovery import cupy_installed, describe_devices
 from .drawing import can_draw
 from .engine import Gpu, open_engine
-from .finding import cupy_installed, describe_devices
-from .plan import Upload, prepare
+from .uploads import Upload, prepare
 
 __all__ = [
     "Gpu",
@@ -15,7 +15,7 @@ __all__ = [
     "cupy_installed",
     "describe_devices",
     "devices_are_open",
-    "metered",
     "open_engine",
     "prepare",
+    "timing_kernels",
 ]

@@ -1,11 +1,11 @@
-"""Importing CuPy so that its kernel cache cannot cost the GPU."""
+"""Importing CuPy so that a bad folder for its compiled kernels does not stop it."""
 
 import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
 from ..._base.caches import VARIABLES, cache_folder, has_temporary_space, in_cache
 from .rows import Cupy
@@ -39,13 +39,10 @@ def _prepare_import() -> Path:
     return usual
 
 
-class _Backend(Protocol):
-    def load(self, name: str) -> bytes | None: ...
-    def save(self, name: str, cubin: bytes, source: str) -> None: ...
-
-
 class _MovingCache:
-    def __init__(self, usual: Path, on_disk: Callable[[str], _Backend]) -> None:
+    """CuPy's cache on disk, which moves to another folder if the usual one fails."""
+
+    def __init__(self, usual: Path, on_disk: Callable[[str], Any]) -> None:
         self._usual, self._on_disk = usual, on_disk
 
     def load(self, name: str) -> bytes | None:

@@ -1,8 +1,8 @@
-"""One GPU: its kernels, whose turn it is, and fitting work into its memory."""
+"""One GPU: its compiled kernels, the lock on it, and cutting work to fit its memory."""
 
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -11,35 +11,18 @@ import numpy as np
 
 from ..._base.errors import BackendError
 from ..._trees.tree import Refined
-from .. import Advance, Merges, Stop
-from .batch import F_TABLE_SIZE, Cancelled, DeviceBatch, Tuning, stop_if
-from .driver import start_context
-from .finding import explained
-from .launcher import Launcher, compile_launcher
-from .meter import Meter
-from .plan import Upload, choose_instance, upload_rows
-from .program import INSTANCES, Instance, compile_kernels
-from .refining import Searches, compile_refinement
+from .. import Merges
+from . import refining, replicate_kernels
+from .discovery import as_backend_error, start_context
+from .merging import F_TABLE_SIZE, Cancelled, Merger, Options, never, stop_if
+from .program import INSTANCES, SOURCES, Instance, Kernels, compile_kernels
 from .rows import Cupy, Rows
-from .tuning import Kind
+from .timing import BestSizes, KernelTimer
+from .uploads import Upload, prefers_dense, upload_rows
 
 USABLE_SHARE = 0.85  # of free memory; the rest is for spare rows, rounding and other programs
 
 Result = TypeVar("Result")
-
-
-def never() -> bool:
-    return False
-
-
-class Merging(NamedTuple):
-    """How models are to be merged and refined."""
-
-    stop: Stop
-    tuning: Tuning
-    cancelled: Cancelled = never
-    advance: Advance = lambda _: None
-    levels: Sequence[int] = ()  # to refine
 
 
 class Solved(NamedTuple):
@@ -47,43 +30,42 @@ class Solved(NamedTuple):
     refined: dict[int, Refined]  # those of the levels that the device could refine
 
 
-class Portion(NamedTuple, Generic[Result]):
-    """As many of the next models as should fit."""
+class Plan(NamedTuple, Generic[Result]):
+    """What the next members of a batch would take, and how to run any slice of that batch."""
 
-    n_models: int
-    run: Callable[[], list[Result]]  # which runs out of memory, if at all, before it merges
-    first_states: int  # of the first model
-    first_bytes: int
+    n_states: int  # of the first, for the message if even that one does not fit
+    member_bytes: int | list[int]
+    run: Callable[[slice], Iterable[Result]]  # which may stop short of the slice's end
 
 
 class Device:
-    """It is used from the engine's own threads only, which leaves the caller's device selected."""
+    """Only the engine's own threads use it, so the caller's choice of device is never changed."""
 
     def __init__(self, cupy: Cupy, index: int, cancelled: Cancelled = never) -> None:
-        self._cupy, self.index, self.meter = cupy, index, Meter(cupy)
-        self._turn = threading.Lock()  # callers in one process must not plan with the same memory
-        self._winners: dict[Instance, dict[Kind, int]] = {instance: {} for instance in INSTANCES}
+        def load(sources: Sequence[str], expressions: Sequence[str]) -> Kernels:
+            stop_if(cancelled)
+            return self.timer.timed(compile_kernels(cupy, sources, expressions))
+
+        self._cupy, self.index, self.timer = cupy, index, KernelTimer(cupy)
+        self._lock = threading.Lock()  # callers in one process must not plan with the same memory
+        self._best_sizes: dict[Instance, BestSizes] = {instance: {} for instance in INSTANCES}
         start_context(index)
-        with self.turn():
+        with self.exclusively():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.processors = int(properties["multiProcessorCount"])
             self.memory = int(properties["totalGlobalMem"])
-            launcher = compile_launcher(cupy, self.processors)
-            self.launcher: Launcher = launcher._replace(kernels=self.meter.timed(launcher.kernels))
-            self._kernels = {}
-            for instance in INSTANCES:
-                stop_if(cancelled)
-                self._kernels[instance] = self.meter.timed(compile_kernels(cupy, instance))
-            stop_if(cancelled)
-            self._refinement = self.meter.timed(compile_refinement(cupy))
+            kernels = load(replicate_kernels.SOURCES, replicate_kernels.EXPRESSIONS)
+            self.kernels = replicate_kernels.ReplicateKernels(cupy, kernels, self.processors)
+            self._merging = {each: load(SOURCES, each.expressions) for each in INSTANCES}
+            self._refining = load(refining.SOURCES, refining.EXPRESSIONS)
 
     @contextmanager
-    def turn(self, more_to_come: bool = False) -> Iterator[None]:
-        """The device is this thread's alone, and then gets back all that is no longer held.
+    def exclusively(self, more_to_come: bool = False) -> Iterator[None]:
+        """Lock the device and select it for this thread. Freed memory then goes back to the driver.
 
-        If more is to come, CuPy keeps that memory for it: the driver is slow to give and to take.
+        If more is to come, CuPy's pool keeps that memory: the driver is slow to give and to take.
         """
-        with self._turn, explained(f"GPU {self.index} failed"):
+        with self._lock, as_backend_error(f"GPU {self.index} failed"):
             # Leaving `with Device` would go back to GPU 0 and open it, though it may be taken.
             self._cupy.cuda.Device(self.index).use()
             try:
@@ -97,73 +79,75 @@ class Device:
             finally:
                 if not more_to_come:
                     self._empty_pool()
-            self.meter.settle()
+            self.timer.collect()
 
-    def solve(self, uploads: Sequence[Upload], merging: Merging) -> list[Solved]:
-        """Any number of models, as many at a time as there is room for."""
+    def solve(self, uploads: Sequence[Upload], options: Options) -> list[Solved]:
+        """Merge and refine any number of models, as many at a time as there is room for."""
         results: dict[int, Solved] = {}
-        with self.turn():
+        with self.exclusively():
             for whole in True, False:
                 numbers = [i for i, upload in enumerate(uploads) if upload.whole == whole]
-                plan = partial(self._portion, [uploads[i] for i in numbers], merging)
-                solved = self.in_portions(len(numbers), plan, merging.cancelled)
+                plan = partial(self._plan, [uploads[i] for i in numbers], options)
+                solved = self.in_sub_batches(len(numbers), plan, options.cancelled)
                 results.update(zip(numbers, solved, strict=True))
         return [results[number] for number in range(len(uploads))]
 
-    def merge(self, rows: Rows, instance: Instance, merging: Merging) -> list[Solved]:
-        """During a turn."""
-        batch = DeviceBatch(self._cupy, rows, instance, merging.tuning, self.processors)
-        kernels, winners = self._kernels[instance], self._winners[instance]
-        stop, tuning, cancelled, advance, levels = merging
-        merges, pairs = batch.run(kernels, winners, stop.max_score, cancelled, advance), batch.pairs
-        del batch  # refinement takes over its memory
+    def merge(self, rows: Rows, dense: bool, options: Options) -> list[Solved]:
+        """Merge and refine one sub-batch. The caller holds the device `exclusively`."""
+        instance = Instance(dense, rows.whole)
+        merger = Merger(self._cupy, self.processors, rows, instance, options)
+        merges, pairs = merger.run(self._merging[instance], self._best_sizes[instance])
+        del merger  # refinement takes over its memory
         refined: list[dict[int, Refined]] = [{} for _ in merges]
-        if levels and instance.whole:
+        if options.levels and rows.whole:
             n_merges = np.array([len(tree.pairs) for tree in merges])
             # The cores refine what there is no room for.
             with suppress(self._cupy.cuda.memory.OutOfMemoryError):
-                searches = Searches(self._cupy, rows, pairs, n_merges, levels)
-                refined = searches.run(self._refinement, self.processors, tuning, cancelled)
+                refined = refining.refine(
+                    self._cupy, self.processors, self._refining, rows, pairs, n_merges, options
+                )
         return list(map(Solved, merges, refined))
 
-    def in_portions(
-        self, n_models: int, plan: Callable[[slice, float], Portion[Result]], cancelled: Cancelled
+    def in_sub_batches(
+        self, n_members: int, plan: Callable[[slice, float], Plan[Result]], cancelled: Cancelled
     ) -> list[Result]:
-        """During a turn. `plan` is told which models may go next, and the bytes that are usable."""
+        """Run all members, as many at a time as fit. The caller holds the device `exclusively`.
+
+        `plan` is given the members that may go next, and the usable bytes.
+        """
         results: list[Result] = []
-        most = n_models
-        while len(results) < n_models:
+        most = n_members
+        while (first := len(results)) < n_members:
             stop_if(cancelled)
-            offered = slice(len(results), min(len(results) + most, n_models))
-            portion = plan(offered, usable := self._usable_bytes())
-            if portion.n_models < offered.stop - offered.start or portion.first_bytes > usable:
+            most = min(most, n_members - first)
+            for _ in range(2):  # if they do not all fit, try again with the pool's memory too
+                usable = self._usable_bytes()
+                n_states, member_bytes, run = plan(slice(first, first + most), usable)
+                needed = np.cumsum(np.broadcast_to(member_bytes, most))
+                if needed[-1] <= usable:
+                    break
                 self._empty_pool()
-                portion = plan(offered, usable := self._usable_bytes())
+            count = max(1, int(np.searchsorted(needed, usable, side="right")))
             try:
-                results += portion.run()
+                results += list(run(slice(first, first + count)))
             except self._cupy.cuda.memory.OutOfMemoryError:
-                most = portion.n_models // 2  # the retry is outside this block, which holds arrays
+                most = count // 2  # the retry must wait until the error has let go of its arrays
             if most == 0:
                 raise self._out_of_memory(
-                    f"a model of {portion.first_states:,} states needs "
-                    f"{portion.first_bytes / 1e6:,.0f} MB and {usable / 1e6:,.0f} MB is usable"
+                    f"a model of {n_states:,} states needs "
+                    f"{needed[0] / 1e6:,.0f} MB and {usable / 1e6:,.0f} MB is usable"
                 )
         return results
 
-    def _portion(
-        self, all_uploads: list[Upload], merging: Merging, offered: slice, usable: float
-    ) -> Portion[Solved]:
-        uploads = all_uploads[offered]
-        instance = choose_instance(uploads, usable, merging.tuning.dense)
-        sizes = np.cumsum(
-            [upload.device_bytes(instance.dense, merging.levels) for upload in uploads]
+    def _plan(
+        self, uploads: list[Upload], options: Options, offered: slice, usable: float
+    ) -> Plan[Solved]:
+        dense = prefers_dense(uploads[offered], usable, options.tuning.dense)
+        return Plan(
+            uploads[offered.start].n_states,
+            [upload.device_bytes(dense, options.levels) for upload in uploads[offered]],
+            lambda chosen: self.merge(upload_rows(self._cupy, uploads[chosen]), dense, options),
         )
-        count = max(1, int(np.searchsorted(sizes, usable, side="right")))
-
-        def run() -> list[Solved]:
-            return self.merge(upload_rows(self._cupy, uploads[:count]), instance, merging)
-
-        return Portion(count, run, uploads[0].n_states, sizes[0])
 
     def _empty_pool(self) -> None:
         self._cupy.get_default_memory_pool().free_all_blocks()

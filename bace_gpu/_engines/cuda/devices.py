@@ -8,12 +8,12 @@ from contextlib import contextmanager
 
 from ..._base.errors import BackendError, warn
 from ..._base.threads import map_ahead
-from .batch import Cancelled
-from .device import Device, never
-from .finding import count_devices
-from .meter import Meter
+from .device import Device
+from .discovery import count_devices
+from .merging import Cancelled, never
 from .rows import Cupy
 from .self_test import fault_of
+from .timing import KernelTimer
 
 _verdicts: dict[tuple[Cupy, int], Device | str] = {}
 _testing = threading.Lock()
@@ -46,16 +46,16 @@ def devices_are_open() -> bool:
 
 
 @contextmanager
-def metered() -> Iterator[dict[int, Meter]]:
+def timing_kernels() -> Iterator[dict[int, KernelTimer]]:
     """Time the kernels of every working GPU, by its number."""
-    meters = {device.index: device.meter for device in open_devices(None)}
-    for meter in meters.values():
-        meter.on, meter.seconds = True, 0.0
+    timers = {device.index: device.timer for device in open_devices(None)}
+    for timer in timers.values():
+        timer.on, timer.seconds = True, 0.0
     try:
-        yield meters
+        yield timers
     finally:
-        for meter in meters.values():
-            meter.on = False
+        for timer in timers.values():
+            timer.on = False
 
 
 def _tested(cupy: Cupy, cancelled: Cancelled, index: int) -> Device | str:

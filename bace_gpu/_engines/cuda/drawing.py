@@ -1,31 +1,21 @@
-"""The two bootstraps on a device: from a replicate's chance to a value for each entry."""
+"""Drawing bootstrap replicates on a device: a value for each non-zero entry of the data."""
 
 import functools
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._data.bootstrap import Draws, Sampler, UnitSampler
 from ..._data.multinomial import RowSampler
-from .launcher import Launcher
+from .replicate_kernels import ReplicateKernels
 from .rows import Cupy, DeviceArray, fetch, send
 
-# A row for each replicate, which is all of it that goes up.
-Chance = NDArray[np.uint64]
+# A row of random numbers for each replicate. Nothing else is uploaded for it.
+Inputs = NDArray[np.uint64]
 
 _EXACT_BELOW = 2**53  # beyond this the host's sums are rounded, and the device's would not be
 _NUMPY_DRAWS = [850, 636, 511, 269, 307]
-
-
-class Drawer(Protocol):
-    """A sampler's data on the current device."""
-
-    def draw(
-        self, launcher: Launcher, chance: Chance, whole_below: int
-    ) -> tuple[Launcher, DeviceArray]:
-        """The values, and the launcher for their width: 32 bits if all totals are below this."""
 
 
 def can_draw(sampler: Sampler) -> bool:
@@ -42,70 +32,80 @@ def can_draw(sampler: Sampler) -> bool:
 
 @functools.cache
 def _numpy_draws_as_known() -> bool:
-    """`draw_units` follows `Generator.integers`, which a later NumPy is free to change."""
+    """`draw_blocks` follows `Generator.integers`, which a later NumPy is free to change."""
     generator = np.random.Generator(np.random.PCG64(0))
     return bool(generator.integers(1000, size=len(_NUMPY_DRAWS)).tolist() == _NUMPY_DRAWS)
 
 
-def chance_words(sampler: Sampler) -> int:
-    """The length of a row of `Chance`."""
+def input_words(sampler: Sampler) -> int:
+    """The length of a row of `Inputs`."""
     if isinstance(sampler, RowSampler):
         return 1 + len(sampler.large_entries) + len(sampler.split_rows)
     return 4
 
 
-def chance_of(draws: Draws, indices: Sequence[int]) -> Chance:
-    """For units, the generator's seed. For rows, the seed of the dealing and NumPy's draws."""
+def random_inputs(draws: Draws, indices: Sequence[int]) -> Inputs:
+    """For blocks, a seed. For rows, a seed and the large counts, which NumPy draws."""
     sampler = draws.sampler
     if not isinstance(sampler, RowSampler):
         return draws.seed_words(indices)
-    chance = np.empty((len(indices), chance_words(sampler)), np.uint64)
-    for row, index in zip(chance, indices, strict=True):
-        large, lumps, row[0] = sampler.draw_large(draws.generator(index))
-        row[1 : 1 + len(large)], row[1 + len(large) :] = large, lumps
-    return chance
+    inputs = np.empty((len(indices), input_words(sampler)), np.uint64)
+    for row, index in zip(inputs, indices, strict=True):
+        large, small_totals, row[0] = sampler.draw_large(draws.generator(index))
+        row[1 : 1 + len(large)], row[1 + len(large) :] = large, small_totals
+    return inputs
 
 
-def drawer_for(cupy: Cupy, sampler: Sampler, starts: DeviceArray) -> Drawer:
-    """`starts` is the pattern's."""
-    if isinstance(sampler, UnitSampler):
-        return _UnitDrawer(cupy, sampler)
-    assert isinstance(sampler, RowSampler)
-    return _RowDrawer(cupy, sampler, starts)
+class Drawer:
+    """A bootstrap's data on the current device. Its subclasses use the replicates that it draws."""
+
+    def __init__(self, kernels: ReplicateKernels, sampler: Sampler) -> None:
+        cupy, pattern = kernels.cupy, sampler.pattern
+        self.n, self._n_entries = len(pattern.states), len(pattern.targets)
+        self._pattern = np.int32(self.n), send(cupy, pattern.starts), send(cupy, pattern.targets)
+        self._kernels, self._sampler = kernels, sampler
+        self._method: _BlockDrawer | _RowDrawer
+        if isinstance(sampler, RowSampler):
+            self._method, scratch = _RowDrawer(cupy, sampler, self._pattern[1]), 16 * self.n
+        else:
+            assert isinstance(sampler, UnitSampler)
+            self._method, scratch = _BlockDrawer(cupy, sampler), 8 + 4 * sampler.n_blocks
+        self._usually_whole = bool(sampler.counts.data.sum() < kernels.whole_below)
+        values = self._n_entries * (4 if self._usually_whole else 8)
+        self._drawing_bytes = 8 * input_words(sampler) + scratch + values  # for each replicate
+
+    def _draw(self, inputs: Inputs) -> tuple[ReplicateKernels, tuple[np.int64, DeviceArray]]:
+        """The kernels for these replicates, and the two arguments that give them the values."""
+        kernels = self._kernels._replace(n_replicates=len(inputs))
+        kernels, values = self._method.draw(kernels, inputs)
+        return kernels, (np.int64(self._n_entries), values)
 
 
-def drawing_bytes(sampler: Sampler) -> int:
-    """What drawing takes for each replicate, besides its values."""
-    if isinstance(sampler, UnitSampler):
-        return 8 * (chance_words(sampler) + 1) + 4 * sampler.n_blocks
-    return 8 * chance_words(sampler) + 16 * len(sampler.pattern.states)
-
-
-class _UnitDrawer:
+class _BlockDrawer:
     def __init__(self, cupy: Cupy, sampler: UnitSampler) -> None:
-        by_unit, self._n_units = sampler.by_block, sampler.n_blocks
-        self._n_entries, self._atomics = by_unit.shape[0], by_unit.indptr.astype(np.int64)
-        self._unit_totals = send(cupy, by_unit.sum(axis=0).astype(np.uint64))
-        self._by_unit = (
+        by_block, self._n_blocks = sampler.by_block, sampler.n_blocks
+        self._n_entries, self._atomics = by_block.shape[0], by_block.indptr.astype(np.int64)
+        self._block_totals = send(cupy, by_block.sum(axis=0).astype(np.uint64))
+        self._by_block = (
             send(cupy, self._atomics),
-            send(cupy, by_unit.indices.astype(np.int32, copy=False)),
-            send(cupy, by_unit.data.astype(np.uint64)),
+            send(cupy, by_block.indices.astype(np.int32, copy=False)),
+            send(cupy, by_block.data.astype(np.uint64)),
         )
 
     def draw(
-        self, launcher: Launcher, chance: Chance, whole_below: int
-    ) -> tuple[Launcher, DeviceArray]:
-        n_units, seeds = np.int32(self._n_units), send(launcher.cupy, chance)
-        times, totals = launcher.zeros(self._n_units, np.uint32), launcher.empty(1, np.uint64)
-        launcher.thread_to_a_replicate(
-            "draw_units", np.int32(len(chance)), seeds, n_units, self._unit_totals, times, totals
-        )
-        launcher = launcher._replace(whole=bool(fetch(launcher.cupy, totals).max() < whole_below))
-        values = launcher.zeros(self._n_entries, launcher.tally_type)
-        arguments = n_units, times, *self._by_unit, np.int64(self._n_entries), values
-        for first, end in launcher.spans(self._atomics):
-            launcher.warps("add_units", end - first, *arguments, np.int32(first), np.int32(end))
-        return launcher, values
+        self, kernels: ReplicateKernels, inputs: Inputs
+    ) -> tuple[ReplicateKernels, DeviceArray]:
+        n_blocks, seeds = np.int32(self._n_blocks), send(kernels.cupy, inputs)
+        times, totals = kernels.zeros(self._n_blocks, np.uint32), kernels.empty(1, np.uint64)
+        given = np.int32(len(inputs)), seeds, n_blocks, self._block_totals
+        kernels.thread_to_a_replicate("draw_blocks", *given, times, totals)
+        heaviest = int(fetch(kernels.cupy, totals).max())
+        kernels = kernels._replace(whole=heaviest < kernels.whole_below)
+        values = kernels.zeros(self._n_entries, kernels.value_type)
+        arguments = n_blocks, times, *self._by_block, np.int64(self._n_entries), values
+        for first, end in kernels.launch_ranges(self._atomics):
+            kernels.warps("add_blocks", end - first, *arguments, np.int32(first), np.int32(end))
+        return kernels, values
 
 
 class _RowDrawer:
@@ -118,34 +118,29 @@ class _RowDrawer:
         self._shares = (
             send(cupy, sampler.transitions),
             np.int32(len(sampler.large_entries)),
-            _send_some(cupy, sampler.large_entries.astype(np.int32)),
+            send(cupy, sampler.large_entries.astype(np.int32)),
             np.int32(len(sampler.split_rows)),
             send(cupy, split_numbers),
         )
         self._aliases = (
             send(cupy, sampler.slot_starts.astype(np.int64)),
-            _send_some(cupy, sampler.slots.view(np.uint32)),
+            send(cupy, sampler.slots.view(np.uint32)),
         )
-        self._stretches = send(cupy, sampler.scales) if sampler.window > 1 else None
+        self._scales = send(cupy, sampler.scales) if sampler.window > 1 else None
 
     def draw(
-        self, launcher: Launcher, chance: Chance, whole_below: int
-    ) -> tuple[Launcher, DeviceArray]:
-        launcher, n = launcher._replace(whole=self._total < whole_below), np.int32(self._n)
-        seeds = send(launcher.cupy, chance[:, 0].copy())
-        drawn = _send_some(launcher.cupy, chance[:, 1:].astype(launcher.tally_type))
-        values = launcher.zeros(self._n_entries, launcher.tally_type)
+        self, kernels: ReplicateKernels, inputs: Inputs
+    ) -> tuple[ReplicateKernels, DeviceArray]:
+        kernels, n = kernels._replace(whole=self._total < kernels.whole_below), np.int32(self._n)
+        seeds = send(kernels.cupy, inputs[:, 0].copy())
+        drawn = send(kernels.cupy, inputs[:, 1:].astype(kernels.value_type))
+        values = kernels.zeros(self._n_entries, kernels.value_type)
         entries = np.int64(self._n_entries), values
-        words = launcher.empty(self._n, np.uint64), launcher.empty(self._n, np.uint64)
-        launcher.warps("share_out", 1, n, *self._shares, drawn, *entries, *words)
+        words = kernels.empty(self._n, np.uint64), kernels.empty(self._n, np.uint64)
+        kernels.warps("place_large", 1, n, *self._shares, drawn, *entries, *words)
         arguments = n, self._starts, *self._aliases, seeds, *words, *entries
-        for first, end in launcher.spans(self._atomics):
-            launcher.warps("deal_rows", end - first, *arguments, np.int32(first), np.int32(end))
-        if self._stretches is not None:
-            launcher.warps("stretch_rows", self._n, n, self._starts, self._stretches, *entries)
-        return launcher, values
-
-
-def _send_some(cupy: Cupy, array: NDArray[np.generic]) -> DeviceArray:
-    """A kernel gets an address even where there is nothing to read."""
-    return send(cupy, array) if array.size else cupy.empty(1, array.dtype)
+        for first, end in kernels.launch_ranges(self._atomics):
+            kernels.warps("draw_small", end - first, *arguments, np.int32(first), np.int32(end))
+        if self._scales is not None:
+            kernels.warps("scale_rows", self._n, n, self._starts, self._scales, *entries)
+        return kernels, values

@@ -12,16 +12,17 @@ from ..._base.errors import BackendError
 from ..._data.bootstrap import Draws, Sampler, UnitSampler
 from ..._data.lumping import lump_dense
 from ..._data.multinomial import RowSampler
-from ..._data.trim import trim_replicate
+from ..._data.trim import Kept, trim_replicate
 from .. import Merges, Model, Stop, reference
-from .batch import Cancelled, Tuning, stop_if
-from .device import Device, Merging
-from .drawing import can_draw, chance_of
-from .launcher import Launcher
-from .plan import WHOLE_BELOW, Upload, prepare
+from .device import Device
+from .drawing import can_draw, random_inputs
+from .merging import Cancelled, Options, Tuning, stop_if
 from .program import INSTANCES, Instance
-from .resampling import Born, Lumper, Projector, Resampler
-from .tuning import CANDIDATES
+from .replicate_kernels import ReplicateKernels
+from .resampling import Lumper, Projector, Resampler
+from .rows import WHOLE_BELOW, Rows
+from .timing import CANDIDATES
+from .uploads import Upload, prepare
 
 # What the cores make of `_refinement_case`: for two levels, a digit for each state, and the gain.
 # At the wider level the model counts as sparse, which changes the order of the offers.
@@ -48,19 +49,19 @@ def fault_of(device: Device, cancelled: Cancelled) -> str | None:
     for draws in _known_bootstraps():
         for whole_below in WHOLE_BELOW, 0:
             stop_if(cancelled)
-            with device.turn():
-                if not _resamples_right(device.launcher, draws, whole_below):
+            with device.exclusively():
+                if not _resamples_right(device.kernels._replace(whole_below=whole_below), draws):
                     return fault(f"the host's replicates in a test ({draws.sampler.description})")
     return None
 
 
 def _merges_right(device: Device, instance: Instance, threads: int, cancelled: Cancelled) -> bool:
-    # Between them, the instances also try both homes of the spread row.
+    # Between them, the instances keep the row being scored in shared memory and in global.
     tuning = Tuning(threads, instance.dense)
     if instance.dense != instance.whole:
         tuning = tuning._replace(shared_bytes=0)
     uploads, all_expected = zip(*_known_cases(instance.whole), strict=True)
-    solved = device.solve(uploads, Merging(Stop(), tuning, cancelled))
+    solved = device.solve(uploads, Options(Stop(), tuning, cancelled))
     return all(
         np.array_equal(found.pairs, expected.pairs)
         and np.allclose(found.scores, expected.scores, rtol=1e-6, atol=0)
@@ -86,8 +87,8 @@ def _known_cases(whole: bool) -> list[tuple[Upload, Merges]]:
 def _refines_right(device: Device, cancelled: Cancelled) -> bool:
     counts = _refinement_case()
     uploads = [prepare(Model(part, 0), Stop()) for part in (counts[:7, :7], counts)]
-    merging = Merging(Stop(), Tuning(), cancelled, levels=list(_REFINED))
-    found = device.solve(uploads, merging)[-1].refined
+    options = Options(Stop(), Tuning(), cancelled, levels=list(_REFINED))
+    found = device.solve(uploads, options)[-1].refined
     return all(
         k in found
         and found[k].labels.tolist() == [int(digit, 16) for digit in digits]
@@ -107,7 +108,7 @@ def _refinement_case() -> sparse.csr_array:
 
 @functools.cache
 def _known_bootstraps() -> list[Draws]:
-    """Both kinds, with rows longer than a warp, states that are lost, and several pieces."""
+    """Both kinds, with rows longer than a warp, states that are lost, and several components."""
     generator = np.random.default_rng(0)
     walks = [4 + 2 * generator.integers(40, size=120) for _ in range(12)]
     for walk in walks:
@@ -122,33 +123,24 @@ def _known_bootstraps() -> list[Draws]:
     return [Draws(sampler, 0, range(2)) for sampler in samplers if can_draw(sampler)]
 
 
-def _resamples_right(launcher: Launcher, draws: Draws, whole_below: int) -> bool:
-    sampler, members = draws.sampler, range(len(draws))
-    chance = chance_of(draws, members)
-    born = Resampler(launcher, sampler, whole_below).make(chance, keep_all=False, min_states=1)
-    left, right = (
-        np.random.default_rng(width).random((len(sampler.pattern.states), width))
-        for width in (2, 3)
+def _resamples_right(kernels: ReplicateKernels, draws: Draws) -> bool:
+    sampler, members, n = draws.sampler, range(len(draws)), len(draws.sampler.pattern.states)
+    inputs, generator = random_inputs(draws, members), np.random.default_rng(0)
+    matrices = [sampler.pattern.matrix(draws.values(member)) for member in members]
+    left, right = generator.random((n, 2)), generator.random((n, 3))
+    groups = generator.integers(-1, 3, (len(draws), n))
+    projected = Projector(kernels, sampler, left, right).project(inputs)
+    lumped = Lumper(kernels, sampler).lump(inputs, groups.astype(np.uint8), 3)
+    return (
+        np.allclose(projected, [left.T @ (each @ right) for each in matrices], rtol=1e-12, atol=0)
+        and np.array_equal(lumped, list(map(lump_dense, matrices, groups)))
+        and _same_rows(draws, *Resampler(kernels, sampler).make(inputs, False, 1))
     )
-    found = Projector(launcher, sampler, left, right, whole_below).project(chance)
-    expected = [left.T @ (sampler.pattern.matrix(draws.values(r)) @ right) for r in members]
-    projects = bool(np.allclose(found, expected, rtol=1e-12, atol=0))
-    return projects and _same_rows(born, draws) and _lumps_right(launcher, draws, whole_below)
 
 
-def _lumps_right(launcher: Launcher, draws: Draws, whole_below: int) -> bool:
-    pattern, members = draws.sampler.pattern, range(len(draws))
-    labels = np.random.default_rng(0).integers(-1, 3, (len(draws), len(pattern.states)))
-    lumper = Lumper(launcher, draws.sampler, whole_below)
-    found = lumper.lump(chance_of(draws, members), labels.astype(np.uint8), 3)
-    expected = [lump_dense(pattern.matrix(draws.values(r)), labels[r]) for r in members]
-    return np.array_equal(found, expected)
-
-
-def _same_rows(born: Born, draws: Draws) -> bool:
-    rows = born.rows
+def _same_rows(draws: Draws, rows: Rows, all_kept: list[Kept]) -> bool:
     starts, targets, amounts = (a.get().ravel() for a in (rows.starts, rows.targets, rows.amounts))
-    for index, (kept, first) in enumerate(zip(born.kept, rows.first_states, strict=True)):
+    for index, (kept, first) in enumerate(zip(all_kept, rows.first_states, strict=True)):
         counts, expected = trim_replicate(draws.sampler.pattern, draws.values(index), "connected")
         upload = prepare(Model(counts, 0), Stop())
         own = starts[first : first + upload.n_states + 1]
@@ -156,7 +148,7 @@ def _same_rows(born: Born, draws: Draws) -> bool:
             (kept.states, expected.states),
             (kept.weights, expected.weights),
             (kept[2:], expected[2:]),
-            (rows.n_blocks[index], upload.n_blocks),
+            (rows.n_chunks[index], upload.n_chunks),
             (own - own[0], upload.starts),
             (targets[own[0] : own[-1]], upload.targets),
             (amounts[own[0] : own[-1]], upload.amounts),

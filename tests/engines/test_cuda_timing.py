@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 
 from bace_gpu._engines import Stop
-from bace_gpu._engines.cuda import batch, tuning
-from bace_gpu._engines.cuda.batch import Tuning
-from bace_gpu._engines.cuda.device import Merging
+from bace_gpu._engines.cuda import timing
 from bace_gpu._engines.cuda.devices import open_devices
-from bace_gpu._engines.cuda.plan import prepare
+from bace_gpu._engines.cuda.merging import Options, Tuning
 from bace_gpu._engines.cuda.program import INSTANCES
-from bace_gpu._engines.cuda.tuning import CANDIDATES, Pace, Race, candidates_for, likely_best
+from bace_gpu._engines.cuda.timing import (
+    CANDIDATES,
+    BlockSizeTrials,
+    LaunchBudget,
+    candidates_for,
+    likely_best,
+)
+from bace_gpu._engines.cuda.uploads import prepare
 
 from ..emulation.stand_in import Card, StandIn
 from .device_runs import check_against_numpy, model_of
@@ -30,38 +35,40 @@ def clock():
     return Clock()
 
 
-def run_race(winners, seconds, shares=None, guess=128):
+def run_trials(best_sizes, seconds, shares=None, guess=128):
     """The block size of each launch. `seconds` is given its size and number."""
-    race, sizes = Race(winners, (10, 3), CANDIDATES, guess), []
+    trials, sizes = BlockSizeTrials(best_sizes, (10, 3), CANDIDATES, guess), []
     for number, share in enumerate(np.linspace(0.1, 1, 19) if shares is None else shares):
-        sizes.append(race.threads())
-        race.record(1000, seconds(sizes[-1], number), share)
+        sizes.append(trials.threads())
+        trials.record(1000, seconds(sizes[-1], number), share)
     return sizes
 
 
 @pytest.mark.parametrize("fastest", CANDIDATES)
 def test_the_fastest_wins_against_a_trend(fastest):
     for trend in -0.04, 0.3:
-        winners = {}
-        sizes = run_race(winners, lambda size, n, t=trend: 1 + t * n - 0.02 * (size == fastest))
+        best_sizes = {}
+        sizes = run_trials(
+            best_sizes, lambda size, n, t=trend: 1 + t * n - 0.02 * (size == fastest)
+        )
         assert sizes == [128] * 9 + [128, 256, 384, 384, 256, 128] + [fastest] * 4
-        assert run_race(winners, lambda *_: 1) == [fastest] * 19
+        assert run_trials(best_sizes, lambda *_: 1) == [fastest] * 19
 
 
 def test_work_counts_as_well_as_time():
-    race = Race(winners := {}, (10, 3), CANDIDATES, 128)
+    trials = BlockSizeTrials(best_sizes := {}, (10, 3), CANDIDATES, 128)
     for _ in range(7):
-        race.record(*((3000, 2.0) if race.threads() == 256 else (1000, 1.0)), 0.6)
-    assert winners == {(10, 3): 256}
+        trials.record(*((3000, 2.0) if trials.threads() == 256 else (1000, 1.0)), 0.6)
+    assert best_sizes == {(10, 3): 256}
 
 
 @pytest.mark.parametrize("shares", [[1], [0.5, 0.7, 1], [0.5] * 6 + [1]])
 def test_a_short_batch_settles_for_the_guess(shares):
-    """Also if it ends during the last heat, which then ran on too few models."""
-    run_race(winners := {}, lambda size, _: size, shares, guess=256)
-    assert winners == {(10, 3): 256}
-    assert Race(winners, (10, 3), CANDIDATES, 256).longest_launch(5000) is None
-    assert Race(winners, (11, 3), CANDIDATES, 256).longest_launch(5000) == 20_000
+    """Also if it ends during the last trial, which then ran on too few models."""
+    run_trials(best_sizes := {}, lambda size, _: size, shares, guess=256)
+    assert best_sizes == {(10, 3): 256}
+    assert BlockSizeTrials(best_sizes, (10, 3), CANDIDATES, 256).longest_launch(5000) is None
+    assert BlockSizeTrials(best_sizes, (11, 3), CANDIDATES, 256).longest_launch(5000) == 20_000
 
 
 def test_the_guess_fills_a_multiprocessor():
@@ -77,14 +84,15 @@ def test_the_guess_fills_a_multiprocessor():
     ]
 
 
-def test_launches_grow_to_their_time_and_no_further(clock):
+def test_launches_grow_to_their_time_and_no_further(clock, monkeypatch):
     cupy = StandIn(Card(clock=clock))
     cupy.cuda.Device(0).use()
-    pace, sizes = Pace(cupy, 100, 0.2), []
+    monkeypatch.setattr(timing, "FIRST_BUDGET", 100)
+    budget, sizes = LaunchBudget(cupy, 0.2), []
     for most in [None] * 5 + [50] * 10 + [None] * 2:
-        sizes.append(pace.start(most))
+        sizes.append(budget.start(most))
         clock.now += sizes[-1] / 2**12
-        pace.stop()
+        budget.stop()
         clock.now += 5  # it stands idle between launches
     assert sizes == [100, 200, 400, 800, 819] + [50] * 10 + [100, 200]
 
@@ -92,7 +100,7 @@ def test_launches_grow_to_their_time_and_no_further(clock):
 @pytest.mark.parametrize("instance", INSTANCES, ids=str)
 def test_a_launch_can_end_within_a_row_and_within_a_merge(emulate, monkeypatch, instance):
     """With the least budget, a block of 32 threads scores 32 pairs a launch."""
-    monkeypatch.setattr(batch, "FIRST_BUDGET", 1)
+    monkeypatch.setattr(timing, "FIRST_BUDGET", 1)
     cupy, n = emulate(Card(processors=1)), 70
     counts = np.random.default_rng(0).integers(1, 9, (n, n)) / (1 if instance.whole else 7)
     shape = Tuning(32, shared_bytes=48 * 1024 * instance.whole, launch_seconds=0)
@@ -105,15 +113,15 @@ def test_a_launch_can_end_within_a_row_and_within_a_merge(emulate, monkeypatch, 
 
 @pytest.mark.long
 def test_each_device_finds_its_own_block_size(emulate, clock, monkeypatch):
-    monkeypatch.setattr(tuning, "_SHORTEST_HEAT", 1)
-    monkeypatch.setattr(tuning, "_HEAT_PASSES", 1)
+    monkeypatch.setattr(timing, "_SHORTEST_TRIAL", 1)
+    monkeypatch.setattr(timing, "_TRIAL_PASSES", 1)
     cards = emulate(Card(clock=clock), Card(clock=clock)).cards
     devices = open_devices(None)
     rng = np.random.default_rng(0)
     uploads = [
         prepare(model_of(rng.integers(1, 9, (200, 200)) * (rng.random((200, 200)) < 0.02)), Stop())
     ]
-    ((expected, _),) = devices[0].solve(uploads, Merging(Stop(), Tuning(32)))
+    ((expected, _),) = devices[0].solve(uploads, Options(Stop(), Tuning(32)))
 
     for device, card, fastest in zip(devices, cards, (256, 128), strict=True):
 
@@ -123,7 +131,7 @@ def test_each_device_finds_its_own_block_size(emulate, clock, monkeypatch):
         card.before_launch = wind
         for sizes in set(CANDIDATES), {fastest}:
             card.launches.clear()
-            ((merges, _),) = device.solve(uploads, Merging(Stop(), Tuning()))
+            ((merges, _),) = device.solve(uploads, Options(Stop(), Tuning()))
             blocks = [block[0] for name, _, block, _ in card.launches if name.startswith("merge")]
             assert (set(blocks), blocks[-1]) == (sizes, fastest)
             for ours, theirs in zip(merges, expected, strict=True):

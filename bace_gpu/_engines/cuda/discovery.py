@@ -1,5 +1,6 @@
-"""Finding CuPy and the GPUs, and saying what to do when that fails."""
+"""Finding CuPy and the GPUs, starting CUDA, and saying what to do when that fails."""
 
+import ctypes
 import importlib.util
 import sys
 from collections.abc import Iterator
@@ -8,9 +9,9 @@ from contextlib import contextmanager, suppress
 
 from ..._base.errors import BackendError
 from .cache import import_cupy
-from .driver import start_driver
 from .rows import Cupy
 
+_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _REMEDY = (
     "check that nvidia-smi works (in Docker, run with --gpus all) and that the extra fits the "
     "driver (bace-gpu[cuda13] needs driver 580), or use backend='cpu'"
@@ -37,18 +38,31 @@ def count_devices() -> tuple[Cupy, int]:
             "driver 580 or later, or use backend='cpu'"
         )
     advice = "reinstall it, with only one of cupy-cuda12x and cupy-cuda13x, or use backend='cpu'"
-    with explained("CuPy is installed but cannot be imported", advice):
+    with as_backend_error("CuPy is installed but cannot be imported", advice):
         cupy = import_cupy()
-    start_driver()
-    with explained("CuPy is installed but finds no usable GPU"):
+    with suppress(OSError, AttributeError):  # see `start_context`
+        ctypes.CDLL(_DRIVER).cuInit(0)
+    with as_backend_error("CuPy is installed but finds no usable GPU"):
         if count := cupy.cuda.runtime.getDeviceCount():
             return cupy, count
         raise RuntimeError("no CUDA device is visible")
 
 
+def start_context(index: int) -> None:
+    """Start the device's primary context, which CuPy then uses until the process ends.
+
+    Starting CUDA can take seconds, for which CuPy would hold the GIL. Calls through ctypes release
+    it, so other threads go on working. A failure is ignored: CuPy meets it again and reports it.
+    """
+    with suppress(OSError, AttributeError):
+        driver, device, context = ctypes.CDLL(_DRIVER), ctypes.c_int(), ctypes.c_void_p()
+        if driver.cuDeviceGet(ctypes.byref(device), index) == 0:
+            driver.cuDevicePrimaryCtxRetain(ctypes.byref(context), device)
+
+
 def describe_devices() -> list[str]:
     cupy, count = count_devices()
-    with explained("the GPUs cannot be queried"):
+    with as_backend_error("the GPUs cannot be queried"):
         runtime = cupy.cuda.runtime
         lines = [f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
         for index in range(count):
@@ -62,18 +76,18 @@ def describe_devices() -> list[str]:
 
 
 @contextmanager
-def explained(what: str, remedy: str | None = None) -> Iterator[None]:
+def as_backend_error(what: str, remedy: str | None = None) -> Iterator[None]:
     try:
         yield
     except (BackendError, CancelledError):
         raise
     except Exception as error:  # CuPy, the driver and the library loader share no base class
         cause = " ".join(str(error).split())
-        remedy = remedy or _misfit() or _REMEDY
+        remedy = remedy or _nvrtc_advice() or _REMEDY
         raise BackendError(f"{what} ({type(error).__name__}: {cause}); {remedy}") from error
 
 
-def _misfit() -> str | None:
+def _nvrtc_advice() -> str | None:
     """What to install, if NVRTC cannot compile for this thread's GPU, whatever the driver."""
     with suppress(Exception):  # this is asked after a failure, so any of it may fail too
         cuda = sys.modules["cupy"].cuda

@@ -6,19 +6,19 @@ constexpr double SMALLEST_SCORE = 1.1754943508222875e-38;  // 2^-126; -ftz flush
 
 // A sum of counts that can be taken from another without loss, as whole counts always can.
 template <class Count>
-struct Tally {
+struct ExactSum {
     Count sum;
 
     __device__ void add(Count count, Count) { sum += count; }
     template <int LANES>
-    __device__ Tally over() const { return Tally{sum_over<LANES>(sum)}; }
-    __device__ Count minus(Tally other) const { return sum - other.sum; }
+    __device__ ExactSum over() const { return ExactSum{sum_over<LANES>(sum)}; }
+    __device__ Count minus(ExactSum other) const { return sum - other.sum; }
 };
 
 // The high parts are multiples of one unit, so they add exactly in any order; the low parts are
 // too small for rounding to matter.
 template <>
-struct Tally<double> {
+struct ExactSum<double> {
     double high, low;
 
     __device__ void add(double count, double row_weight) {
@@ -27,20 +27,20 @@ struct Tally<double> {
         low += count - coarse;
     }
     template <int LANES>
-    __device__ Tally over() const { return Tally{sum_over<LANES>(high), sum_over<LANES>(low)}; }
-    __device__ double minus(Tally other) const {
+    __device__ ExactSum over() const { return ExactSum{sum_over<LANES>(high), sum_over<LANES>(low)}; }
+    __device__ double minus(ExactSum other) const {
         return fmax((high - other.high) + (low - other.low), 0.0);
     }
 };
 
-// The row against which others are scored, spread out by column.
+// The subject is the row against which others are scored. It is spread out by column.
 template <class Count>
 struct Subject {
     Count* row;       // 0 in its own columns, and in column n
     int stays, goes;  // its own columns, which the other rows still list apart; goes may be -1
     Count within;     // its count in them
     Count weight;
-    Tally<Count> outside;  // the sum of `row`
+    ExactSum<Count> outside;  // the sum of `row`
 };
 
 // (1 + x) ln(1 + x) - x. With z = x / (2 + x), ln(1 + x) is 2 (z + z^3/3 + z^5/5 + ...), whose
@@ -78,24 +78,24 @@ __device__ inline double divergence_term(double a, double b, double u, double v)
 }
 
 template <class Layout>
-__device__ inline Span first_or_none(const Layout& model, int row) {
-    return row == NO_JOB ? Span{0, 0, 0} : model.first(row);
+__device__ inline Chunk first_or_none(const Layout& model, int row) {
+    return row == NO_ITEM ? Chunk{0, 0, 0} : model.first(row);
 }
 
 template <class Layout>
-__device__ inline Score careful_score(const Layout& model,
+__device__ inline Score precise_score(const Layout& model,
                                       const Subject<typename Layout::Count>& subject, int other) {
     typedef typename Layout::Count Count;
     const int member = member_index();
-    const Count u = subject.weight, v = other == NO_JOB ? 0 : model.weights[other];
+    const Count u = subject.weight, v = other == NO_ITEM ? 0 : model.weights[other];
     double sum = 0;
     Count into_subject = 0, only_theirs = 0;
-    Tally<Count> shared = {};
-    for (Span span = first_or_none(model, other); span.remaining > 0; span = model.next(span)) {
+    ExactSum<Count> shared = {};
+    for (Chunk chunk = first_or_none(model, other); chunk.remaining > 0; chunk = model.next(chunk)) {
 #pragma unroll 1
-        for (int place = member; place < lower(WARP, span.remaining); place += TEAM) {
-            const int column = model.column(span, place);
-            const Count a = subject.row[column], b = model.counts[span.slot(place)];
+        for (int place = member; place < lower(WARP, chunk.remaining); place += TEAM) {
+            const int column = model.column(chunk, place);
+            const Count a = subject.row[column], b = model.counts[chunk.slot(place)];
             if (column == subject.stays || column == subject.goes) {
                 into_subject += b;
             } else if (a > 0 && b > 0) {

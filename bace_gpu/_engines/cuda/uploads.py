@@ -1,4 +1,4 @@
-"""The host's side of a model: its upload, its size on the device and the choice of layout."""
+"""Preparing a model on the host for a device: its rows, their size there, and their layout."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,27 +11,26 @@ from scipy import sparse
 
 from ..._data.counts import is_whole
 from .. import Model, Stop
-from . import batch, refining
-from .program import WARP, Instance, blocks_for
-from .rows import Cupy, Rows, send
+from . import merging, refining
+from .program import WARP, Instance, chunks_for
+from .rows import WHOLE_BELOW, Cupy, Rows, send
 
-WHOLE_BELOW = 2**32  # whole counts with a smaller sum take 32 bits
 # A dense row has no column numbers to read and no chain to follow, but all its slots are read.
-_DENSE_SLOTS_PER_BLOCKED = 1.5
+_DENSE_SLOTS_PER_CHUNKED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Footprint:
+class ModelSize:
     """What decides a model's size on the device."""
 
     n_states: int
     n_links: int
-    n_blocks: int
+    n_chunks: int
     whole: bool
 
     @property
     def padded_states(self) -> int:
-        """With room for the end of the last row, and rounded up to whole groups."""
+        """With room for the end of the last row, and rounded up to a multiple of 32."""
         return self.n_states // WARP * WARP + WARP
 
     @property
@@ -39,18 +38,18 @@ class Footprint:
         return self.n_links * (8 if self.whole else 12) + 8 * self.padded_states
 
     def slots(self, dense: bool) -> int:
-        return WARP * (self.n_states * blocks_for(self.n_states) if dense else self.n_blocks)
+        return WARP * (self.n_states * chunks_for(self.n_states) if dense else self.n_chunks)
 
     def device_bytes(self, dense: bool, levels: Sequence[int] = ()) -> int:
         """At the peak, which is while merging or while refining; docs/gpu.md lists the parts."""
         instance, states = Instance(dense, self.whole), self.padded_states
-        merging = batch.device_bytes(states, self.slots(dense), instance)
-        searching = refining.device_bytes(states, self.n_links, levels) if self.whole else 0
-        return self.rows_bytes + max(merging, searching)
+        to_merge = merging.device_bytes(states, self.slots(dense), instance)
+        to_refine = refining.device_bytes(states, self.n_links, levels) if self.whole else 0
+        return self.rows_bytes + max(to_merge, to_refine)
 
 
 @dataclass(frozen=True, eq=False)
-class Upload(Footprint):
+class Upload(ModelSize):
     """CSR rows with an entry for each connected pair, 0 where the counts run only inward."""
 
     starts: NDArray[np.int64]
@@ -80,14 +79,14 @@ def links_of(starts: NDArray[np.integer], targets: NDArray[np.integer]) -> Links
     )
 
 
-def count_blocks(starts: NDArray[np.int64]) -> int:
-    return int(blocks_for(np.diff(starts)).sum())
+def count_chunks(starts: NDArray[np.int64]) -> int:
+    return int(chunks_for(np.diff(starts)).sum())
 
 
 def prepare(model: Model, stop: Stop) -> Upload:
     starts, targets, amounts, whole = _linked_rows(model.counts)
     whole = bool(whole and model.counts.data.sum() < WHOLE_BELOW)
-    sizes = len(starts) - 1, len(targets), count_blocks(starts)
+    sizes = len(starts) - 1, len(targets), count_chunks(starts)
     narrowed = amounts.astype(np.uint32) if whole else amounts.copy()
     return Upload(*sizes, whole, starts, targets, narrowed, stop.max_merges(model))
 
@@ -96,7 +95,7 @@ def _linked_rows(
     counts: sparse.csr_array,
 ) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64], bool]:
     with suppress(ImportError):  # a GPU is of use without Numba too
-        from .linking import linked_rows
+        from .compiled_rows import linked_rows
 
         return linked_rows(counts)
     links = links_of(counts.indptr, counts.indices)
@@ -104,16 +103,16 @@ def _linked_rows(
     return links.starts, links.targets, amounts, is_whole(counts.data)
 
 
-def choose_instance(models: Sequence[Footprint], free_bytes: float, dense: bool | None) -> Instance:
-    """Dense for small or full models, unless that would cut a part that fits when blocked."""
-    if dense is None:
-        slots, size = (
-            [sum(measure(model, layout) for model in models) for layout in (False, True)]
-            for measure in (Footprint.slots, Footprint.device_bytes)
-        )
-        full = slots[True] <= _DENSE_SLOTS_PER_BLOCKED * slots[False]
-        dense = full and size[True] <= max(free_bytes, size[False])
-    return Instance(dense, models[0].whole)
+def prefers_dense(models: Sequence[ModelSize], free_bytes: float, forced: bool | None) -> bool:
+    """Small or full models are dense, unless that would split a sub-batch that fits if chunked."""
+    if forced is not None:
+        return forced
+    slots, size = (
+        [sum(measure(model, dense) for model in models) for dense in (False, True)]
+        for measure in (ModelSize.slots, ModelSize.device_bytes)
+    )
+    full = slots[True] <= _DENSE_SLOTS_PER_CHUNKED * slots[False]
+    return full and size[True] <= max(free_bytes, size[False])
 
 
 def upload_rows(cupy: Cupy, uploads: Sequence[Upload]) -> Rows:
@@ -125,8 +124,8 @@ def upload_rows(cupy: Cupy, uploads: Sequence[Upload]) -> Rows:
         starts[first_state : first_state + len(upload.starts)] = first_link + upload.starts
         targets[first_link : first_link + upload.n_links].set(upload.targets)
         amounts[first_link : first_link + upload.n_links].set(upload.amounts)
-    n_states, max_merges, n_blocks = np.array(
-        [(upload.n_states, upload.max_merges, upload.n_blocks) for upload in uploads], np.int64
+    n_states, max_merges, n_chunks = np.array(
+        [(upload.n_states, upload.max_merges, upload.n_chunks) for upload in uploads], np.int64
     ).T
-    on_device = send(cupy, starts), targets, amounts
-    return Rows(n_states, max_merges, ends[:-1], n_blocks, int(ends[-1]), link_ends[-1], *on_device)
+    sizes = n_states, max_merges, ends[:-1], n_chunks, int(ends[-1]), link_ends[-1]
+    return Rows(*sizes, uploads[0].whole, send(cupy, starts), targets, amounts)

@@ -1,4 +1,4 @@
-"""A count matrix's links, compiled, so that many threads can prepare models at once."""
+"""Adding the reverse of each one-way link to a count matrix, compiled to keep up with a GPU."""
 
 import numpy as np
 from numpy.typing import NDArray
