@@ -40,11 +40,14 @@ def timed_infos(
 ) -> list[RunInfo]:
     """One for each stretch of the times; `starts` are the places at which the later ones begin."""
     infos = []
-    for own, name in itertools.zip_longest(np.split(times, starts), names):
-        start, rises = float(own[0]), np.diff(own)
-        step = (float(own[-1]) - start) / max(len(rises), 1)
-        is_even = not len(rises) or rises.max() - rises.min() <= 1e-6 * step
-        infos.append(RunInfo(name, title, start, step, None if is_even else own.copy()))
+    firsts, ends = [0, *starts.tolist()], [*starts.tolist(), len(times)]
+    rises = np.diff(times.astype(np.float64, copy=False))
+    rises[starts - 1] = np.nan
+    uneven = np.fmax.reduce(rises, initial=0) > 1.000001 * np.fmin.reduce(rises, initial=np.inf)
+    for first, end, name in itertools.zip_longest(firsts, ends, names):
+        start = float(times[first])
+        step = (float(times[end - 1]) - start) / max(end - first - 1, 1)
+        infos.append(RunInfo(name, title, start, step, times[first:end].copy() if uneven else None))
     return infos
 
 

@@ -170,6 +170,8 @@ def _further_text(rows: list[list[str]]) -> tuple[int, ...]:
 
 def _is_heading(row: list[str], named_width: int | None) -> bool:
     """A title or header, as opposed to a row of data, which may be a faulty one."""
+    if row and all(map(cells.is_number, row)):  # the usual case, and quick to see
+        return False
     numeric, words = (sum(map(test, row)) for test in (cells.is_number, cells.is_word))
     if not row or (len(row) == named_width and row[0] and numeric):
         return False
