@@ -55,10 +55,10 @@ def read_counts(
     header: bool | None = None,
     transpose: bool = False,
     allow_pickle: bool = False,
-) -> Any:
+) -> sparse.csr_array | Sequence[sparse.csr_array]:
     """Read a count matrix: text, MatrixMarket, JSON, `.npy`, `.npz`, `.mat` or HDF5, also packed.
 
-    But for `transpose`, the options are needed only where an error asks for them.
+    Apart from `transpose`, the options are needed only where an error asks for them.
 
     Parameters
     ----------
@@ -78,6 +78,17 @@ def read_counts(
     Returns
     -------
     scipy.sparse.csr_array of float64; for a stack of matrices, a lazy sequence of them
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "counts.csv")
+    ...     _ = path.write_text("from,to,count\\n0,0,90\\n0,1,3\\n1,0,2\\n1,1,80\\n")
+    ...     counts = bg.read_counts(path)
+    >>> counts.toarray().tolist()
+    [[90.0, 3.0], [2.0, 80.0]]
     """
     options = ReadOptions(
         dataset,

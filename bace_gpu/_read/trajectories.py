@@ -46,8 +46,8 @@ def read_trajectories(
 ) -> list[Trajectory]:
     """Read trajectories of state labels: text, JSON, `.npy`, `.npz`, `.mat` or HDF5, also packed.
 
-    Labels are kept as they are. But for `lengths`, the options are needed only where an error or
-    a warning asks for them.
+    Labels are kept as they are. Apart from `lengths`, the options are needed only where an error
+    or a warning asks for them.
 
     Parameters
     ----------
@@ -65,6 +65,17 @@ def read_trajectories(
         Whether a first row or column of numbers only numbers the runs or the frames.
     dataset, decimal, allow_pickle
         As for `read_counts`.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "runs.csv")
+    ...     _ = path.write_text("run,state\\nwarm,0\\nwarm,2\\nwarm,2\\ncold,1\\ncold,1\\n")
+    ...     runs = bg.read_trajectories(path)
+    >>> [run.tolist() for run in runs]
+    [[0, 2, 2], [1, 1]]
     """
     options = ReadOptions(
         dataset, layout, column, run_column, lengths, decimal, header, allow_pickle=allow_pickle
