@@ -230,3 +230,12 @@ def test_a_misspelt_run_is_known_by_its_time(file):
 
 def test_frame_numbers_beside_an_empty_column_are_no_labels(file):
     assert "'state' is empty" in refusal(file("frame,state\n0,\n1,\n2,\n"))
+
+
+@pytest.mark.parametrize("at", range(1, 6))
+@pytest.mark.parametrize("between", ["   \n", "# a note\n"])
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_a_line_between_the_rows_moves_no_cell(file, at, between, step):
+    rows = [f"{step * frame:g},{a},{b}\n" for frame, (a, b) in enumerate(zip(A, B, strict=True))]
+    rows.insert(at, between)
+    assert read(file("time,run1,run2\n" + "".join(rows))) == [A, B]

@@ -173,7 +173,7 @@ def joined(arrays: list[Array]) -> Array:
         if not follows or b.base is None or b.base is not a.base:
             return np.concatenate(arrays)
     shape = (sum(map(len, arrays)), *first.shape[1:])
-    return np.lib.stride_tricks.as_strided(first, shape) if arrays[1:] else first
+    return np.lib.stride_tricks.as_strided(first, shape, first.strides) if arrays[1:] else first
 
 
 def has_headings(data: Any) -> bool:
