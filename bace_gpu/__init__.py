@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from . import compat as compat
     from . import plot as plot
     from ._analysis.analyze import analyze as analyze
+    from ._analysis.load import load as load
     from ._analysis.result import Analysis as Analysis
     from ._base.errors import BackendError as BackendError
     from ._base.errors import InputError as InputError
     from ._batch.coarse_grain import coarse_grain as coarse_grain
     from ._batch.coarse_grain import coarse_grain_batch as coarse_grain_batch
     from ._batch.ensemble import Ensemble as Ensemble
-    from ._batch.ensemble import load as load
     from ._data.bootstrap import Replicates as Replicates
     from ._data.bootstrap import bootstrap_counts as bootstrap_counts
     from ._data.bootstrap import bootstrap_trajectories as bootstrap_trajectories
@@ -46,10 +46,11 @@ if TYPE_CHECKING:
 else:
     _NAMES_BY_MODULE = {
         "_analysis.analyze": ["analyze"],
+        "_analysis.load": ["load"],
         "_analysis.result": ["Analysis"],
         "_base.errors": ["BackendError", "InputError"],
         "_batch.coarse_grain": ["coarse_grain", "coarse_grain_batch"],
-        "_batch.ensemble": ["Ensemble", "load"],
+        "_batch.ensemble": ["Ensemble"],
         "_data.bootstrap": ["Replicates", "bootstrap_counts", "bootstrap_trajectories"],
         "_data.lumping": ["assign"],
         "_data.trajectories": ["count_transitions"],

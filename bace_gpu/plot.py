@@ -9,14 +9,24 @@ from numpy.typing import ArrayLike
 from ._base.errors import InputError, whole_number
 from ._batch.ensemble import Ensemble
 from ._data.counts import real_array
+from ._data.feature_sample import most_telling
 from ._kinetics.chapman import CKTest
 from ._kinetics.macro import MacroModel
 from ._kinetics.timescales import ImpliedTimescales
 from ._lumpings.consensus import Consensus
 from ._report import figures
+from ._report.findings import Level
 from ._trees.hierarchy import Hierarchy, as_tree
 
-__all__ = ["ck_test", "dendrogram", "implied_timescales", "levels", "membership", "network"]
+__all__ = [
+    "ck_test",
+    "dendrogram",
+    "implied_timescales",
+    "landscape",
+    "levels",
+    "membership",
+    "network",
+]
 
 
 def levels(
@@ -50,8 +60,8 @@ def dendrogram(
     brackets. With `k`, the branches inside each of that level's macrostates share a colour.
     """
     plain, leaves = as_tree(tree), whole_number("leaves", leaves)
-    k = None if k is None else plain.check_level(k)
-    figures.trees.dendrogram(ax := _axes(ax), plain, k, leaves)
+    labels = None if k is None else tree.labels(k)
+    figures.trees.dendrogram(ax := _axes(ax), plain, labels, leaves)
     return ax
 
 
@@ -76,10 +86,33 @@ def membership(
     return ax
 
 
-def network(model: MacroModel, *, ax: Axes | None = None) -> Axes:
-    """The 30 most populated macrostates, with areas by population and links by flux."""
+def landscape(
+    level: Level, features: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The free energy over two features, or along one, with the level's macrostates on it.
+
+    The level must come from `analyze` with `features`. Here `features` names one or two of those;
+    by default the two that tell the macrostates apart best. Hatching marks where the replicates
+    disagree.
+    """
+    _expect(level, Level)
+    if (sample := level.feature_sample) is None:
+        raise InputError("this level has no features; give `analyze` its features= (--features)")
+    names = [features] if isinstance(features, str) else list(features or ())
+    if len(names) > 2 or not set(names) <= set(sample.names):
+        raise InputError(f"features must name one or two of {sample.names}, not {features!r}")
+    chosen = list(map(sample.names.index, names)) or most_telling(sample, level.labels)
+    figures.landscape.landscape(ax := _axes(ax, (6.4, 5)), level, chosen)
+    return ax
+
+
+def network(model: MacroModel, *, unit: str = "", ax: Axes | None = None) -> Axes:
+    """The 30 most populated macrostates, with arrows that give mean first-passage times.
+
+    `unit` is written after each time, which is in the unit of `model.lag`.
+    """
     _expect(model, MacroModel)
-    figures.network.network(ax := _axes(ax), model)
+    figures.network.network(ax := _axes(ax, figures.network.inches_for(model)), model, unit)
     return ax
 
 
@@ -105,9 +138,9 @@ def _expect(value: object, kind: type) -> None:
         raise InputError(f"expected a {kind.__name__}, not a {type(value).__name__}")
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, inches: tuple[float, float] = (8, 4.5)) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=(8, 4.5), layout="constrained")[1]
+    return pyplot.subplots(figsize=inches, layout="constrained")[1]

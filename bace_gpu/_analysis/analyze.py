@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from numpy.typing import ArrayLike
+
 from .._base.settings import Hardware, Rules
 from .._read.inputs import read_inputs
 from .._read.options import Lengths, PathName
@@ -24,6 +26,14 @@ def analyze(
     estimator: str = Request.estimator,
     frame_time: str | None = None,
     assignments: bool = False,
+    labels: PathName | ArrayLike | None = None,
+    reuse: PathName | Analysis | None = None,
+    features: object = None,
+    feature_names: Sequence[str] | None = None,
+    periodic: Sequence[str] | None = None,
+    coordinates: PathName | Iterable[PathName] | None = None,
+    topology: PathName | None = None,
+    stride: int = Request.stride,
     output: PathName | None = None,
     force: bool = False,
     variant: str = Rules.variant,
@@ -73,12 +83,34 @@ def analyze(
         The time between frames, such as "0.2 ns". Every time is then in that unit.
     assignments : bool
         Also save the macrostate trajectories.
+    labels : path or int array, optional
+        Your own lumping, with a label for each microstate. It becomes the leading level.
+    reuse : path or Analysis, optional
+        A finished run on the same data, whose trees and bootstrap are taken over.
+    features : paths or arrays, optional
+        Numbers for each frame (angles, TICA coordinates) in the shapes of the runs, or for each
+        microstate. They give the landscape, and each macrostate's typical values.
+    feature_names, periodic : sequences of str, optional
+        The features' names, and those of them that wrap. By default the values tell which do.
+    coordinates, topology : paths, optional
+        The trajectories that the labels were made from, for PDB files of each macrostate.
+    stride : int
+        The labels are of every `stride`-th frame of the coordinates.
     output : path, optional
         Save into this folder, with checkpoints from which the same call goes on after a kill.
     force : bool
         Replace another run's results or checkpoint in `output`.
     scheduler, scheduler_file : optional
         Run the batch on a Dask cluster: its address or a `distributed.Client`, or else its file.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[900, 300, 6, 2], [300, 800, 4, 5], [6, 4, 700, 250], [2, 5, 250, 950]]
+    >>> result = bg.analyze(counts, window=1, bootstrap=100, seed=0)
+    >>> level = result.levels[0]
+    >>> print(level.labels, level.populations.round(2), level.consensus.confidence)
+    [0 0 1 1] [0.52 0.48] [1. 1. 1. 1.]
     """
     options = locals().copy()  # so far, only the parameters
     del options["data"]

@@ -60,10 +60,10 @@ class Choice:
             return []
         return shares_kept(self._microstates, labels, slow).tolist()
 
-    def compare(self, labels: Labels, is_regrouped: bool) -> Comparison:
-        """A level's final labels beside the other way of lumping, where that is of interest."""
+    def compare(self, labels: Labels, is_foreign: bool) -> Comparison:
+        """Labels that are regrouped or given beside BACE's own, or those beside the regrouped."""
         k, shares, other = int(labels.max()) + 1, self.shares(labels), None
-        if shares and is_regrouped and self._lumpings.tree.has_level(k):
+        if shares and is_foreign and self._lumpings.tree.has_level(k):
             other = self.share(self._lumpings.own(k))
         elif shares and min(shares) < FAITHFUL and self._lumpings.can_regroup(k):
             other = self.share(self._lumpings.regrouped(k))

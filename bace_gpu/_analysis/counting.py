@@ -1,44 +1,123 @@
 """From the inputs to the counts, the unit of time and the count matrices of the batch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, warn
+from .._base.files import digest
 from .._base.units import TimeUnit, parse_frame_time
-from .._data.bootstrap import bootstrap_counts, bootstrap_trajectories
+from .._data.bootstrap import Replicates, bootstrap_counts, bootstrap_trajectories, draws_of
 from .._data.counts import as_counts, row_sums
+from .._data.lumping import Labels
 from .._data.trajectories import count_transitions
-from .._read.inputs import Inputs
+from .._read.features import Features, read_features
+from .._read.folders import expand
+from .._read.inputs import Inputs, are_paths
 from .._read.time_steps import step_conflicts
-from .._report.findings import DataFacts, Source
-from .._trees.tree import Tree
+from .._report.findings import BatchFacts, DataFacts, Source
+from .._trees.tree import Member, Tree
+from .given_labels import given_labels
 from .request import Request
+from .structures import Coordinates
 
 Models = Sequence[sparse.csr_array]
+_CHUNK = 1 << 20  # frames
 
 
 @dataclass(frozen=True)
 class Data:
+    """All that the user gave, checked."""
+
     inputs: Inputs
     counts: sparse.csr_array | None  # None for a batch
     lag: int | None  # in frames; None where a count matrix does not tell
     window: int | None  # how often one crossing is counted; None if that is not known
     unit: TimeUnit
+    given: Labels | None = None  # the user's own lumping
+    features: Features | None = None
+    coordinates: Coordinates | None = None
+    other_files: Sequence[Path] = ()  # those of the last three
 
     @property
     def lag_time(self) -> float:
         return (self.lag or 1) * self.unit.per_frame
+
+    @property
+    def given_k(self) -> int:
+        """The number of macrostates in the user's own lumping, or 0."""
+        return 0 if self.given is None else int(self.given.max()) + 1
+
+    @property
+    def files(self) -> list[Path]:
+        return [*self.inputs.files, *self.other_files]
+
+    @property
+    def total(self) -> sparse.csr_array | None:
+        """The counts, or the sum of a batch. None if its members differ in size."""
+        return self.counts if self.counts is not None else self._of_batch[0]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two runs only if their data are."""
+        if (runs := self.inputs.trajectories) is not None:
+            chunks = (run[at : at + _CHUNK] for run in runs for at in range(0, len(run), _CHUNK))
+            return digest(np.array(list(map(len, runs))), *chunks)
+        return self._of_batch[1] if self.counts is None else _digest_of(self.counts)
+
+    @cached_property
+    def _of_batch(self) -> tuple[sparse.csr_array | None, str]:
+        """Its sum and its fingerprint, in one pass, since its members may have to be read again."""
+        total, digests = None, []
+        for number, member in enumerate(map(as_counts, self.inputs.batch or ())):
+            digests.append(_digest_of(member))
+            is_alike = total is not None and total.shape == member.shape
+            total = total + member if is_alike else None if number else member
+        return total, digest(np.frombuffer("".join(digests).encode(), np.uint8))
 
     def source(self) -> Source:
         inputs, times = self.inputs, (self.lag, self.lag_time, self.unit.name)
         return Source(inputs.names, inputs.read_as, inputs.overview, *times)
 
 
+def _digest_of(counts: sparse.csr_array) -> str:
+    return digest(counts.indptr, counts.indices, counts.data)
+
+
 def count(inputs: Inputs, request: Request) -> Data:
-    """Also refuses the options that this kind of input cannot use."""
+    """Also reads what comes with the data, so that a misfit is refused before the long part."""
+    data = _counted(inputs, request)
+    if request.coordinates is not None:
+        coordinates = Coordinates(request.coordinates, request.topology, request.stride, inputs)
+        data = replace(data, coordinates=coordinates, other_files=coordinates.files)
+    if request.labels is None and request.features is None:
+        return data
+    if (total := data.total) is None:
+        raise InputError("--labels and --features need models of one size, and these differ")
+    given = None if request.labels is None else given_labels(request.labels, has_counts(total))
+    features = None
+    if request.features is not None:
+        lengths = [len(frames) for frames in inputs.trajectories or ()]
+        arguments = lengths, total.shape[0], request.feature_names, request.periodic
+        features = read_features(
+            request.features, *arguments, allow_pickle=request.reading.allow_pickle
+        )
+    named = [source for source in (request.labels, request.features) if are_paths(source)]
+    files = [*data.other_files, *(path for source in named for path in expand(source))]  # type: ignore[arg-type]
+    return replace(data, given=given, features=features, other_files=files)
+
+
+def has_counts(counts: sparse.csr_array) -> NDArray[np.bool_]:
+    return np.asarray(row_sums(counts) + counts.sum(axis=0) > 0)
+
+
+def _counted(inputs: Inputs, request: Request) -> Data:
+    """Refuses the options that this kind of input cannot use."""
     counts, lag, window = inputs.counts, request.lag, request.window
     if request.block_length and not (request.bootstrap and inputs.trajectories):
         raise InputError("--block-length needs --bootstrap and --lag")
@@ -102,10 +181,19 @@ def models_of(data: Data, request: Request, seed: int | None) -> Models | None:
     return bootstrap_counts(data.counts, request.bootstrap, seed, window=data.window)
 
 
+def batch_facts(data: Data, models: Models, members: list[Member]) -> BatchFacts:
+    trees = [member.tree for member in members]
+    if not isinstance(models, Replicates):
+        return BatchFacts(len(models), trees)
+    window_unknown = data.counts is not None and data.window is None
+    resampling = draws_of(models).sampler.description
+    return BatchFacts(len(models), trees, models.seed, resampling, window_unknown)
+
+
 def facts_of(data: Data, tree: Tree) -> DataFacts:
     counts, kept = data.counts, tree.kept_mask()
     assert counts is not None
-    seen = row_sums(counts) + counts.sum(axis=0) > 0
+    seen = has_counts(counts)
     inside = np.repeat(kept, np.diff(counts.indptr)) & kept[counts.indices]
     lengths = [len(frames) for frames in data.inputs.trajectories or ()]
     return DataFacts(

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from .._base.errors import InputError, warn
 from .._base.files import as_path, whole_file
@@ -14,6 +15,8 @@ from .._batch.ensemble import Ensemble
 from .._read.folders import TREE_FILES, is_result_name
 from .._read.options import PathName
 from .._trees.hierarchy import Hierarchy
+from .counting import Data
+from .request import Request
 
 SUMMARY = "summary.json"
 _UNFINISHED = ".bace-unfinished"  # lists the results of a run that did not end
@@ -22,6 +25,7 @@ _RESULT = re.compile(
     r"(hierarchy|ensemble)\.npz|(map|refined)\d+\.dat|consensus\d+\.csv|bayesFactors\.dat"
     r"|summary\.json|report\.html"
 )
+_SYSTEM_FOLDER = re.compile(r"^system\d+/")
 
 Content = str | bytes | Hierarchy | Ensemble
 
@@ -33,7 +37,8 @@ class Folder:
         self.checkpoint, self.path = checkpoint, checkpoint.folder
         self._written: set[str] = set()
         names = {path.name for path in self.path.iterdir()}
-        self._named_like_results = set(filter(is_result_name, names))
+        names |= {f"{path.parent.name}/{path.name}" for path in self.path.glob("system[0-9]*/*")}
+        self._named_like_results = set(filter(_is_result, names))
         self._stale = self._named_like_results & self._listed()
         self._old = self._stale | set(filter(_RESULT.fullmatch, names))
         resuming = bool(checkpoint.parts()) or _UNFINISHED in names
@@ -100,18 +105,11 @@ class Folder:
         with suppress(OSError, ValueError):
             listed.update((self.path / _UNFINISHED).read_text("utf-8").split())
         with suppress(OSError, ValueError, KeyError, TypeError):
-            summary = json.loads((self.path / SUMMARY).read_bytes())
-            if "files" in summary:
-                return listed | set(summary["files"])
-            # The summary of version 0.1 has no such list.
-            ks = [level["k"] for level in summary["levels"]]
-            of_levels = "map{}.dat", "refined{}.dat", "consensus{}.csv"
-            listed.update(name.format(k) for name in of_levels for k in ks)
-            listed.update([*TREE_FILES, "bayesFactors.dat"])
-            listed.update(["landscape.png"] * (summary["settings"]["command"] == "demo"))
+            listed.update(files_listed_in(json.loads((self.path / SUMMARY).read_bytes())))
         return listed
 
     def _put(self, name: str, content: Content) -> None:
+        (self.path / name).parent.mkdir(exist_ok=True)
         if isinstance(content, Hierarchy | Ensemble):
             content.save(self.path / name)
             return
@@ -124,6 +122,8 @@ class Folder:
     def _remove(self, names: Iterable[str]) -> None:
         for name in names:
             (self.path / name).unlink(missing_ok=True)
+            if "/" in name:
+                _remove_if_empty((self.path / name).parent)
 
 
 @contextmanager
@@ -135,11 +135,31 @@ def opened(path: PathName, force: bool) -> Iterator[Folder]:
         yield Folder(stack.enter_context(Checkpoint(path)), force)
 
 
-def names_for(ks: Sequence[int], frames: bool, assignments: bool) -> list[str]:
+def files_listed_in(summary: Mapping[str, Any]) -> list[str]:
+    """The files that a finished run wrote, or may have written. None lies outside its folder."""
+    if "files" in summary:
+        return list(filter(_is_result, summary["files"]))
+    # The summary of version 0.1 has no such list.
+    ks = [level["k"] for level in summary["levels"]]
+    names = [
+        name.format(k) for name in ("map{}.dat", "refined{}.dat", "consensus{}.csv") for k in ks
+    ]
+    picture = ["landscape.png"] * (summary["settings"]["command"] == "demo")
+    return [*names, *TREE_FILES, "bayesFactors.dat", "report.html", *picture]
+
+
+def names_for(ks: Sequence[int], data: Data, request: Request) -> list[str]:
     """Those files of some levels whose names a user might also have chosen."""
-    kinds = dict.fromkeys(["labels{}.dat", "macrostates{}.csv"], True)
-    kinds |= {"frames{}.csv": frames, "assignments{}.npz": assignments}
-    return [name.format(k) for name, written in kinds.items() if written for k in ks]
+    kinds = ["labels{}.dat", "macrostates{}.csv"]
+    kinds += ["frames{}.csv"] * (data.inputs.trajectories is not None)
+    kinds += ["assignments{}.npz"] * request.assignments
+    names = [name.format(k) for name in kinds for k in ks]
+    return names + [f"structures{k}-{i}.pdb" for k in ks if data.coordinates for i in range(k)]
+
+
+def _is_result(name: str) -> bool:
+    """By its path within the folder. A contrast has a folder for each system."""
+    return is_result_name(_SYSTEM_FOLDER.sub("", name, count=1)) and ".." not in name
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -1,27 +1,28 @@
 """The order of the whole job: read, grow the trees, write them, analyse them, write the rest."""
 
-import dataclasses
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 
-from .._base.errors import listening, warn
+from .._base.errors import Heard, listening, warn
 from .._base.settings import Hardware
 from .._base.threads import in_background, one_blas_thread
 from .._batch.checkpoint import Checkpoint, OtherRun
-from .._batch.coarse_grain import run_batch, run_one
-from .._data.bootstrap import Replicates, draws_of
+from .._batch.coarse_grain import run_batch, run_one, warn_about_trees
+from .._data.bootstrap import Replicates
 from .._read.inputs import Inputs
-from .._report.findings import BatchFacts, Findings
+from .._report.findings import Findings
 from .._trees.levels import suggest
 from .._trees.tree import Member, Tree
 from .components import describe_components
-from .counting import Data, Models, count, facts_of, models_of
+from .counting import Data, Models, batch_facts, count, facts_of, models_of
 from .folder import Folder, names_for, opened
 from .levels import add_levels
-from .point_estimate import PointEstimate, estimate_model, estimate_sum
+from .point_estimate import PointEstimate, estimate_model, estimate_sum, optional
 from .request import Request
-from .result import Analysis, files_of, tree_files
+from .result import Analysis, FreshOutput, analysis_of, assignment_files, files_of, tree_files
+from .reuse import EarlierRun
 
 
 def run_job(
@@ -29,49 +30,68 @@ def run_job(
     read: Callable[[], Inputs],
     extra_files: Callable[[Findings], Mapping[str, bytes]] = lambda _: {},
 ) -> Analysis:
-    with ExitStack() as stack:
-        heard = stack.enter_context(listening())
-        stack.enter_context(one_blas_thread())
-        folder = None
-        if request.output is not None:
-            folder = stack.enter_context(opened(request.output, request.force))
-        inputs = read()
+    with job_context(request) as (heard, folder):
+        earlier = None if request.reuse is None else EarlierRun(request)
+        request = request if earlier is None else earlier.request
+        data = count(read(), request)
         if folder is not None:
-            folder.protect(inputs.files)
-        findings = _find(count(inputs, request), request, folder)
+            folder.protect(data.files)
+        findings = _find(data, request, folder, earlier)
+        # These are made now, since the caller is free to change the inputs before saving.
+        files = dict(extra_files(findings))
+        if request.assignments and data.inputs.trajectories is not None:
+            files |= assignment_files(data.inputs.trajectories, findings.levels)
+        if data.coordinates is not None:
+            with optional("the structures"):
+                files |= data.coordinates.pdb_files(findings.levels)
         omissions = [message for message, is_omission in heard.items() if is_omission]
-        findings = dataclasses.replace(findings, warnings=list(heard), omissions=omissions)
-        to_assign = inputs.trajectories if request.assignments else None
-        result = Analysis(findings, inputs.files, to_assign, extra_files(findings))
+        findings = replace(findings, warnings=list(heard), omissions=omissions, files=sorted(files))
+        result = analysis_of(FreshOutput(findings, data.files, files))
         if folder is not None:
             folder.finish(files_of(result))
     return result
 
 
-def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
-    store = None if folder is None else folder.checkpoint
+@contextmanager
+def job_context(request: Request) -> Iterator[tuple[Heard, Folder | None]]:
+    """Collects the warnings, and locks the output folder if there is one."""
+    with ExitStack() as stack:
+        heard = stack.enter_context(listening())
+        stack.enter_context(one_blas_thread())
+        if request.output is None:
+            yield heard, None
+        else:
+            yield heard, stack.enter_context(opened(request.output, request.force))
+
+
+def _find(
+    data: Data, request: Request, folder: Folder | None, earlier: EarlierRun | None
+) -> Findings:
+    store, settings = None if folder is None else folder.checkpoint, request.settings()
     disconnection = None if data.counts is None else describe_components(data, request.rules.trim)
     if disconnection is not None:
         warn(disconnection)
-    tree = None if data.counts is None else _grow_one(data, request)
-    seed = store.stored_seed() if store and request.seed is None else request.seed
-    models = models_of(data, request, seed)
-    if models is None:
-        if request.on_cluster:
-            warn("one model runs on this machine; --scheduler is for batches")
-        if store is not None and store.parts() and not request.force:
-            raise store.refusal("it was a batch, and this is one model")
+    models = models_of(data, request, seed_of(request, store))
+    if earlier is not None:
+        earlier.check_data(data, models)
+    if data.given is not None:
+        request = replace(request, states=[data.given_k, *request.wanted])
+    reused_tree, reused = (None, []) if earlier is None else (earlier.tree, earlier.trees)
+    tree = None if data.counts is None else grow_one(data, request, reused_tree)
+    # A given lumping needs the replicates for its intervals, but not their trees.
+    grows = models is not None and not reused and (tree is None or request.wanted != [data.given_k])
+    if not grows:
+        _check_without_batch(request, store)
 
     def reserve(ks: list[int]) -> None:
         if folder is not None:
-            folder.reserve(names_for(ks, data.inputs.trajectories is not None, request.assignments))
+            folder.reserve(names_for(ks, data, request))
 
     # The levels must be known first if each replicate is to be refined as soon as it is grown, or
     # if old results are at stake: those go only once nothing can be refused any more.
-    refines = request.refine and models is not None
     is_careful = folder is not None and folder.has_old_results
     point = None
-    if tree is not None and not request.wanted and (refines or is_careful):
+    if tree is not None and not request.wanted and ((request.refine and grows) or is_careful):
         point = estimate_model(data, request, tree)
     ks = point.wanted if point else request.wanted
     reserve(ks)
@@ -79,41 +99,59 @@ def _find(data: Data, request: Request, folder: Folder | None) -> Findings:
     def estimate_and_test() -> PointEstimate | None:
         return None if tree is None else (point or estimate_model(data, request, tree)).test_lag()
 
-    members, batch, get_point = [], None, estimate_and_test
-    if models is not None:
+    members, get_point = [Member(member, {}) for member in reused], estimate_and_test
+    if reused:
+        warn_about_trees(reused)
+    elif grows and models is not None:
         if store is not None and data.inputs.trajectories is not None:
             store.settings["lag"] = data.lag
         if store is not None and isinstance(models, Replicates):
             models = store.as_begun(models, request.rules)
-        refine_at = point.refined if point else ks if request.refine and not request.regroup else []
+        own = [k for k in ks if request.refine and not request.regroup and k != data.given_k]
         if request.hardware.threads != 1:
             get_point = in_background(estimate_and_test)
-        members = _grow_batch(models, request, store, refine_at)
-        batch = _batch(data, models, members)
-        if tree is None:
-            get_point = cache(partial(estimate_sum, data, request, models, batch.trees))
-            if is_careful and (of_sum := get_point()):
-                reserve(of_sum.wanted)
-    if folder is not None:
-        folder.write(tree_files(tree, batch, ks or ([] if tree is None else suggest([tree]))))
-
+        members = grow_batch(models, request, store, point.refined if point else own)
+    batch = None if models is None else batch_facts(data, models, members)
     facts = tree and facts_of(data, tree)
-    found = Findings(request.settings(), data.source(), tree, facts, batch, disconnection)
+    found = Findings(settings, data.source(), tree, facts, batch, disconnection)
+    if tree is None:
+        get_point = cache(partial(estimate_sum, data, request, found.trees))
+        if is_careful and (of_sum := get_point()):
+            reserve(of_sum.wanted)
+    if folder is not None:
+        early = ks or ([] if tree is None else suggest([tree]))
+        folder.write(tree_files(tree, found.trees, found.seed, early))
+    found = replace(found, fingerprint=data.fingerprint)
     return found if (done := get_point()) is None else add_levels(found, done, models, members)
 
 
-def _grow_one(data: Data, request: Request) -> Tree:
+def seed_of(request: Request, store: Checkpoint | None) -> int | None:
+    """An interrupted run goes on with the seed that it drew."""
+    return store.stored_seed() if store and request.seed is None else request.seed
+
+
+def _check_without_batch(request: Request, store: Checkpoint | None) -> None:
+    if request.on_cluster:
+        warn("one model runs on this machine; --scheduler is for batches")
+    if store is not None and store.parts() and not request.force:
+        raise store.refusal("it was a batch, and this is one model")
+
+
+def grow_one(data: Data, request: Request, reused: Tree | None = None) -> Tree:
     # One model is quicker on a core, and the GPUs or the cluster are meant for the batch.
     hardware = request.hardware
     if request.bootstrap and (hardware.backend == "auto" or request.on_cluster):
         hardware = Hardware("auto", 1)
-    tree = run_one(data.counts, request.rules, hardware)
+    if reused is not None:
+        warn_about_trees([reused])
+    tree = reused or run_one(data.counts, request.rules, hardware)
     for k in request.wanted:
-        tree.check_level(k)  # before the long part
+        if k != data.given_k:
+            tree.check_level(k)  # before the long part
     return tree
 
 
-def _grow_batch(
+def grow_batch(
     models: Models, request: Request, store: Checkpoint | None, refine_at: list[int]
 ) -> list[Member]:
     with ExitStack() as stack:
@@ -130,11 +168,3 @@ def _grow_batch(
                 raise
         store.discard()
         return run_batch(*arguments)
-
-
-def _batch(data: Data, models: Models, members: list[Member]) -> BatchFacts:
-    trees = [member.tree for member in members]
-    if not isinstance(models, Replicates):
-        return BatchFacts(trees, None, None, False)
-    window_unknown = data.counts is not None and data.window is None
-    return BatchFacts(trees, models.seed, draws_of(models).sampler.description, window_unknown)

@@ -9,15 +9,18 @@ from .._base.errors import BackendError, plural, warn
 from .._batch.used_devices import device_projector
 from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import Floats, row_sums
+from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
 from .._kinetics.doubts import about_a_brief_process, about_a_short_timescale
 from .._kinetics.intervals import Intervals, intervals
 from .._kinetics.level import FAITHFUL, Kinetics, level_kinetics, solve_ahead
 from .._kinetics.metastability import LASTING, affordable_crispness
 from .._kinetics.timescales import block_advice
+from .._lumpings.evidence import log_evidence
 from .._report.findings import SURE, Comparison, Findings, Level, Spectrum
 from .._trees.tree import Member
 from .counting import Models
+from .feature_values import with_features
 from .frames import longest_stays, representatives
 from .point_estimate import PointEstimate, optional
 from .votes import Votes
@@ -34,6 +37,7 @@ def add_levels(
         if k in votes.consensuses or (tree.has_level(k) and (found.tree or k in votes.doubts))
     ]
     levels = [_lumping(point, votes, k) for k in ks if k in point.wanted]
+    levels[:0] = [] if point.data.given is None else [_given_level(point, point.data.given)]
     kinetics = _kinetics(point, levels)
     bounds, comparisons = _intervals(point, kinetics, models), _comparisons(point, levels)
     levels = [_with_kinetics(level, kinetics.get(level.k), bounds.get(level.k)) for level in levels]
@@ -59,7 +63,7 @@ def add_levels(
         suggested={
             k: float(voted[k].stability.mean()) if k in voted else None for k in point.suggested
         },
-        levels=_with_microstates(point, levels),
+        levels=with_features(_with_microstates(point, levels), point.data, _equilibrium(point)),
         comparisons=comparisons,
         lumpings=lumpings | {level.k: level.labels for level in levels},
         lag_scan=point.lag_scan,
@@ -83,6 +87,23 @@ def _lumping(point: PointEstimate, votes: Votes, k: int) -> Level:
         kind = level.lumping if k in votes.overruled else "consensus"
         level = replace(level, labels=consensus.labels, lumping=kind)
     return level
+
+
+def _given_level(point: PointEstimate, labels: Labels) -> Level:
+    """The user's lumping. The replicates do not vote on it, since BACE did not make it."""
+    k, lumpings = point.data.given_k, point.lumpings
+    level = Level(k, labels, "given", None, np.full(k, np.nan))
+    if (
+        not lumpings.tree.has_level(k)
+        or not (shared := (labels >= 0) & lumpings.tree.kept_mask()).any()
+    ):
+        return level
+    given, own = (np.where(shared, some, -1) for some in (labels, lumpings.cut(k)))
+    return replace(
+        level,
+        log_evidence=log_evidence(lumpings.counts, given),
+        tree_log_evidence=log_evidence(lumpings.counts, own),
+    )
 
 
 def _kinetics(point: PointEstimate, levels: list[Level]) -> dict[int, Kinetics]:
@@ -127,7 +148,9 @@ def _comparisons(point: PointEstimate, levels: list[Level]) -> dict[int, Compari
         if point.request.wanted or level.k in point.chosen or level is levels[0]:
             assert point.choice is not None
             with optional(f"the slow processes of {plural(level.k, 'macrostate')}"):
-                found[level.k] = point.choice.compare(level.labels, level.regrouped)
+                found[level.k] = point.choice.compare(
+                    level.labels, level.regrouped or level.lumping == "given"
+                )
     return found
 
 
@@ -154,7 +177,8 @@ def _doubts(
         yield from filter(None, [block_advice(point.lag_scan, point.lagged, point.data.unit)])
     if point.ladder is None or not point.ladder.n_slow or level.k < 2:
         return
-    if comparison and comparison.other is not None and not level.regrouped:
+    is_own = not level.regrouped and level.lumping != "given"
+    if comparison and comparison.other is not None and is_own:
         yield (
             f"BACE's own lumping keeps as little as {min(comparison.shares):.0%} of a slow "
             f"timescale; regrouping (--regroup) would keep {comparison.other:.0%}"
@@ -182,15 +206,21 @@ def _spectrum(point: PointEstimate) -> Spectrum | None:
     if point.microstates is None or point.ladder is None:
         return None
     timescales, obstacle = point.microstates.timescales, point.microstates.obstacle
-    return Spectrum(timescales, point.ladder, obstacle, _populations(point), point.chosen)
+    return Spectrum(
+        timescales, point.ladder, obstacle, _populations(point), _equilibrium(point), point.chosen
+    )
+
+
+def _equilibrium(point: PointEstimate) -> Floats | None:
+    microstates = point.microstates
+    is_known = microstates and not microstates.obstacle and not point.data.inputs.bias
+    return microstates.populations() if microstates and is_known else None
 
 
 def _populations(point: PointEstimate) -> Floats:
     """At equilibrium where the estimator speaks of that; otherwise as sampled."""
-    microstates = point.microstates
-    if microstates and not microstates.obstacle and point.request.estimator == "hummer-szabo":
-        return microstates.populations()
-    return row_sums(point.lumpings.counts)
+    equilibrium = _equilibrium(point) if point.request.estimator == "hummer-szabo" else None
+    return row_sums(point.lumpings.counts) if equilibrium is None else equilibrium
 
 
 def _with_microstates(point: PointEstimate, levels: list[Level]) -> list[Level]:

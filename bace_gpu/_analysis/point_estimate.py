@@ -24,7 +24,7 @@ from .._kinetics.timescales import ImpliedTimescales, scan_lags
 from .._trees.levels import suggest
 from .._trees.tree import Tree
 from .choice import Choice
-from .counting import Data, Models
+from .counting import Data
 from .lumpings import Lumpings
 from .request import Request
 
@@ -59,13 +59,14 @@ class PointEstimate:
 
     @property
     def all_levels(self) -> list[int]:
-        return list(dict.fromkeys([*self.wanted, *self.suggested]))
+        """Those of BACE that are wanted or suggested. A given lumping takes its level's place."""
+        return [k for k in dict.fromkeys([*self.wanted, *self.suggested]) if k != self.data.given_k]
 
     @property
     def regrouped(self) -> list[int]:
         """Those of the wanted levels that are regrouped."""
         if self.request.regroup and self.request.wanted:
-            return list(filter(self.lumpings.can_regroup, self.wanted))
+            return [k for k in self.wanted if k in self.all_levels and self.lumpings.can_regroup(k)]
         if self.choice is None or self.request.wanted:
             return []
         return sorted(self.choice.regrouped)
@@ -73,7 +74,8 @@ class PointEstimate:
     @property
     def refined(self) -> list[int]:
         """The levels at which replicates are refined. Refinement would undo a regrouping."""
-        return [k for k in self.wanted if self.request.refine and k not in self.regrouped]
+        others = *self.regrouped, self.data.given_k
+        return [k for k in self.wanted if self.request.refine and k not in others]
 
     def test_lag(self) -> "PointEstimate":
         if self.lagged is not None and self.microstates is not None:
@@ -94,20 +96,17 @@ def estimate_model(data: Data, request: Request, tree: Tree) -> PointEstimate:
     return point
 
 
-def estimate_sum(
-    data: Data, request: Request, models: Models, trees: Sequence[Tree]
-) -> PointEstimate | None:
+def estimate_sum(data: Data, request: Request, trees: Sequence[Tree]) -> PointEstimate | None:
     """The kinetics of a batch are those of its sum, among the states that some member keeps."""
-    if len({tree.n_states for tree in trees}) > 1:
+    if (total := data.total) is None:
         warn(
             "the models differ in size, so only their trees are written, and no consensus",
             is_omission=True,
         )
         return None
     for k in request.wanted:
-        if not any(tree.has_level(k) for tree in trees):
+        if k != data.given_k and not any(tree.has_level(k) for tree in trees):
             trees[0].check_level(k)
-    total = sum((models[i] for i in range(1, len(models))), models[0]).astype(np.float64)
     kept = np.zeros(trees[0].n_states)
     for tree in trees:
         kept[tree.states] = 1

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,9 +10,16 @@ from typing import Any, Self
 from .._base.errors import InputError
 from .._base.settings import ESTIMATORS, MOST_REGROUPED, Hardware, Rules, check_options, option
 from .._base.units import parse_frame_time
-from .._read.options import PathName, ReadOptions
+from .._read.options import PathName, ReadOptions, spelt
 
 GROUPS = {"rules": Rules, "hardware": Hardware, "reading": ReadOptions}
+_NEEDS = {
+    "feature_names": "features",
+    "periodic": "features",
+    "topology": "coordinates",
+    "stride": "coordinates",
+}
+_FILES_OR_OBJECTS = "labels", "reuse", "features", "coordinates", "topology"
 
 
 @dataclass
@@ -40,6 +47,18 @@ class Request:
         None, "between frames, such as 0.2ns; the unit of times", "TIME"
     )
     assignments: bool = option(False, "also write the macrostate trajectories")
+    labels: object = option(None, "your own lumping, with a label for each microstate", "FILE")
+    reuse: object = option(None, "take the trees and seed of this finished run", "DIR")
+    features: object = option(
+        None, "numbers for each frame or microstate, for the landscape", "FILE", nargs="+"
+    )
+    feature_names: Sequence[str] | None = option(None, "one for each feature", "NAME", nargs="+")
+    periodic: Sequence[str] | None = option(
+        None, "the features that wrap (default: told from their values)", "NAME", nargs="*"
+    )
+    coordinates: object = option(None, "the runs' trajectories, for structures", "FILE", nargs="+")
+    topology: object = option(None, "of the coordinates", "FILE")
+    stride: int = option(1, "the labels are of every N-th frame of the coordinates", "N", minimum=1)
     force: bool = option(False, "replace another run's results or checkpoint in DIR")
     scheduler: object = option(None, "a Dask scheduler, on a trusted network", "ADDRESS")
     scheduler_file: PathName | None = option(None, "or the file that it writes", "FILE")
@@ -60,6 +79,9 @@ class Request:
         if self.regroup and max(self.wanted, default=0) > MOST_REGROUPED:
             raise InputError(f"--regroup takes levels of at most {MOST_REGROUPED} macrostates")
         parse_frame_time(self.frame_time)
+        for name, needed in _NEEDS.items():
+            if getattr(self, name) is not getattr(Request, name) and getattr(self, needed) is None:
+                raise InputError(f"{spelt(name)} needs {spelt(needed)}")
         if isinstance(self.scheduler, os.PathLike):
             self.scheduler = os.fspath(self.scheduler)
         if self.scheduler is not None and self.scheduler_file is not None:
@@ -81,4 +103,12 @@ class Request:
             found |= vars(getattr(self, group))
         if not isinstance(self.scheduler, str | None):
             found["scheduler"] = "a Dask client"
+        found |= {name: _as_paths(found[name]) for name in _FILES_OR_OBJECTS}
         return {name: str(v) if isinstance(v, Path) else v for name, v in found.items()}
+
+
+def _as_paths(value: object) -> object:
+    several = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(item, str | os.PathLike) for item in several):
+        return None if value is None else "in memory"
+    return list(map(str, several)) if len(several) > 1 else str(*several)

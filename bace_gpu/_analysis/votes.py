@@ -29,7 +29,7 @@ class Votes:
         self.consensuses: dict[int, Consensus] = {}
         self.overruled: dict[int, Labels] = {}
         self.doubts: dict[int, str] = {}
-        if models is not None:
+        if models is not None and members:
             with optional("the consensus"):
                 self._vote(point, models, members)
 

@@ -114,7 +114,7 @@ def coarse_grain_batch(
 def run_one(counts: sparse.csr_array, rules: Rules, hardware: Hardware) -> Tree:
     """For counts that `as_counts` has already checked."""
     ((_, member),) = grow_trees([held_source(counts)], 1, rules, hardware)
-    _warn_about([member.tree])
+    warn_about_trees([member.tree])
     return member.tree
 
 
@@ -154,11 +154,11 @@ def run_batch(
     if not members:
         raise InputError("the batch is empty")
     ordered = [members[index] for index in range(len(members))]
-    _warn_about([member.tree for member in ordered])
+    warn_about_trees([member.tree for member in ordered])
     return ordered
 
 
-def _warn_about(trees: list[Tree]) -> None:
+def warn_about_trees(trees: list[Tree]) -> None:
     """One warning of each kind, however many models there are."""
     records = [tree.record for tree in trees]
     if trimmed := [record for record in records if record.dropped_states]:

@@ -103,19 +103,8 @@ class Ensemble(Sequence[Hierarchy]):
         storage.save(path, "ensemble", list(map(as_tree, self)), seed=seed)
 
 
-def load(path: str | os.PathLike[str]) -> Hierarchy | Ensemble:
-    """Open a file that `Hierarchy.save` or `Ensemble.save` wrote. Nothing is unpickled.
-
-    Examples
-    --------
-    >>> import bace_gpu as bg
-    >>> import tempfile
-    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     bg.coarse_grain(counts).save(f"{folder}/tree.npz")
-    ...     print(bg.load(f"{folder}/tree.npz").labels(2))
-    [0 0 1 1]
-    """
+def load_trees(path: str | os.PathLike[str]) -> Hierarchy | Ensemble:
+    """Open a file that `Hierarchy.save` or `Ensemble.save` wrote. Nothing is unpickled."""
     with naming(path):
         trees, fields = storage.read(path)
         kind = str(fields.get("kind"))

@@ -17,6 +17,10 @@ _TITLES = {
     Hardware: "where to run",
     ReadOptions: "reading, where an error asks for it",
 }
+_ABOUT_THE_INPUT = (
+    *("lag", "window", "features", "feature_names", "periodic", "coordinates", "topology"),
+    "stride",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,7 +53,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     demo.add_argument(
         "-o", "--output", type=Path, default=Path("bace-demo"), metavar="DIR", help="%(default)s"
     )
-    _add_options(demo, without=["lag", "window", *vars(ReadOptions())])
+    _add_options(demo, without=[*_ABOUT_THE_INPUT, *vars(ReadOptions())])
     demo.set_defaults(bootstrap=200, seed=0)
 
     about = "show what is installed, and test and time each back end"

@@ -17,6 +17,11 @@ BASINS = (
 )
 
 
+def centres() -> NDArray[np.float64]:
+    """The x and y of each microstate, in a unit square."""
+    return (np.column_stack(np.divmod(np.arange(SIDE * SIDE), SIDE))[:, ::-1] + 0.5) / SIDE
+
+
 def energies() -> NDArray[np.float64]:
     """Shape (SIDE, SIDE), in kT; microstate y * SIDE + x is at [y, x]."""
     y, x = (np.mgrid[:SIDE, :SIDE] + 0.5) / SIDE

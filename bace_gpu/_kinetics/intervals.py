@@ -45,6 +45,8 @@ class Intervals:
     n_used: int
     n_left_out: int  # replicates that lack a macrostate, or its only link
     doubts: list[str] = field(default_factory=list)
+    population_samples: Floats | None = None  # (n_used, k): the value in each replicate
+    timescale_samples: Floats | None = None  # (n_used, at most N_TIMESCALES)
 
 
 class _Figures(NamedTuple):
@@ -201,4 +203,6 @@ def _summary(level: Kinetics, parts: list[_Figures], n_replicates: int) -> Inter
             "often as they claim; use a hundred or more"
         )
     figures = populations, timescales, matrices, energies, passage_times
-    return Intervals(*figures, n_used, n_left_out, doubts)
+    each = np.zeros((n_used, k))
+    each[:, active] = samples.populations
+    return Intervals(*figures, n_used, n_left_out, doubts, each, samples.timescales)

@@ -3,7 +3,7 @@
 import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,9 @@ from .._data.trim import heaviest_component
 from . import chains, linalg
 from .hummer_szabo import Projection
 from .microstates import Microstates
+
+if TYPE_CHECKING:
+    from deeptime.markov.msm import MarkovStateModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,23 @@ class MacroModel:
             times[core] = chain.passage_times(lag)[0]
             times[self.active, self.active] = 0
         return times
+
+    def to_deeptime(self) -> "MarkovStateModel":
+        """deeptime's model with this `transition_matrix`, for committors and path fluxes.
+
+        State i is macrostate i, and times are in the unit of `lag`.
+        """
+        from deeptime.markov.msm import MarkovStateModel
+
+        if not self.active.all():
+            raise InputError(
+                f"macrostates {np.flatnonzero(~self.active).tolist()} have no part in the "
+                "equilibrium, which deeptime's model needs; label their microstates -1"
+            )
+        if np.isnan(self.transition_matrix).any():
+            raise InputError("the folder that this model came from did not hold its matrix")
+        lag = None if np.isnan(self.lag) else self.lag
+        return MarkovStateModel(self.transition_matrix.copy(), lagtime=lag)
 
 
 def macro_model(counts: Any, labels: Any, *, lag: float = 1, estimator: str = "mle") -> MacroModel:

@@ -15,7 +15,10 @@ from .options import PathName
 
 _PART = re.compile(r"bace-part-\d+\.npz")
 TREE_FILES = ("hierarchy.npz", "ensemble.npz")
-_RESULT = re.compile(r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|report-.*\.svg")
+_RESULT = re.compile(
+    r"bayesFactors\.dat|summary\.json|report\.html|landscape\.png|report-.*\.svg"
+    r"|bace-analysis\.npz|differences\.csv|structures\d+-\d+\.pdb"
+)
 _OF_A_LEVEL = re.compile(
     r"(?:map|refined|labels)(\d+)\.dat|(?:consensus|macrostates|frames)(\d+)\.csv|assignments(\d+)\.npz"
 )
@@ -28,12 +31,7 @@ def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> 
 
     `besides` may be a file that an option names, which is no data.
     """
-    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
-    named: Iterable[object] = paths if several else [paths]  # type: ignore[assignment]
-    given = [match for path in named for match in _matches(as_path(path))]
-    if not given:
-        raise InputError("no input file was given")
-    if len({re.sub(r"\d+", "0", str(path)) for path in given}) == 1:
+    if is_series(given := expand(paths)):
         given.sort(key=natural)
     files = [file for path in given for file in (_inside(path) if os.path.isdir(path) else [path])]
     for path, times in Counter(map(os.path.realpath, files)).most_common(1):
@@ -42,6 +40,20 @@ def list_files(paths: PathName | Iterable[PathName], besides: object = None) -> 
     if isinstance(besides, Path):
         return [f for f in files if os.path.realpath(f) != os.path.realpath(besides)] or files
     return files
+
+
+def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
+    """One path or several, in the order given, with each pattern replaced by its files."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    named: Iterable[object] = paths if several else [paths]  # type: ignore[assignment]
+    if not (given := [match for path in named for match in _matches(as_path(path))]):
+        raise InputError("no input file was given")
+    return given
+
+
+def is_series(paths: Iterable[Path]) -> bool:
+    """Whether the names differ only in their numbers."""
+    return len({re.sub(r"\d+", "0", str(path)) for path in paths}) == 1
 
 
 def _matches(path: Path) -> list[Path]:

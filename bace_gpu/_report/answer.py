@@ -10,7 +10,7 @@ from .._kinetics.doubts import is_minor
 from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._kinetics.level import FAITHFUL
 from .checks import checks, level_check
-from .findings import SURE, Findings, Level, Vector
+from .findings import SURE, Comparison, Findings, Level, Vector
 from .wording import listed, number, percent, sentence, slow_processes, span
 
 _MOST_DOUBTS, _MOST_POPULATIONS = 2, 6
@@ -34,6 +34,8 @@ def headline(findings: Findings) -> str:
         return "trees only, and no macrostates"
     k, check = findings.levels[0].k, level_check(findings)
     count = plural(k, "macrostate")
+    if findings.levels[0].lumping == "given":
+        return f"{count}, as given"
     if findings.requested:
         return f"{count}, as requested"
     if findings.spectrum is None or k not in findings.spectrum.chosen:
@@ -41,7 +43,7 @@ def headline(findings: Findings) -> str:
     n_slow = findings.spectrum.ladder.n_slow
     if check is not None and not check.passed:
         return f"{count}, which keep only some of {slow_processes(n_slow)}"
-    trees = [findings.tree] if findings.tree else findings.batch.trees if findings.batch else []
+    trees = [findings.tree] if findings.tree else findings.trees
     if k > n_slow + 1 and k == max(tree.fewest for tree in trees):
         return f"{count}, where merging was stopped; they keep {slow_processes(n_slow)}"
     return f"{count}, the fewest that keep {slow_processes(n_slow)}"
@@ -55,6 +57,7 @@ def explanation(findings: Findings) -> list[str]:
         return [
             "At this lag, no barrier sets slow processes apart from fast ones. A lumping of these "
             "states is a matter of convenience, however well the replicates agree.",
+            *map(sentence, _beside_bace(findings.levels[0], None)),
             *_shorter_lag(findings),
         ]
     parts = _how_sure(findings), _how_slow(findings), _which_lumping(findings)
@@ -111,7 +114,7 @@ def short_result(findings: Findings) -> str:
         lines.append(f"{plural(tree.most, 'microstate')}, on {tree.record.backend}")
     if batch is not None:
         kind, seed = ("model", "") if batch.seed is None else ("replicate", f" (seed {batch.seed})")
-        lines.append(f"{plural(len(batch.trees), kind)}{seed}, on {findings.backend}")
+        lines.append(f"{plural(batch.size, kind)}{seed}, on {findings.backend}")
     is_real = findings.metastable is not False  # else agreement would pass for a finding
     if is_real and findings.suggested:
         lines.append(f"suggested numbers of macrostates: {', '.join(map(str, findings.suggested))}")
@@ -144,7 +147,9 @@ def _how_sure(findings: Findings) -> Iterator[str]:
         yield f"the result has {plural(level.k, 'macrostate')}"
     elif 1 < level.k <= _MOST_POPULATIONS and not np.isnan(level.populations).any():
         yield f"their populations are {listed(list(map(percent, level.populations)))}"
-    if level.sure_share is not None and _has_enough_voters(level):
+    if level.lumping == "given":
+        yield from ["they have no error bars without --bootstrap"] * (findings.batch is None)
+    elif level.sure_share is not None and _has_enough_voters(level):
         share = percent(level.sure_share)
         yield f"nine in ten replicates agree on where {share} of the population belongs"
     elif findings.batch is None:
@@ -176,9 +181,27 @@ def _how_slow(findings: Findings) -> Iterator[str]:
         )
 
 
+def _beside_bace(level: Level, comparison: Comparison | None) -> Iterator[str]:
+    if level.log_evidence is not None and level.tree_log_evidence is not None:
+        gain = level.log_evidence - level.tree_log_evidence
+        how = f"{number(abs(gain))} nats {'above' if gain > 0 else 'below'}"
+        yield (
+            f"the given lumping has a log evidence of {number(level.log_evidence)}, "
+            f"{how if abs(gain) > 0.005 else 'the same as'} that of BACE's {level.k} macrostates"
+        )
+    if comparison is not None and comparison.shares and comparison.other is not None:
+        yield (
+            f"it keeps at least {percent(min(comparison.shares))} of each slow timescale, and "
+            f"BACE's {percent(comparison.other)}"
+        )
+
+
 def _which_lumping(findings: Findings) -> Iterator[str]:
     level = findings.levels[0]
     comparison = findings.comparisons.get(level.k)
+    if level.lumping == "given":
+        yield from _beside_bace(level, comparison)
+        return
     if comparison is None or not comparison.shares:
         yield from ["the top of BACE's tree was regrouped, as requested"] * level.regrouped
         return

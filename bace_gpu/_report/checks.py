@@ -42,7 +42,8 @@ def checks(findings: Findings) -> Iterator[Check]:
     if test is not None:
         doubt = "the model predicts longer times only roughly" * (test.passed is False)
         yield Check("Prediction", test.passed, test.verdict, doubt)
-    yield _memberships(findings)
+    if findings.levels[0].lumping != "given":
+        yield _memberships(findings)
 
 
 def level_check(findings: Findings) -> Check | None:
@@ -90,7 +91,7 @@ def _memberships(findings: Findings) -> Check:
     if level.consensus is None or level.sure_share is None or batch is None:
         how = "--bootstrap measures that" if batch is None else "too few replicates have this level"
         return Check("Memberships", None, f"how sure they are is not known; {how}")
-    text = f"{level.consensus.n_used:,} of {plural(len(batch.trees), 'replicate')} voted"
+    text = f"{level.consensus.n_used:,} of {plural(batch.size, 'replicate')} voted"
     if level.consensus.n_used < ENOUGH_REPLICATES:
         return Check("Memberships", None, f"{text}, too few to tell how sure they are")
     text += (

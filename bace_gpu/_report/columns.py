@@ -1,10 +1,12 @@
 """The figures that each macrostate has. The CSV file, the summary and the page all show these."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.feature_sample import most_telling
 from .findings import Level
 
 
@@ -12,12 +14,13 @@ class Column(NamedTuple):
     """One figure, with a value for each macrostate."""
 
     values: NDArray[Any] | None  # None where the input cannot give it
-    key: str  # in summary.json
+    key: str  # in summary.json; empty to leave it out
     heading: str  # in macrostatesK.csv
-    title: str  # on the page
+    title: str  # on the page; empty to leave it out
     interval_name: str = ""  # for a figure with an interval: how that is named in the files
     interval: NDArray[np.float64] | None = None  # (2, k)
     remark: str = ""  # under the page's table
+    scale: int = 1  # of the values on the page
 
 
 def columns_of(level: Level) -> list[Column]:
@@ -31,6 +34,7 @@ def columns_of(level: Level) -> list[Column]:
             "population, %",
             "population",
             bounds.populations if bounds else None,
+            scale=100,
         ),
         Column(
             model.free_energies if model else None,
@@ -48,4 +52,15 @@ def columns_of(level: Level) -> list[Column]:
             remark="Stability is the mean overlap (Jaccard index) with the matching macrostate of "
             "a replicate: 1 if it is always found the same.",
         ),
+        *_of_features(level),
     ]
+
+
+def _of_features(level: Level) -> Iterator[Column]:
+    """The page has room only for those that tell the macrostates apart best."""
+    sample, means, deviations = level.feature_sample, level.feature_means, level.feature_deviations
+    if sample is not None and means is not None and deviations is not None:
+        shown = most_telling(sample, level.labels)
+        for number, name in enumerate(sample.names):
+            yield Column(means[name], "", f"mean_{name}", f"mean {name}" * (number in shown))
+            yield Column(deviations[name], "", f"sd_{name}", "")

@@ -5,8 +5,9 @@ from functools import partial
 
 from matplotlib.axes import Axes
 
+from .._data.feature_sample import most_telling
 from . import svg
-from .figures import kinetics, lumpings, network, trees
+from .figures import kinetics, landscape, lumpings, network, trees
 from .findings import Findings, Level
 
 _MOST_MACROSTATES = 100  # beyond, a figure of one level shows nothing
@@ -23,15 +24,26 @@ def draw_all(findings: Findings) -> dict[str, str]:
 
 def _painters(findings: Findings) -> Iterator[tuple[str, Painter]]:
     tree, ks = findings.tree, [level.k for level in findings.levels]
-    replicates = findings.batch.trees if findings.batch else []
+    replicates = findings.trees
     lines = [tree] if tree else replicates
+    leading = findings.levels[0] if findings.levels else None
+    # Pictures of macrostates that are not metastable would make them look real.
+    is_plain = findings.metastable is False and not findings.requested
+    if leading is not None and (sample := leading.feature_sample) is not None:
+        yield (
+            "landscape",
+            landscape_painter(leading, most_telling(sample, leading.labels), is_plain),
+        )
     yield "levels", partial(trees.levels, trees=lines, replicates=replicates, mark=ks)
     if tree is not None and len(tree.merges):
-        yield "dendrogram", partial(trees.dendrogram, tree=tree, k=ks[0] if ks else None)
+        yield (
+            "dendrogram",
+            partial(trees.dendrogram, tree=tree, labels=leading.labels if leading else None),
+        )
     if findings.lag_scan is not None:
         yield "timescales", partial(kinetics.implied_timescales, scan=findings.lag_scan)
-    if findings.metastable is False and not findings.requested:
-        return  # pictures of macrostates would make them look real
+    if is_plain:
+        return
     if findings.ck_test is not None:
         yield f"ck{ks[0]}", partial(kinetics.ck_test, test=findings.ck_test)
     for level in findings.levels[: _MOST_LEVELS_DRAWN if findings.requested else 1]:
@@ -45,9 +57,24 @@ def _painters(findings: Findings) -> Iterator[tuple[str, Painter]]:
             yield "splitting", partial(paint, populations=findings.spectrum.populations)
 
 
+def landscape_painter(level: Level, features: list[int], is_plain: bool = False) -> Painter:
+    is_plain |= level.k > _MOST_MACROSTATES
+    paint = partial(landscape.landscape, level=level, features=features, plain=is_plain)
+    return _sized(paint, (6.0, 4.9 if len(features) > 1 else 3.5))
+
+
+def _sized(paint: Painter, inches: tuple[float, float]) -> Painter:
+    def paint_at_size(ax: Axes) -> None:
+        ax.figure.figure.set_size_inches(inches)
+        paint(ax)
+
+    return paint_at_size
+
+
 def _of_level(findings: Findings, level: Level) -> Iterator[tuple[str, Painter]]:
     if level.model is not None:
-        yield f"network{level.k}", partial(network.network, model=level.model)
+        paint = partial(network.network, model=level.model, unit=findings.source.time_unit)
+        yield f"network{level.k}", _sized(paint, network.inches_for(level.model))
     if level.consensus is not None:
         populations = findings.spectrum.populations if findings.spectrum else None
         paint = partial(lumpings.membership, consensus=level.consensus, populations=populations)

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.feature_sample import FeatureSample
 from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest
 from .._kinetics.intervals import Intervals
@@ -34,6 +35,14 @@ class Frame(_FrameFields):
 
     The attributes `run` and `time` are the file's own name for the run, and its own time or frame
     number. They are None where the file has none.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> run = [0, 1, 0, 1, 1, 1, 0, 2, 3, 2, 2, 3] * 20
+    >>> frame = bg.analyze([run], lag=1, states=2).levels[0].frames[0]
+    >>> frame.macrostate, frame.microstate, frame.trajectory, frame.frame
+    (0, 1, 0, 4)
     """
 
     run: str | None = None
@@ -53,7 +62,7 @@ class Level:
     k : int
     labels : int array, shape (n,)
         The answer. `lumping` says whether that is the consensus, or the data's regrouped, refined
-        or plain lumping.
+        or plain lumping, or the one that was given as `labels`.
     regrouped : bool
         Whether the top of each tree was lumped again by its slow processes.
     crispness : float or None
@@ -63,23 +72,37 @@ class Level:
         NaN where the data have no equilibrium.
     model : MacroModel or None
         None where there is no equilibrium or there are too many macrostates; a warning says which.
-    intervals : None without replicates
-        Has `populations`, `timescales`, `transition_matrix`, `free_energies` and `mfpt`, each
-        with the 16th and 84th percentile along a new first axis, and `n_used` and `n_left_out`.
+    intervals : Intervals or None
+        None without replicates.
     timescales_kept : array
         Each macrostate timescale over the microstates'.
     sure_share : float or None
         The share of the population in microstates with a confidence of 0.9 or more.
-    frames : list of (macrostate, file, trajectory, frame, microstate)
-        Representative frames, if the input was trajectories. Each also has `run` and `time`.
+    frames : list of Frame
+        Representative frames, if the input was trajectories.
+    feature_means, feature_deviations : dicts of arrays of shape (k,), or None
+        By feature: its mean and standard deviation in each macrostate, at equilibrium.
+    feature_sample : or None
+        The weighted frames behind those, which `plot.landscape` draws.
+    log_evidence, tree_log_evidence : float or None
+        For a given lumping: its evidence, and that of BACE's tree at the same k, both on the
+        microstates that both label.
     doubts : list of str
         What to know before quoting this level. For the first level, and for those that were asked
         for, they are also warnings.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 45]]
+    >>> level = bg.analyze(counts, states=2).levels[0]
+    >>> print(level.k, level.labels, level.sizes, level.populations.round(2))
+    2 [0 0 1 1] [2 2] [0.58 0.42]
     """
 
     k: int
     labels: Labels
-    lumping: Literal["consensus", "regrouped", "refined", "tree"]
+    lumping: Literal["given", "consensus", "regrouped", "refined", "tree"]
     consensus: Consensus | None
     populations: Vector
     refined: Labels | None = None  # the data's own lumping after refinement
@@ -93,6 +116,11 @@ class Level:
     doubts: list[str] = field(default_factory=list)
     regrouped: bool = False
     crispness: float | None = None
+    feature_means: dict[str, Vector] | None = None
+    feature_deviations: dict[str, Vector] | None = None
+    feature_sample: FeatureSample | None = None
+    log_evidence: float | None = None
+    tree_log_evidence: float | None = None
 
     @property
     def sizes(self) -> NDArray[np.intp]:
@@ -131,10 +159,11 @@ class DataFacts:
 
 @dataclass(frozen=True)
 class BatchFacts:
-    trees: list[Tree]
-    seed: int | None
-    resampling: str | None  # None for matrices from elsewhere
-    may_be_too_sure: bool  # counts were resampled without a word on their window
+    size: int
+    trees: list[Tree]  # empty if the only level is a given lumping, which needs none
+    seed: int | None = None
+    resampling: str | None = None  # None for matrices from elsewhere
+    may_be_too_sure: bool = False  # counts were resampled without a word on their window
 
 
 @dataclass(frozen=True)
@@ -145,6 +174,7 @@ class Spectrum:
     ladder: Ladder
     obstacle: str | None  # why nothing can be said of metastability
     populations: Vector  # one per input state
+    equilibrium: Vector | None  # the same, whatever the estimator; None if the data give none
     chosen: list[int]  # for each rung, the fewest macrostates that keep its slow processes
 
 
@@ -175,6 +205,17 @@ class Findings:
     ck_test: CKTest | None = None  # of the first level
     warnings: list[str] = field(default_factory=list)
     omissions: list[str] = field(default_factory=list)  # those that tell of something left out
+    fingerprint: str | None = None  # of the data, by which --reuse knows them again
+    files: list[str] = field(default_factory=list)  # assignments, structures and the like
+
+    @property
+    def trees(self) -> list[Tree]:
+        """Of the replicates or the batch."""
+        return self.batch.trees if self.batch else []
+
+    @property
+    def seed(self) -> int | None:
+        return self.batch.seed if self.batch else None
 
     @property
     def metastable(self) -> bool | None:
@@ -187,5 +228,5 @@ class Findings:
 
     @property
     def backend(self) -> str:
-        trees = self.batch.trees if self.batch else [self.tree]
-        return "+".join(sorted({tree.record.backend for tree in trees if tree}))
+        trees = self.trees or filter(None, [self.tree])
+        return "+".join(sorted({tree.record.backend for tree in trees}))

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .._kinetics.spectrum import N_TIMESCALES
 from .columns import columns_of
+from .figures.style import macrostate_colour
 from .findings import Findings, Level
 from .markup import Markup, folded, join, note, table, tag
 from .text_files import frame_columns
@@ -28,11 +29,11 @@ Values = NDArray[np.float64]
 
 def populations(level: Level) -> Iterator[Markup]:
     rows = np.sort(np.argsort(-level.populations, kind="stable")[:_MOST_ROWS])
-    cells: dict[str, Sequence[object]] = {"state": rows.tolist()}
+    cells: dict[str, Sequence[object]] = {"state": list(map(coloured, rows.tolist()))}
     remarks: list[str] = []
     for column in columns_of(level):
-        if column.values is not None and not np.isnan(column.values).all():
-            scale = 100 if column.title.endswith("%") else 1
+        if column.title and column.values is not None and not np.isnan(column.values).all():
+            scale = column.scale
             bounds = None if column.interval is None else scale * column.interval[:, rows]
             cells[column.title] = with_intervals(scale * column.values[rows], bounds)
             remarks += filter(None, [column.remark])
@@ -95,8 +96,15 @@ def details(findings: Findings, level: Level) -> Iterator[Markup]:
             note(
                 "The middle of the longest stay in each macrostate's surest microstate. "
                 f"Trajectories and frames count from 0; frames{k}.csv has more."
+                + f" structures{k}-I.pdb holds those of macrostate I, superposed."
+                * (f"structures{k}-0.pdb" in findings.files)
             ),
         )
+
+
+def coloured(macrostate: int) -> Markup:
+    """Its number, beside the colour that it has in the figures."""
+    return join(Markup(f'<i style="background:{macrostate_colour(macrostate)}"></i>'), macrostate)
 
 
 def _gains(level: Level) -> list[str]:

@@ -22,6 +22,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #dde2e7 }
 td { white-space: nowrap } th { position: sticky; top: 0; background: #fff; vertical-align: bottom }
 td small { display: inline-block; min-width: 7.2rem; margin-left: .3rem; text-align: left }
+td i { display: inline-block; width: .7em; height: .7em; margin-right: .4em; border-radius: 50% }
 .matrix { font-size: .85rem }
 .matrix small { display: block; min-width: 0; text-align: right; font-size: .7rem }
 .text td, .text th { text-align: left }

@@ -7,7 +7,7 @@ from .._base.errors import plural
 from . import answer, level_tables
 from .checks import Check, checks
 from .figures.kinetics import MOST_CURVES
-from .figures.network import FAINTEST, MOST_NODES
+from .figures.network import MOST_NODES
 from .findings import Findings, Level
 from .markup import Markup, document, folded, note, table, tag
 from .summary import versions
@@ -17,6 +17,7 @@ Figures = Mapping[str, str]  # SVG text by name
 
 _MOST_INPUTS = 200
 _LUMPINGS = {
+    "given": "the lumping that was given",
     "consensus": "the consensus of the replicates",
     "regrouped": "the data's regrouped lumping",
     "refined": "the tree's lumping after refinement",
@@ -32,6 +33,7 @@ def render(findings: Findings, figures: Figures) -> str:
     doubtful = not findings.metastable or any(check.passed is False for check in made)
     body = [
         tag("section", *_answer(findings), kind="answer" + " doubtful" * doubtful),
+        *figure(figures, "landscape", landscape_caption(levels[0]) if levels else ""),
         *_trust(findings, made),
     ]
     header = tag("header", tag("h1", title), *(tag("p", line) for line in _describe(findings)))
@@ -65,10 +67,10 @@ def _describe(findings: Findings) -> Iterator[str]:
             f"{plural(facts.n_kept, 'microstate')}, {number(facts.total_counts)} counts{lag}."
         )
     if batch and batch.resampling:
-        parts.append(f"Bootstrap: {plural(len(batch.trees), 'replicate')} of {batch.resampling}.")
+        parts.append(f"Bootstrap: {plural(batch.size, 'replicate')} of {batch.resampling}.")
     elif batch:
         parts.append(
-            f"A batch of {plural(len(batch.trees), 'model')}, here called replicates. Figures are "
+            f"A batch of {plural(batch.size, 'model')}, here called replicates. Figures are "
             "those of their sum, and intervals show how single models spread. That is the "
             "figures' error only if the models are resamples of the same data."
         )
@@ -100,28 +102,42 @@ def _trust(findings: Findings, made: list[Check]) -> Iterator[Markup]:
         yield tag("ul", *others, kind="checks note")
 
 
-def _figure(figures: Figures, name: str, caption: str) -> Iterator[Markup]:
+def figure(figures: Figures, name: str, caption: str) -> Iterator[Markup]:
     if name in figures:
         yield tag("figure", Markup(figures[name]), tag("figcaption", caption))
+
+
+def landscape_caption(level: Level) -> str:
+    if (sample := level.feature_sample) is None:
+        return ""
+    text = "The free energy, with each frame weighted by the model's equilibrium."
+    if not sample.is_equilibrium:
+        text = "Where the frames lie. These data give no equilibrium, so this is no free energy."
+    if len(sample.names) > 2:
+        text += f" Of the {len(sample.names):,} features, these tell the macrostates apart best."
+    if len(sample.names) > 1:
+        text += " Contours are 1 kT apart, and colours mix where macrostates overlap."
+    if level.consensus is not None:
+        text += " Any hatching marks microstates that under nine in ten replicates place alike."
+    return text
 
 
 def _level(findings: Findings, level: Level, figures: Figures) -> Iterator[Markup]:
     if not findings.requested and level is not findings.levels[0]:  # the others' are warnings
         yield from (tag("p", sentence(doubt)) for doubt in level.doubts)
     yield from level_tables.populations(level)
-    yield from _figure(
+    yield from figure(
         figures,
         f"network{level.k}",
-        "Areas follow the populations, and line widths the square root of the equilibrium flux. "
-        f"Links under {FAINTEST:.0%} of the strongest are drawn only where they hold the network "
-        "together."
+        "Each arrow gives the mean first-passage time, and is wider for more flux. Circles grow "
+        "with the population. Only the links that carry most of the flux are drawn."
         + (f" These are the {MOST_NODES} most populated." if level.k > MOST_NODES else ""),
     )
     yield from level_tables.timescales(findings, level)
-    yield from _figure(
+    yield from figure(
         figures,
         f"membership{level.k}",
-        "Each column is one microstate, as wide as its population. A dark block is a macrostate "
+        "Each column is one microstate, as wide as its population. A solid block is a macrostate "
         "whose members every replicate agrees on; split votes show in more than one row.",
     )
     yield from level_tables.details(findings, level)
@@ -131,7 +147,7 @@ def _tests(findings: Findings, figures: Figures) -> Iterator[Markup]:
     spread = " Bands and bars hold the middle 68% of the replicates."
     if "timescales" in figures:
         yield tag("h2", "Is the lag long enough?")
-    yield from _figure(
+    yield from figure(
         figures,
         "timescales",
         "The microstates' slowest timescales stop rising once the lag is long enough. The dotted "
@@ -139,7 +155,7 @@ def _tests(findings: Findings, figures: Figures) -> Iterator[Markup]:
     )
     for level in findings.levels[:1]:
         which = f" These {MOST_CURVES} agree worst." if level.k > MOST_CURVES else ""
-        yield from _figure(
+        yield from figure(
             figures,
             f"ck{level.k}",
             f"Chapman-Kolmogorov test of the {plural(level.k, 'macrostate')}: the model's "
@@ -156,32 +172,30 @@ def _choice(findings: Findings, figures: Figures) -> Iterator[Markup]:
         )
         yield tag("p", f"Suggested, best first: {', '.join(suggestions)}.")
     first = findings.levels[0].k if findings.levels else None
-    yield from _figure(
+    yield from figure(
         figures,
         "splitting",
         "How the macrostates split from level to level. Heights are populations, and colours "
         f"those of the {first} macrostates above.",
     )
-    yield from _figure(
+    yield from figure(
         figures,
         "levels",
         "Merging goes from right to left. A level is worth a look where the next merge costs much "
         "more than the earlier ones, and the evidence then drops. Dotted lines mark the levels in "
         "this report."
-        + (" Bands hold the middle 68% of the replicates." if findings.batch else ""),
+        + (" Bands hold the middle 68% of the replicates." if findings.trees else ""),
     )
     caption = (
         "The last merges of the data's tree; the higher a crossbar, the more its branches differ."
     )
     if first is not None:
-        caption += f" Colours group the branches as in map{first}.dat."
-        if findings.levels[0].lumping != "tree":
-            caption += " The macrostates above can differ from these, also in their numbers."
-    yield from _figure(figures, "dendrogram", caption)
+        caption += " A branch has the colour of the macrostate that holds most of it."
+    yield from figure(figures, "dendrogram", caption)
 
 
 def _omissions(findings: Findings) -> Iterator[str]:
-    facts, trees = findings.facts, findings.batch.trees if findings.batch else []
+    facts, trees = findings.facts, findings.trees
     record = (findings.tree or trees[0]).record
     yield from map(sentence, findings.omissions)
     if facts and facts.left_out:
@@ -215,10 +229,11 @@ def _omissions(findings: Findings) -> Iterator[str]:
 
 
 def _provenance(findings: Findings) -> Iterator[Markup]:
-    source, batch = findings.source, findings.batch
-    given = {**findings.settings, "seed": batch and batch.seed, "backend": findings.backend}
+    source = findings.source
+    given = {**findings.settings, "seed": findings.seed, "backend": findings.backend}
     given["versions"] = [f"{name} {version}" for name, version in versions(findings).items()]
     shown = {n: value for n, value in given.items() if value is not None and value is not False}
+    shown = {n: value for n, value in shown.items() if n != "stride" or "coordinates" in shown}
     values = [some(v) if isinstance(v, list | tuple) else v for v in shown.values()]
     yield table({"setting": [name.replace("_", " ") for name in shown], "value": values}, "text")
     inputs = {"input": source.names[:_MOST_INPUTS], "read as": source.read_as[:_MOST_INPUTS]}

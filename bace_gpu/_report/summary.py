@@ -28,7 +28,8 @@ def summarise(findings: Findings) -> dict[str, Json]:
         "format_version": FORMAT_VERSION,
         "settings": {**findings.settings, "inputs": source.names},
         "read_as": source.read_as,
-        "seed": batch and batch.seed,
+        "fingerprint": findings.fingerprint,
+        "seed": findings.seed,
         "versions": versions(findings),
         "backend": findings.backend,
         "model": findings.facts and dataclasses.asdict(findings.facts),
@@ -50,7 +51,7 @@ def summarise(findings: Findings) -> dict[str, Json]:
         summary["implied_timescales"] = {
             "lags": scan.lags,
             "timescales": scan.timescales,
-            "intervals": _pairs(scan.interval),
+            "intervals": as_pairs(scan.interval),
             "extrapolated": scan.extrapolated,
             "extrapolated_interval": scan.extrapolated_interval,
             "converged": scan.converged,
@@ -59,7 +60,7 @@ def summarise(findings: Findings) -> dict[str, Json]:
     if (test := findings.ck_test) is not None:
         k = findings.levels[0].k
         summary["ck_test"] = {"k": k, "passed": test.passed, "verdict": test.verdict}
-    return _plain(summary)
+    return as_json(summary)
 
 
 def versions(findings: Findings) -> dict[str, str]:
@@ -76,24 +77,29 @@ def versions(findings: Findings) -> dict[str, str]:
 
 def _batch(batch: BatchFacts) -> dict[str, Json]:
     return {
-        "size": len(batch.trees),
+        "size": batch.size,
         "resampling": batch.resampling,
         "trimmed_members": sum(tree.record.dropped_states > 0 for tree in batch.trees),
-        "largest_dropped_share": max(tree.record.dropped_share for tree in batch.trees),
+        "largest_dropped_share": max(
+            (tree.record.dropped_share for tree in batch.trees), default=0
+        ),
     }
 
 
 def _level(findings: Findings, level: Level) -> dict[str, Json]:
     tree, consensus, model, bounds = findings.tree, level.consensus, level.model, level.intervals
     gains = consensus.refinement_gains if consensus else None
-    columns = columns_of(level)
+    columns, tree_evidence = [c for c in columns_of(level) if c.key], level.tree_log_evidence
+    if tree is not None and level.lumping != "given":
+        tree_evidence = tree.log_evidence[tree.most - level.k]
     matrices, matrix_bounds = (model, bounds) if level.k <= MOST_FOR_MATRICES else (None, None)
     return {
         "k": level.k,
         "lumping": level.lumping,
         "regrouped": level.regrouped,
         "crispness": level.crispness,
-        "tree_log_evidence": tree and tree.log_evidence[tree.most - level.k],
+        "log_evidence": level.log_evidence,
+        "tree_log_evidence": tree_evidence,
         "refinement_gain": level.refinement_gain,
         "mean_replicate_refinement_gain": None if gains is None else gains.mean(),
         "replicates_used": consensus and consensus.n_used,
@@ -101,30 +107,34 @@ def _level(findings: Findings, level: Level) -> dict[str, Json]:
         "sure_share": level.sure_share,
         "estimator": level.estimator,
         **{column.key: column.values for column in columns},
-        **{f"{c.interval_name}_intervals": _pairs(c.interval) for c in columns if c.interval_name},
+        **{
+            f"{c.interval_name}_intervals": as_pairs(c.interval) for c in columns if c.interval_name
+        },
         "timescale_unit": findings.source.time_unit,
         "timescales": model.timescales[:N_TIMESCALES] if model else [],
-        "timescale_intervals": bounds and _pairs(bounds.timescales),
+        "timescale_intervals": bounds and as_pairs(bounds.timescales),
         "timescales_kept": level.timescales_kept[:N_TIMESCALES],
         "transition_matrix": matrices and matrices.transition_matrix,
-        "transition_matrix_intervals": matrix_bounds and _pairs(matrix_bounds.transition_matrix),
+        "transition_matrix_intervals": matrix_bounds and as_pairs(matrix_bounds.transition_matrix),
         "mfpt": matrices and matrices.mfpt,
-        "mfpt_intervals": matrix_bounds and _pairs(matrix_bounds.mfpt),
+        "mfpt_intervals": matrix_bounds and as_pairs(matrix_bounds.mfpt),
+        "feature_means": level.feature_means,
+        "feature_deviations": level.feature_deviations,
         "doubts": level.doubts,
     }
 
 
-def _pairs(bounds: np.ndarray | None) -> np.ndarray | None:
+def as_pairs(bounds: np.ndarray | None) -> np.ndarray | None:
     """From lower and upper bounds to a pair for each value."""
     return None if bounds is None else np.moveaxis(bounds, 0, -1)
 
 
-def _plain(value: object) -> Json:
+def as_json(value: object) -> Json:
     """What strict JSON can hold: NaN and infinity become null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

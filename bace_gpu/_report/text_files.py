@@ -17,7 +17,7 @@ from .findings import Findings, Frame, Level
 
 def of_tree(tree: Tree, ks: Iterable[int]) -> dict[str, str]:
     costs = zip(range(tree.most - 1, 0, -1), tree.scores.tolist(), strict=False)
-    maps = {f"map{k}.dat": _labels(tree.spread(tree.cut(k))) for k in ks}
+    maps = {f"map{k}.dat": _labels(tree.spread(tree.cut(k))) for k in ks if tree.has_level(k)}
     return maps | {"bayesFactors.dat": "".join(f"{m} {cost:.9g}\n" for m, cost in costs)}
 
 

@@ -14,6 +14,12 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
 
 
+def short_time(value: float) -> str:
+    """Two digits, for a label that has little room."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if 10 <= rounded < 1e7 else f"{rounded:g}"
+
+
 def span(bounds: Iterable[float]) -> str:
     return " to ".join(map(number, bounds))
 

@@ -22,7 +22,7 @@ def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
     floor = log_y(ax, np.append(values, bounds[bounds <= _HEADROOM * highest]))
     edges = floor, ax.get_ylim()[1]  # Matplotlib would leave out a band that is infinite
     for process, curve in enumerate(timescales.T):
-        colour = macrostate_colour(process)
+        colour = GREY if process else "black"  # colours are kept for macrostates
         ax.plot(lags, curve, color=colour, marker="o", markersize=3)
         if scan.interval is not None:
             band = np.clip(scan.interval[..., process], *edges)
@@ -30,11 +30,10 @@ def implied_timescales(ax: Axes, scan: ImpliedTimescales) -> None:
     ends = lags[0] / 1.15, lags[-1] * 1.15
     log_x(ax, *ends)
     if np.isfinite(scan.extrapolated):
-        colour = macrostate_colour(0)
-        ax.axhline(scan.extrapolated, color=colour, ls="--", lw=1, label="two-lag timescale")
+        ax.axhline(scan.extrapolated, color="black", ls="--", lw=1, label="two-lag timescale")
         at = lags[scan.lags == scan.lag]
         low, high = np.clip(scan.extrapolated_interval, *edges)
-        ax.vlines(at, low, high, colour, linewidth=2.5)
+        ax.vlines(at, low, high, "black", linewidth=2.5)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False)
     diagonal = np.maximum(ends, floor)  # where a timescale equals the lag
     ax.fill_between(diagonal, floor, diagonal, color=GREY, alpha=0.15, linewidth=0)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize, to_rgba_array
 from numpy.typing import NDArray
 
 from ..._data.lumping import Labels
@@ -35,10 +37,11 @@ def membership(ax: Axes, consensus: Consensus, populations: NDArray[np.float64] 
     shares = np.diff([np.interp(pixel_edges, edges, total) for total in sums]) / pixel_edges[1]
 
     extent = 0, edges[-1], k - 0.5, -0.5
-    image = ax.imshow(
-        shares, "Blues", vmin=0, vmax=1, aspect="auto", interpolation="none", extent=extent
-    )
-    ax.figure.colorbar(image, ax=ax, label="share of votes", fraction=0.04, pad=0.02)
+    pixels = np.repeat(to_rgba_array(list(map(macrostate_colour, range(k))))[:, None], n_pixels, 1)
+    pixels[..., 3] = np.clip(shares, 0, 1)
+    ax.imshow(pixels, aspect="auto", interpolation="none", extent=extent)
+    key = ScalarMappable(Normalize(0, 1), "Greys")
+    ax.figure.colorbar(key, ax=ax, label="share of votes", fraction=0.04, pad=0.02)
     if k <= _MOST_BORDERS:
         borders = np.cumsum(np.bincount(consensus.labels[order], widths))[:-1]
         ax.vlines(borders, -0.5, k - 0.5, GREY, linewidth=0.4)

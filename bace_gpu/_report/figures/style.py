@@ -4,17 +4,31 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb
 from numpy.typing import NDArray
 
 BLUE, ORANGE, GREY = "#0b61a4", "#c2570c", "#555555"
+# Okabe and Ito's seven colours. Each later one is the farthest from all before it, in normal sight
+# and in the three kinds of colour blindness.
 _PALETTE = (
-    *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
-    *("#17becf", "#393b79", "#e7ba52", "#637939", "#ad494a", "#9ecae1", "#a1d99b", "#7b4173"),
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"),
+    *("#663311", "#aadd88", "#554466", "#223399", "#9988ff", "#00eebb", "#999955"),
+    *("#771133", "#995522", "#ddccee", "#776644", "#662277", "#6655cc"),
 )
 
 
 def macrostate_colour(macrostate: int) -> str:
+    """The same in every figure and table."""
     return _PALETTE[macrostate % len(_PALETTE)]
+
+
+def text_colour_on(colour: str) -> str:
+    return "black" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) > 0.5 else "white"
+
+
+def number_badge(ax: Axes, x: float, y: float, macrostate: int) -> None:
+    circle = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": macrostate_colour(macrostate)}
+    ax.text(x, y, str(macrostate), size=9, ha="center", va="center", bbox=circle)
 
 
 def short_number(value: float, _: object = None) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..._data.lumping import Labels
 from ..._trees.levels import bands
 from ..._trees.tree import Tree
 from .style import BLUE, GREY, ORANGE, log_x, log_y, macrostate_colour, short_number
@@ -47,18 +48,24 @@ def levels(
     twin.tick_params("y", labelcolor=ORANGE)
 
 
-def dendrogram(ax: Axes, tree: Tree, k: int | None, leaves: int = LEAVES) -> None:
+def dendrogram(ax: Axes, tree: Tree, labels: Labels | None, leaves: int = LEAVES) -> None:
+    """Each branch has the colour of the macrostate in `labels` that holds most of its weight."""
     shown = max(tree.fewest, min(tree.most, leaves))
     branch = tree.cut(shown)
     firsts = np.unique(branch, return_index=True)[1]
     names = tree.states[firsts].tolist()  # a branch is named by its lowest microstate
     sizes = dict(zip(names, np.bincount(branch).tolist(), strict=True))
     macrostate = {}
-    if k is not None and k <= shown:
-        macrostate = dict(zip(names, tree.cut(k)[firsts].tolist(), strict=True))
+    if labels is not None and labels.max() < shown:
+        weights = np.zeros((shown, labels.max() + 2))  # the last column is that of the label -1
+        np.add.at(weights, (branch, labels[tree.states]), tree.weights)
+        macrostate = dict(zip(names, weights[:, :-1].argmax(axis=1).tolist(), strict=True))
+
+    mixed: set[int] = set()  # branches that span several macrostates
 
     def colour(first: int, second: int) -> str:
         inside = macrostate and macrostate[first] == macrostate[second]
+        inside = inside and not {first, second} & mixed
         return macrostate_colour(macrostate[first]) if inside else GREY
 
     merges = tree.merges[tree.most - shown :].tolist()
@@ -69,10 +76,13 @@ def dendrogram(ax: Axes, tree: Tree, k: int | None, leaves: int = LEAVES) -> Non
         (x0, y0), (x1, y1) = tips[first], tips[second]
         ax.plot([x0, x0, x1, x1], [y0, height, height, y1], color=colour(first, second))
         tips[first] = (x0 + x1) / 2, height
+        if colour(first, second) == GREY:
+            mixed.add(first)
 
     step = -(-shown // (2 * LEAVES))
     places, named = range(0, shown, step), order[::step]
-    ax.scatter(places, [floor] * len(named), 25, [colour(name, name) for name in named])
+    dots = [macrostate_colour(macrostate[name]) if macrostate else GREY for name in named]
+    ax.scatter(places, [floor] * len(named), 25, dots)
     texts = [str(name) if sizes[name] == 1 else f"({sizes[name]:,})" for name in named]
     ax.set_xticks(places, texts, rotation=90, fontsize=8)
     cut = "" if shown == tree.most else ", or (number of microstates in the branch)"
