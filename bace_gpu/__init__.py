@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from . import compat as compat
     from . import plot as plot
     from ._analysis.analyze import analyze as analyze
-    from ._analysis.load import load as load
     from ._analysis.result import Analysis as Analysis
     from ._base.errors import BackendError as BackendError
     from ._base.errors import InputError as InputError
     from ._batch.coarse_grain import coarse_grain as coarse_grain
     from ._batch.coarse_grain import coarse_grain_batch as coarse_grain_batch
     from ._batch.ensemble import Ensemble as Ensemble
+    from ._contrast.contrast import contrast as contrast
+    from ._contrast.result import Contrast as Contrast
     from ._data.bootstrap import Replicates as Replicates
     from ._data.bootstrap import bootstrap_counts as bootstrap_counts
     from ._data.bootstrap import bootstrap_trajectories as bootstrap_trajectories
@@ -29,11 +30,13 @@ if TYPE_CHECKING:
     from ._data.trajectories import count_transitions as count_transitions
     from ._kinetics.chapman import CKTest as CKTest
     from ._kinetics.chapman import ck_test as ck_test
+    from ._kinetics.differences import Difference as Difference
     from ._kinetics.intervals import Intervals as Intervals
     from ._kinetics.macro import MacroModel as MacroModel
     from ._kinetics.macro import macro_model as macro_model
     from ._kinetics.timescales import ImpliedTimescales as ImpliedTimescales
     from ._kinetics.timescales import implied_timescales as implied_timescales
+    from ._load import load as load
     from ._lumpings.consensus import Consensus as Consensus
     from ._lumpings.evidence import compare as compare
     from ._lumpings.evidence import log_evidence as log_evidence
@@ -46,7 +49,9 @@ if TYPE_CHECKING:
 else:
     _NAMES_BY_MODULE = {
         "_analysis.analyze": ["analyze"],
-        "_analysis.load": ["load"],
+        "_contrast.contrast": ["contrast"],
+        "_contrast.result": ["Contrast"],
+        "_load": ["load"],
         "_analysis.result": ["Analysis"],
         "_base.errors": ["BackendError", "InputError"],
         "_batch.coarse_grain": ["coarse_grain", "coarse_grain_batch"],
@@ -55,6 +60,7 @@ else:
         "_data.lumping": ["assign"],
         "_data.trajectories": ["count_transitions"],
         "_kinetics.chapman": ["CKTest", "ck_test"],
+        "_kinetics.differences": ["Difference"],
         "_kinetics.intervals": ["Intervals"],
         "_kinetics.macro": ["MacroModel", "macro_model"],
         "_kinetics.timescales": ["ImpliedTimescales", "implied_timescales"],

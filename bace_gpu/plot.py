@@ -41,6 +41,13 @@ def levels(
 
     An ensemble adds 68% bands; given alone, its medians are the lines. The evidence is on a twin
     axis, relative to the finest level shown. `mark` draws a line at each of some levels.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 45]]
+    >>> bg.plot.levels(bg.coarse_grain(counts), mark=[2]).get_xlabel()
+    'number of macrostates'
     """
     if not isinstance(tree, Hierarchy | Ensemble) or not isinstance(ensemble, Ensemble | None):
         raise InputError("expected a Hierarchy or an Ensemble, and then optionally an Ensemble")
@@ -58,6 +65,13 @@ def dendrogram(
 
     A larger tree is cut at `leaves` branches, each labelled with its number of microstates in
     brackets. With `k`, the branches inside each of that level's macrostates share a colour.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 45]]
+    >>> bg.plot.dendrogram(bg.coarse_grain(counts), 2).get_ylabel()
+    'log Bayes factor'
     """
     plain, leaves = as_tree(tree), whole_number("leaves", leaves)
     labels = None if k is None else tree.labels(k)
@@ -71,6 +85,14 @@ def membership(
     """Each microstate's share of votes for each macrostate, the surest microstates first.
 
     `populations`, shape (n,), gives the microstates their widths; by default all are alike.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 45]]
+    >>> trees = bg.coarse_grain_batch(bg.bootstrap_counts(counts, 20, seed=0))
+    >>> bg.plot.membership(trees.consensus(2)).get_ylabel()
+    'macrostate'
     """
     _expect(consensus, Consensus)
     widths = None
@@ -94,6 +116,15 @@ def landscape(
     The level must come from `analyze` with `features`. Here `features` names one or two of those;
     by default the two that tell the macrostates apart best. Hatching marks where the replicates
     disagree.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 45]]
+    >>> centres = [[-80, -20], [-60, -45], [-140, 150], [-70, 140]]
+    >>> result = bg.analyze(counts, features=centres, feature_names=["phi", "psi"])
+    >>> bg.plot.landscape(result.levels[0]).get_ylabel()
+    'psi'
     """
     _expect(level, Level)
     if (sample := level.feature_sample) is None:
@@ -107,9 +138,16 @@ def landscape(
 
 
 def network(model: MacroModel, *, unit: str = "", ax: Axes | None = None) -> Axes:
-    """The 30 most populated macrostates, with arrows that give mean first-passage times.
+    """The 30 most populated macrostates, with arrows that give inverse rates as times.
 
     `unit` is written after each time, which is in the unit of `model.lag`.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> model = bg.macro_model([[99, 1], [1, 49]], [0, 1], lag=2)
+    >>> [text.get_text() for text in bg.plot.network(model, unit="ns").texts][2:]
+    ['200 ns', '100 ns']
     """
     _expect(model, MacroModel)
     figures.network.network(ax := _axes(ax, figures.network.inches_for(model)), model, unit)
@@ -117,7 +155,15 @@ def network(model: MacroModel, *, unit: str = "", ax: Axes | None = None) -> Axe
 
 
 def implied_timescales(result: ImpliedTimescales, *, ax: Axes | None = None) -> Axes:
-    """The slowest timescales against the lag, with 68% bands. Grey is what no lag resolves."""
+    """The slowest timescales against the lag, with 68% bands. Grey is what no lag resolves.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> runs = [[0, 1, 0, 0, 1] * 8 + [2, 3, 3, 2, 2] * 6 + [0, 1]] * 20
+    >>> bg.plot.implied_timescales(bg.implied_timescales(runs, [1, 2, 4])).get_xlabel()
+    'lag (frames)'
+    """
     _expect(result, ImpliedTimescales)
     figures.kinetics.implied_timescales(ax := _axes(ax), result)
     return ax
@@ -127,6 +173,13 @@ def ck_test(result: CKTest, *, ax: Axes | None = None) -> Axes:
     """The chance to be in the starting macrostate: lines for the model, dots for the data.
 
     Of more than six macrostates, those that agree worst are shown.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> runs = [[0, 1, 0, 0, 1] * 8 + [2, 3, 3, 2, 2] * 6 + [0, 1]] * 20
+    >>> bg.plot.ck_test(bg.ck_test(runs, [0, 0, 1, 1], 1)).get_xlabel()
+    'time (frames)'
     """
     _expect(result, CKTest)
     figures.kinetics.ck_test(ax := _axes(ax), result)

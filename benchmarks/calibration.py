@@ -20,6 +20,7 @@ import bace_gpu as bg
 from bace_gpu._analysis.counting import count as count_inputs
 from bace_gpu._analysis.point_estimate import estimate_model
 from bace_gpu._analysis.request import Request
+from bace_gpu._analysis.result import summary_of
 from bace_gpu._base.units import FRAMES
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._kinetics.chapman import chapman_kolmogorov
@@ -28,7 +29,6 @@ from bace_gpu._kinetics.intervals import intervals
 from bace_gpu._kinetics.level import level_kinetics
 from bace_gpu._kinetics.timescales import scan_lags
 from bace_gpu._read.inputs import read_inputs
-from bace_gpu._report.answer import slowest_timescale
 from bace_gpu._trees.hierarchy import as_tree
 
 AMPLE, SCANT = 300, 30  # slowest timescales of data
@@ -163,7 +163,7 @@ def through_analyze(title, systems, count):
                 [
                     within(true_populations(system, level), level.intervals.populations).mean(),
                     within(truth, level.intervals.timescales[:, 0]),
-                    within(truth, slowest_timescale(result._findings).interval),
+                    within(truth, summary_of(result)["slowest"]["interval"] or [np.nan] * 2),
                     level.k == system.basins,
                     level.regrouped,
                     level.timescales_kept[: system.basins - 1].min() >= 0.9,

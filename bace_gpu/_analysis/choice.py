@@ -35,6 +35,7 @@ class Choice:
     ) -> None:
         self._microstates, self._ladder = microstates, ladder
         self._lumpings, self._regroup = lumpings, regroup
+        self.n_slow = ladder.n_slow
         self.regrouped: set[int] = set()
 
     def levels(self, ks: range) -> list[int]:
@@ -78,3 +79,24 @@ class Choice:
             return False
         regrouped = self.share(self._lumpings.regrouped(k))
         return regrouped >= KEPT and (own < KEPT or not suffices(own, regrouped))
+
+
+class SharedChoice(Choice):
+    """Chooses one level of a pooled model for several systems, from the `Choice` of each."""
+
+    def __init__(self, choices: list[Choice], lumpings: Lumpings, regroup: bool | None) -> None:
+        self._choices, self._lumpings, self._regroup = choices, lumpings, regroup
+        self.regrouped = set()
+
+    def levels(self, ks: range) -> list[int]:
+        """The smallest of `ks` that keeps every system's slow processes, if there is one."""
+        fewest = 1 + max(choice.n_slow for choice in self._choices)
+        for k in range(max(ks.start, fewest), min(ks.stop, MOST_PROCESSES + 2)):
+            if self._is_better_regrouped(k):
+                self.regrouped.add(k)
+            if k in self.regrouped or self.share(self._lumpings.own(k)) >= KEPT:
+                return [k]
+        return []
+
+    def shares(self, labels: Labels) -> Sequence[float]:
+        return [share for choice in self._choices for share in choice.shares(labels)]

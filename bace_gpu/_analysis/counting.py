@@ -6,14 +6,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, warn
 from .._base.files import digest
 from .._base.units import TimeUnit, parse_frame_time
 from .._data.bootstrap import Replicates, bootstrap_counts, bootstrap_trajectories, draws_of
-from .._data.counts import as_counts, row_sums
+from .._data.counts import as_counts, has_counts
 from .._data.lumping import Labels
 from .._data.trajectories import count_transitions
 from .._read.features import Features, read_features
@@ -62,6 +61,10 @@ class Data:
         """The counts, or the sum of a batch. None if its members differ in size."""
         return self.counts if self.counts is not None else self._of_batch[0]
 
+    @property
+    def n_states(self) -> int:
+        return 0 if self.total is None else self.total.shape[0]
+
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two runs only if their data are."""
@@ -89,9 +92,9 @@ def _digest_of(counts: sparse.csr_array) -> str:
     return digest(counts.indptr, counts.indices, counts.data)
 
 
-def count(inputs: Inputs, request: Request) -> Data:
-    """Also reads what comes with the data, so that a misfit is refused before the long part."""
-    data = _counted(inputs, request)
+def with_extras(data: Data, request: Request) -> Data:
+    """Reads labels, features and coordinates now, to refuse a misfit before the long part."""
+    inputs = data.inputs
     if request.coordinates is not None:
         coordinates = Coordinates(request.coordinates, request.topology, request.stride, inputs)
         data = replace(data, coordinates=coordinates, other_files=coordinates.files)
@@ -99,7 +102,7 @@ def count(inputs: Inputs, request: Request) -> Data:
         return data
     if (total := data.total) is None:
         raise InputError("--labels and --features need models of one size, and these differ")
-    given = None if request.labels is None else given_labels(request.labels, has_counts(total))
+    given = None if request.labels is None else given_labels(request.labels, total)
     features = None
     if request.features is not None:
         lengths = [len(frames) for frames in inputs.trajectories or ()]
@@ -112,12 +115,8 @@ def count(inputs: Inputs, request: Request) -> Data:
     return replace(data, given=given, features=features, other_files=files)
 
 
-def has_counts(counts: sparse.csr_array) -> NDArray[np.bool_]:
-    return np.asarray(row_sums(counts) + counts.sum(axis=0) > 0)
-
-
-def _counted(inputs: Inputs, request: Request) -> Data:
-    """Refuses the options that this kind of input cannot use."""
+def count(inputs: Inputs, request: Request) -> Data:
+    """Also refuses the options that this kind of input cannot use."""
     counts, lag, window = inputs.counts, request.lag, request.window
     if request.block_length and not (request.bootstrap and inputs.trajectories):
         raise InputError("--block-length needs --bootstrap and --lag")
@@ -171,6 +170,7 @@ def models_of(data: Data, request: Request, seed: int | None) -> Models | None:
             request.bootstrap,
             seed,
             block_length=request.block_length,
+            n_states=data.n_states,
         )
     if data.window is None:
         warn(
@@ -186,8 +186,9 @@ def batch_facts(data: Data, models: Models, members: list[Member]) -> BatchFacts
     if not isinstance(models, Replicates):
         return BatchFacts(len(models), trees)
     window_unknown = data.counts is not None and data.window is None
-    resampling = draws_of(models).sampler.description
-    return BatchFacts(len(models), trees, models.seed, resampling, window_unknown)
+    sampler = draws_of(models).sampler
+    facts = BatchFacts(len(models), trees, models.seed, sampler.description, window_unknown)
+    return replace(facts, n_blocks=getattr(sampler, "n_blocks", np.inf))
 
 
 def facts_of(data: Data, tree: Tree) -> DataFacts:

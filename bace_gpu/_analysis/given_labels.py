@@ -4,9 +4,11 @@ import os
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._base.errors import InputError, naming, plural, warn
 from .._base.files import as_path
+from .._data.counts import has_counts
 from .._data.lumping import Labels, as_labels
 from .._read.options import ReadOptions
 from .._read.trajectories import runs_in_files
@@ -15,9 +17,9 @@ from .._report.wording import some
 _EXPECTED = "expected one label for each microstate from 0, one a line, with -1 for those left out"
 
 
-def given_labels(source: object, occurs: NDArray[np.bool_]) -> Labels:
-    """A label for each state, from 0 and in the user's order. `occurs` flags states with counts."""
-    is_file = isinstance(source, str | os.PathLike)
+def given_labels(source: object, counts: sparse.csr_array) -> Labels:
+    """A label for each state, from 0 and in the user's order; -1 for a state without counts."""
+    occurs, is_file = has_counts(counts), isinstance(source, str | os.PathLike)
     labels = _in_file(source, len(occurs)) if is_file else as_labels(source)
     with naming(source if is_file else "labels"):
         labels = np.where(occurs, _for_every_state(labels, occurs), -1)

@@ -16,7 +16,7 @@ from .._report.findings import Findings
 from .._trees.levels import suggest
 from .._trees.tree import Member, Tree
 from .components import describe_components
-from .counting import Data, Models, batch_facts, count, facts_of, models_of
+from .counting import Data, Models, batch_facts, count, facts_of, models_of, with_extras
 from .folder import Folder, names_for, opened
 from .levels import add_levels
 from .point_estimate import PointEstimate, estimate_model, estimate_sum, optional
@@ -33,23 +33,36 @@ def run_job(
     with job_context(request) as (heard, folder):
         earlier = None if request.reuse is None else EarlierRun(request)
         request = request if earlier is None else earlier.request
-        data = count(read(), request)
+        data = with_extras(count(read(), request), request)
         if folder is not None:
             folder.protect(data.files)
-        findings = _find(data, request, folder, earlier)
-        # These are made now, since the caller is free to change the inputs before saving.
-        files = dict(extra_files(findings))
-        if request.assignments and data.inputs.trajectories is not None:
-            files |= assignment_files(data.inputs.trajectories, findings.levels)
-        if data.coordinates is not None:
-            with optional("the structures"):
-                files |= data.coordinates.pdb_files(findings.levels)
-        omissions = [message for message, is_omission in heard.items() if is_omission]
-        findings = replace(findings, warnings=list(heard), omissions=omissions, files=sorted(files))
-        result = analysis_of(FreshOutput(findings, data.files, files))
+        output = analyse_data(data, request, heard, folder, earlier)
+        output.extra_files |= extra_files(output.findings)
+        result = analysis_of(output)
         if folder is not None:
             folder.finish(files_of(result))
     return result
+
+
+def analyse_data(
+    data: Data,
+    request: Request,
+    heard: Heard,
+    folder: Folder | None = None,
+    earlier: EarlierRun | None = None,
+) -> FreshOutput:
+    """All that lies between reading and saving. `heard` is where the warnings are collected."""
+    findings = _find(data, request, folder, earlier)
+    files: dict[str, bytes] = {}
+    # These are made now, since the caller is free to change the inputs before saving.
+    if request.assignments and data.inputs.trajectories is not None:
+        files |= assignment_files(data.inputs.trajectories, findings.levels)
+    if data.coordinates is not None:
+        with optional("the structures"):
+            files |= data.coordinates.pdb_files(findings.levels)
+    omissions = [message for message, is_omission in heard.items() if is_omission]
+    findings = replace(findings, warnings=list(heard), omissions=omissions, files=sorted(files))
+    return FreshOutput(findings, data.files, files)
 
 
 @contextmanager

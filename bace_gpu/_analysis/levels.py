@@ -23,6 +23,7 @@ from .counting import Models
 from .feature_values import with_features
 from .frames import longest_stays, representatives
 from .point_estimate import PointEstimate, optional
+from .unlike_members import unlike_members
 from .votes import Votes
 
 
@@ -36,7 +37,7 @@ def add_levels(
         for k in point.all_levels
         if k in votes.consensuses or (tree.has_level(k) and (found.tree or k in votes.doubts))
     ]
-    levels = [_lumping(point, votes, k) for k in ks if k in point.wanted]
+    levels = [level_of(point, votes, k) for k in ks if k in point.wanted]
     levels[:0] = [] if point.data.given is None else [_given_level(point, point.data.given)]
     kinetics = _kinetics(point, levels)
     bounds, comparisons = _intervals(point, kinetics, models), _comparisons(point, levels)
@@ -44,6 +45,9 @@ def add_levels(
     for level in levels:
         level.doubts[:0] = filter(None, [found.disconnection])
         level.doubts.extend(_doubts(point, level, votes, comparisons.get(level.k)))
+    is_plain_batch = found.batch is not None and found.batch.resampling is None
+    if levels and is_plain_batch and (doubt := unlike_members(levels[0], found.trees, point.data)):
+        levels[0].doubts.insert(0, doubt)
     said = (
         found.disconnection,
         point.microstates and point.microstates.obstacle,
@@ -71,7 +75,7 @@ def add_levels(
     )
 
 
-def _lumping(point: PointEstimate, votes: Votes, k: int) -> Level:
+def level_of(point: PointEstimate, votes: Votes, k: int) -> Level:
     """The vote, else the regrouped lumping, else the refined one, else the tree's."""
     lumpings, consensus = point.lumpings, votes.consensuses.get(k)
     labels = lumpings.cut(k) if consensus is None else consensus.labels

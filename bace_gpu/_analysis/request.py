@@ -13,7 +13,7 @@ from .._base.units import parse_frame_time
 from .._read.options import PathName, ReadOptions, spelt
 
 GROUPS = {"rules": Rules, "hardware": Hardware, "reading": ReadOptions}
-_NEEDS = {
+NEEDS = {
     "feature_names": "features",
     "periodic": "features",
     "topology": "coordinates",
@@ -79,7 +79,7 @@ class Request:
         if self.regroup and max(self.wanted, default=0) > MOST_REGROUPED:
             raise InputError(f"--regroup takes levels of at most {MOST_REGROUPED} macrostates")
         parse_frame_time(self.frame_time)
-        for name, needed in _NEEDS.items():
+        for name, needed in NEEDS.items():
             if getattr(self, name) is not getattr(Request, name) and getattr(self, needed) is None:
                 raise InputError(f"{spelt(name)} needs {spelt(needed)}")
         if isinstance(self.scheduler, os.PathLike):

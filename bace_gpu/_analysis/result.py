@@ -18,6 +18,7 @@ from .._data.lumping import assign
 from .._data.trajectories import Trajectory
 from .._kinetics.chapman import CKTest
 from .._kinetics.timescales import ImpliedTimescales
+from .._read.folders import TREE_FILES
 from .._read.options import PathName
 from .._report import text_files
 from .._report.answer import short_result
@@ -45,7 +46,7 @@ class FreshOutput:
     def __init__(
         self, findings: Findings, input_files: Sequence[Path], extra_files: Mapping[str, bytes]
     ) -> None:
-        self.findings, self._extra_files = findings, extra_files
+        self.findings, self.extra_files = findings, dict(extra_files)
         self.input_files = [path.absolute() for path in input_files]
 
     @property
@@ -71,7 +72,7 @@ class FreshOutput:
             **{f"report-{name}.svg": text for name, text in figures.items()},
             "report.html": render(findings, figures),
             stored.NAME: stored.pack(_record(findings) | {"text": self.text}),
-            **self._extra_files,
+            **self.extra_files,
         }
 
 
@@ -155,9 +156,14 @@ class Analysis(Saveable):
 
 def analysis_of(output: FreshOutput) -> Analysis:
     findings = output.findings
-    tree = None if findings.tree is None else as_hierarchy(findings.tree)
-    ensemble = _ensemble(findings.trees, findings.seed) if findings.trees else None
-    return Analysis(**_record(findings), tree=tree, ensemble=ensemble, _output=output)
+    trees = public_trees(findings.tree, findings.trees, findings.seed)
+    return Analysis(**_record(findings), **trees, _output=output)
+
+
+def public_trees(tree: Tree | None, trees: Sequence[Tree], seed: int | None) -> dict[str, Any]:
+    """The fields `tree` and `ensemble` of a result."""
+    ensemble = Ensemble(map(as_hierarchy, trees), seed=seed) if trees else None
+    return {"tree": None if tree is None else as_hierarchy(tree), "ensemble": ensemble}
 
 
 def summary_of(result: Saveable) -> dict[str, Json]:
@@ -175,10 +181,9 @@ def tree_files(
     tree: Tree | None, trees: Sequence[Tree], seed: int | None, ks: Iterable[int]
 ) -> dict[str, Content]:
     """The files that need no analysis: the data's `tree`, the batch's `trees`, and the maps."""
-    files: dict[str, Content] = {"ensemble.npz": _ensemble(trees, seed)} if trees else {}
-    if tree is not None:
-        files |= {"hierarchy.npz": as_hierarchy(tree), **text_files.of_tree(tree, ks)}
-    return files
+    named = zip(TREE_FILES, public_trees(tree, trees, seed).values(), strict=True)
+    files: dict[str, Content] = {name: content for name, content in named if content is not None}
+    return files if tree is None else {**files, **text_files.of_tree(tree, ks)}
 
 
 def assignment_files(trajectories: list[Trajectory], levels: Iterable[Level]) -> dict[str, bytes]:
@@ -201,7 +206,3 @@ def _record(findings: Findings) -> dict[str, Any]:
         "ck_test": findings.ck_test,
         "warnings": findings.warnings,
     }
-
-
-def _ensemble(trees: Sequence[Tree], seed: int | None) -> Ensemble:
-    return Ensemble(map(as_hierarchy, trees), seed=seed)

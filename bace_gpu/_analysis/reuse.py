@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.files import as_path
 from .._batch.coarse_grain import run_one
 from .._trees.hierarchy import as_tree
 from .._trees.tree import Tree
 from .counting import Data, Models
-from .load import load
+from .finished import read_folder
 from .request import Request
 from .result import Analysis, summary_of
 
@@ -30,9 +31,11 @@ class EarlierRun:
     def __init__(self, request: Request) -> None:
         earlier = request.reuse
         self._name = "the earlier Analysis" if isinstance(earlier, Analysis) else str(earlier)
-        earlier = earlier if isinstance(earlier, Analysis) else load(earlier)  # type: ignore[arg-type]
         if not isinstance(earlier, Analysis):
-            raise InputError(f"--reuse takes the folder of a finished run, and {self._name} is not")
+            fields, summary = read_folder(as_path(earlier))
+            if "systems" in summary:
+                raise InputError(f"{earlier} holds a contrast, whose trees --reuse cannot take")
+            earlier = Analysis(**fields)
         summary = summary_of(earlier)
         self._fingerprint = summary.get("fingerprint")
         self.tree = None if earlier.tree is None else as_tree(earlier.tree)

@@ -18,6 +18,7 @@ from .._base.files import DAMAGE
 from .._data.feature_sample import FeatureSample
 from .._data.lumping import OpenLabels
 from .._kinetics.chapman import CKTest
+from .._kinetics.differences import Difference
 from .._kinetics.intervals import Intervals
 from .._kinetics.macro import MacroModel
 from .._kinetics.timescales import ImpliedTimescales
@@ -27,7 +28,16 @@ from .._report.findings import Frame, Level
 NAME = "bace-analysis.npz"
 VERSION = 1
 # Nothing else is ever built from a file. A field that is added to one of these needs a default.
-_CLASSES = CKTest, Consensus, FeatureSample, ImpliedTimescales, Intervals, Level, MacroModel
+_CLASSES = (
+    CKTest,
+    Consensus,
+    Difference,
+    FeatureSample,
+    ImpliedTimescales,
+    Intervals,
+    Level,
+    MacroModel,
+)
 _BY_NAME = {kind.__name__: kind for kind in _CLASSES}
 
 

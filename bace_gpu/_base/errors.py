@@ -44,6 +44,7 @@ class BackendError(RuntimeError):
 Heard = dict[str, bool]  # each message, and whether it tells of something that was left out
 _own_listener: ContextVar[Heard | None] = ContextVar("listener", default=None)
 _listeners: dict[int, Heard] = {}
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 @contextmanager
@@ -77,7 +78,17 @@ def warn(message: str, is_omission: bool = False) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(_subject.get() + message, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Start each warning that the user sees with what it is about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 @contextmanager

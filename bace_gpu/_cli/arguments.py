@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._analysis.request import Request
 from .._base.settings import Hardware, Rules
@@ -47,6 +47,20 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     run.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
     _add_options(run)
+
+    about = "compare systems on shared microstates, with error bars on the differences"
+    contrast = commands.add_parser("contrast", help=about, description=about)
+    add = contrast.add_argument
+    repeated: dict[str, Any] = {"action": "append", "nargs": "+", "metavar": ("NAME", "FILE")}
+    add("--system", required=True, help="once for each; the first is the reference", **repeated)
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
+    for name in "features", "coordinates", "topology":
+        add(
+            f"--{name}",
+            help="once for each system that has them, or once without a name",
+            **repeated,
+        )
+    _add_options(contrast, without=["reuse", "features", "coordinates", "topology"])
 
     about = "simulate a landscape and coarse-grain it"
     demo = commands.add_parser("demo", help=about, description=about)

@@ -46,6 +46,11 @@ def entry_rows(counts: sparse.csr_array) -> NDArray[np.int32]:
     return np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
 
 
+def has_counts(counts: sparse.csr_array) -> NDArray[np.bool_]:
+    """For each state, whether it is ever left or entered."""
+    return np.asarray(row_sums(counts) + counts.sum(axis=0) > 0)
+
+
 def row_sums(counts: sparse.csr_array) -> NDArray[np.float64]:
     sums = np.zeros(counts.shape[0])
     occupied = np.flatnonzero(counts.indptr[1:] != counts.indptr[:-1])

@@ -79,6 +79,12 @@ def main_doubts(findings: Findings) -> list[str]:
     return list(dict.fromkeys([*gravest, *failed[:1], *briefs, *failed, *open_]))[:_MOST_DOUBTS]
 
 
+def all_doubts(findings: Findings) -> list[str]:
+    """In full: those of the leading level, and each check that failed or could not be made."""
+    texts = [check.text for check in checks(findings) if not check.passed]
+    return list(dict.fromkeys([*findings.levels[0].doubts, *texts]))
+
+
 def caution(findings: Findings) -> str | None:
     doubts = main_doubts(findings)
     return f"Before you quote this: {'; and '.join(doubts)}." if doubts else None

@@ -14,7 +14,7 @@ class Column(NamedTuple):
     """One figure, with a value for each macrostate."""
 
     values: NDArray[Any] | None  # None where the input cannot give it
-    key: str  # in summary.json; empty to leave it out
+    key: str  # in summary.json; empty for a feature, which has places of its own
     heading: str  # in macrostatesK.csv
     title: str  # on the page; empty to leave it out
     interval_name: str = ""  # for a figure with an interval: how that is named in the files
@@ -63,4 +63,4 @@ def _of_features(level: Level) -> Iterator[Column]:
         shown = most_telling(sample, level.labels)
         for number, name in enumerate(sample.names):
             yield Column(means[name], "", f"mean_{name}", f"mean {name}" * (number in shown))
-            yield Column(deviations[name], "", f"sd_{name}", "")
+            yield Column(deviations[name], "", f"sd_{name}", f"s.d. of {name}" * (number in shown))

@@ -1,11 +1,11 @@
 """Chooses the figures that a report has, and draws them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from matplotlib.axes import Axes
 
-from .._data.feature_sample import most_telling
+from .._data.feature_sample import FeatureSample, most_telling
 from . import svg
 from .figures import kinetics, landscape, lumpings, network, trees
 from .findings import Findings, Level
@@ -57,9 +57,13 @@ def _painters(findings: Findings) -> Iterator[tuple[str, Painter]]:
             yield "splitting", partial(paint, populations=findings.spectrum.populations)
 
 
-def landscape_painter(level: Level, features: list[int], is_plain: bool = False) -> Painter:
+def landscape_painter(
+    level: Level, features: list[int], is_plain: bool = False, beside: Sequence[FeatureSample] = ()
+) -> Painter:
     is_plain |= level.k > _MOST_MACROSTATES
-    paint = partial(landscape.landscape, level=level, features=features, plain=is_plain)
+    paint = partial(
+        landscape.landscape, level=level, features=features, plain=is_plain, beside=beside
+    )
     return _sized(paint, (6.0, 4.9 if len(features) > 1 else 3.5))
 
 

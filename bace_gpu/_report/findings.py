@@ -164,6 +164,7 @@ class BatchFacts:
     seed: int | None = None
     resampling: str | None = None  # None for matrices from elsewhere
     may_be_too_sure: bool = False  # counts were resampled without a word on their window
+    n_blocks: float = np.inf  # that each replicate draws; a count matrix has no such limit
 
 
 @dataclass(frozen=True)

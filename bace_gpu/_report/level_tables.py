@@ -1,6 +1,6 @@
 """The report's tables for one level."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,13 +29,16 @@ Values = NDArray[np.float64]
 
 def populations(level: Level) -> Iterator[Markup]:
     rows = np.sort(np.argsort(-level.populations, kind="stable")[:_MOST_ROWS])
-    cells: dict[str, Sequence[object]] = {"state": list(map(coloured, rows.tolist()))}
+    states = {"state": list(map(coloured, rows.tolist()))}
+    cells: dict[str, Sequence[object]] = {}
+    of_features: dict[str, Sequence[object]] = {}
     remarks: list[str] = []
     for column in columns_of(level):
         if column.title and column.values is not None and not np.isnan(column.values).all():
             scale = column.scale
             bounds = None if column.interval is None else scale * column.interval[:, rows]
-            cells[column.title] = with_intervals(scale * column.values[rows], bounds)
+            shown = with_intervals(scale * column.values[rows], bounds)
+            (cells if column.key else of_features)[column.title] = shown
             remarks += filter(None, [column.remark])
     if level.estimator and not np.isnan(level.populations).all():
         remarks.append(f"Estimator: {_ESTIMATORS[level.estimator]}.")
@@ -48,8 +51,10 @@ def populations(level: Level) -> Iterator[Markup]:
         remarks.append(f"Crispness, which is 1 for sharp borders: {level.crispness:.2f}.")
     if len(rows) < level.k:
         remarks.append(f"These are the most populated; macrostates{level.k}.csv has all.")
-    yield table(cells)
+    yield table(states | cells)
     yield note(" ".join(remarks + _gains(level)))
+    if of_features:
+        yield table(states | of_features)
 
 
 def timescales(findings: Findings, level: Level) -> Iterator[Markup]:
@@ -63,9 +68,11 @@ def timescales(findings: Findings, level: Level) -> Iterator[Markup]:
         f"microstates, {unit}": with_intervals(micro[: len(own) + _PROCESSES_BEYOND], None),
         "kept": ["" if np.isnan(share) else f"{share:.0%}" for share in level.timescales_kept],
     }
-    n_rows = max(map(len, columns.values()))
-    padded = {name: [*cells, *[""] * (n_rows - len(cells))] for name, cells in columns.items()}
-    yield table({"process": range(1, n_rows + 1), **padded})
+    yield by_process(columns)
+
+
+def by_process(columns: Mapping[str, Sequence[object]]) -> Markup:
+    return table({"process": range(1, max(map(len, columns.values()), default=0) + 1), **columns})
 
 
 def details(findings: Findings, level: Level) -> Iterator[Markup]:

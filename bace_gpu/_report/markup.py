@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff;
@@ -50,7 +51,7 @@ def tag(name: str, *children: object, kind: str = "") -> Markup:
 
 def table(columns: Mapping[str, Sequence[object]], kind: str = "") -> Markup:
     head = tag("tr", *(tag("th", name) for name in columns))
-    rows = (tag("tr", *map(_cell, row)) for row in zip(*columns.values(), strict=True))
+    rows = (tag("tr", *map(_cell, row)) for row in zip_longest(*columns.values(), fillvalue=""))
     return tag(
         "div", tag("table", tag("thead", head), tag("tbody", *rows), kind=kind), kind="table"
     )

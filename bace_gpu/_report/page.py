@@ -34,7 +34,8 @@ def render(findings: Findings, figures: Figures) -> str:
     body = [
         tag("section", *_answer(findings), kind="answer" + " doubtful" * doubtful),
         *figure(figures, "landscape", landscape_caption(levels[0]) if levels else ""),
-        *_trust(findings, made),
+        tag("h2", "Can it be trusted?"),
+        *check_list(made, findings.warnings),
     ]
     header = tag("header", tag("h1", title), *(tag("p", line) for line in _describe(findings)))
     body.insert(1 if findings.metastable is False else 0, header)
@@ -88,16 +89,17 @@ def _answer(findings: Findings) -> Iterator[Markup]:
         yield tag("p", tag("strong", caution))
 
 
-def _trust(findings: Findings, made: list[Check]) -> Iterator[Markup]:
+def check_list(made: list[Check], warnings: list[str]) -> Iterator[Markup]:
+    """The checks, and then those warnings that say something else."""
+
     def item(passed: bool | None, *parts: object) -> Markup:
         kind, mark = _MARKS[passed]
         return tag("li", tag("span", mark), *parts, kind=kind)
 
     items = [item(c.passed, tag("strong", f"{c.topic}. "), sentence(c.text)) for c in made]
-    yield tag("h2", "Can it be trusted?")
     yield tag("ul", *items, kind="checks")
     said = {check.text for check in made}
-    if others := [item(False, warning) for warning in findings.warnings if warning not in said]:
+    if others := [item(False, warning) for warning in warnings if warning not in said]:
         yield tag("h3", plural(len(others), "warning"))
         yield tag("ul", *others, kind="checks note")
 
@@ -129,8 +131,8 @@ def _level(findings: Findings, level: Level, figures: Figures) -> Iterator[Marku
     yield from figure(
         figures,
         f"network{level.k}",
-        "Each arrow gives the mean first-passage time, and is wider for more flux. Circles grow "
-        "with the population. Only the links that carry most of the flux are drawn."
+        "Each arrow gives its inverse rate, the mean wait for that direct jump, and is wider for "
+        "more flux. Circles grow with the population. Weak links are left out."
         + (f" These are the {MOST_NODES} most populated." if level.k > MOST_NODES else ""),
     )
     yield from level_tables.timescales(findings, level)

@@ -22,16 +22,21 @@ def of_tree(tree: Tree, ks: Iterable[int]) -> dict[str, str]:
 
 
 def of_levels(findings: Findings) -> dict[str, str]:
-    tables = {}
+    tables: dict[str, str] = {}
     for level in findings.levels:
-        tables[f"labels{level.k}.dat"] = _labels(level.labels)
-        tables[f"macrostates{level.k}.csv"] = _macrostates(level)
-        if level.refined is not None:
-            tables[f"refined{level.k}.dat"] = _labels(level.refined)
-        if level.consensus is not None:
-            tables[f"consensus{level.k}.csv"] = _votes(level.consensus)
+        tables |= of_lumping(level) | {f"macrostates{level.k}.csv": _macrostates(level)}
         if level.frames:
             tables[f"frames{level.k}.csv"] = _frames(level.frames)
+    return tables
+
+
+def of_lumping(level: Level) -> dict[str, str]:
+    """The files with a line for each microstate."""
+    tables = {f"labels{level.k}.dat": _labels(level.labels)}
+    if level.refined is not None:
+        tables[f"refined{level.k}.dat"] = _labels(level.refined)
+    if level.consensus is not None:
+        tables[f"consensus{level.k}.csv"] = _votes(level.consensus)
     return tables
 
 
@@ -49,9 +54,8 @@ def frame_columns(frames: Sequence[Frame]) -> dict[str, list[Any]]:
 def _frames(frames: Sequence[Frame]) -> str:
     columns = frame_columns(frames)
     columns["file"] = list(map(_inert, columns["file"]))
-    if "run" in columns:  # A spreadsheet shows what follows an apostrophe as text.
-        formula = re.compile(r"^(?=[=+@-])(?![+-][0-9.]+$)")
-        columns["run"] = [formula.sub("'", name) for name in columns["run"]]
+    if "run" in columns:
+        columns["run"] = list(map(inert_text, columns["run"]))
     return csv_text({name: list(map(str, cells)) for name, cells in columns.items()})
 
 
@@ -94,6 +98,11 @@ def csv_text(columns: Mapping[str, Sequence[object]]) -> str:
     text, rows = io.StringIO(), (map(cell, row) for row in zip(*columns.values(), strict=True))
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
     return text.getvalue()
+
+
+def inert_text(text: str) -> str:
+    """Not a formula to a spreadsheet, which shows what follows an apostrophe as text."""
+    return re.sub(r"^(?=\s*[=+@-])(?![+-][0-9.]+$)", "'", text)
 
 
 def _inert(path: str) -> str:

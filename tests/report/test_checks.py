@@ -16,7 +16,7 @@ UNEVEN += np.diag([1e5] * 6 + [0] * 3)
 
 
 def outcomes(result):
-    return {check.topic: check.passed for check in checks(result._findings)}
+    return {check.topic: check.passed for check in checks(result._output.findings)}
 
 
 def test_a_level_that_loses_the_slow_process_neither_leads_nor_passes():
@@ -52,7 +52,7 @@ def test_one_lost_process_of_two_fails_the_level():
 def test_memberships(size, dissent, weight, passed, shaky):
     batch = [models.wavering(0, weight)] * (size - dissent) + [models.wavering(1, weight)] * dissent
     result = bg.analyze(batch, states=2, estimator="mle")
-    (check,) = (c for c in checks(result._findings) if c.topic == "Memberships")
+    (check,) = (c for c in checks(result._output.findings) if c.topic == "Memberships")
     assert (check.passed, "often change" in check.text) == (passed, shaky)
 
 

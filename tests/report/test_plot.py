@@ -1,13 +1,18 @@
+from itertools import combinations
 from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bace_gpu as bg
 from bace_gpu._report import figures, svg
+from bace_gpu._report.figures.style import macrostate_colour
+from bace_gpu._trees.hierarchy import as_tree
 
 from .. import models
 
@@ -38,7 +43,7 @@ def test_the_dendrogram():
 
 def test_the_membership_map(planted):
     consensus = planted.consensus(3)
-    shown = bg.plot.membership(consensus).images[0].get_array()
+    shown = bg.plot.membership(consensus).images[0].get_array()[..., 3]
     assert_allclose(np.sort(shown, axis=1), np.sort(consensus.membership.T, axis=1))
     assert (np.diff(shown.argmax(axis=0)) >= 0).all()
 
@@ -52,24 +57,83 @@ def test_microstates_are_as_wide_as_their_populations():
     consensus = bg.Consensus(np.array([1, 0, 1, -1]), membership, membership.max(1), np.ones(2), 5)
     image = bg.plot.membership(consensus, populations=[1, 7, 2, 50], ax=axes()).images[0]
     assert image.get_extent()[:2] == [0, 100]
-    assert_allclose(image.get_array()[0], np.repeat([1, 0, 0.4], [1050, 300, 150]), atol=1e-9)
+    assert_allclose(image.get_array()[0, :, 3], np.repeat([1, 0, 0.4], [1050, 300, 150]), atol=1e-9)
     for bad in [1, 2], [1, -1, 1, 1], [0, 0, 0, 1], [1, np.nan, 1, 1]:
         with pytest.raises(bg.InputError, match="populations must be 4 numbers"):
             bg.plot.membership(consensus, populations=bad, ax=axes())
 
 
-def test_the_network_keeps_its_faint_bridge():
-    counts = np.diag([8e5, 2e5, 2e5, 2e5]) + np.diag([900, 1, 400], 1) + np.diag([3], 3) / 10
-    model = bg.macro_model(counts + counts.T, range(4))
-    ax = bg.plot.network(model, ax=axes())
-    lines, nodes = ax.collections
-    places = nodes.get_offsets().tolist()
-    links = [[places.index(end) for end in segment.tolist()] for segment in lines.get_segments()]
-    assert links == [[0, 1], [1, 2], [2, 3]]
-    widths = np.array(lines.get_linewidths()) - 0.4
-    assert_allclose(widths / widths[0], np.sqrt([1, 1 / 900, 400 / 900]))
-    assert [text.get_text() for text in ax.texts][:2] == ["0: 57.1%", "1: 14.3%"]
+def arrows_of(ax):
+    """The label of each arrow, by the macrostates at its two ends."""
+    circles = [patch for patch in ax.patches if isinstance(patch, Circle)]
+    arrows = [patch for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
+    labels = [text.get_text() for text in ax.texts[len(circles) :]]
+    ends = [(circles.index(arrow.patchA), circles.index(arrow.patchB)) for arrow in arrows]
+    return dict(zip(ends, labels, strict=True))
+
+
+def test_the_network_gives_inverse_rates_and_keeps_its_faint_bridge():
+    counts = np.diag([799_100, 199_099, 199_599, 99_600]) + np.diag([900, 1, 400], 1)
+    model = bg.macro_model(counts + np.triu(counts, 1).T, range(4), lag=2)
+    ax = bg.plot.network(model, unit="ns", ax=axes())
+    assert arrows_of(ax) == {  # the lag, times the row's counts over those of the jump
+        (0, 1): "1,800 ns",
+        (1, 0): "440 ns",
+        (1, 2): "400,000 ns",
+        (2, 1): "400,000 ns",
+        (2, 3): "1,000 ns",
+        (3, 2): "500 ns",
+    }
+    assert [text.get_text() for text in ax.texts][:2] == ["0\n62%", "1\n15%"]
     ax.figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize("k", [2, 5, 12, 20])
+def test_the_network_s_circles_and_labels_keep_apart(k):
+    counts = models.landscape(150, 0)
+    ax = bg.plot.network(bg.macro_model(counts, bg.coarse_grain(counts).labels(k)))
+    circles = ax.patches[:k]
+    for a, b in combinations(circles, 2):
+        assert np.hypot(*np.subtract(a.center, b.center)) > a.radius + b.radius + 0.1
+    places = [text.get_position() for text in ax.texts]
+    assert min(np.hypot(*np.subtract(a, b)) for a, b in combinations(places, 2)) > 0.1
+    assert {end for ends in arrows_of(ax) for end in ends} == set(range(k))
+
+
+def test_a_macrostate_has_one_colour_in_every_figure():
+    runs = models.simple_walk()
+    result = bg.analyze(runs, lag=1, states=3, bootstrap=20, seed=0, features=np.arange(9.0))
+    level, colours = result.levels[0], [macrostate_colour(i) for i in range(3)]
+    network = bg.plot.network(level.model, ax=axes())
+    assert [to_hex(circle.get_facecolor()) for circle in network.patches[:3]] == colours
+    votes = bg.plot.membership(level.consensus, ax=axes()).images[0].get_array()
+    assert list(map(to_hex, votes[:, 0, :3])) == colours
+    test = bg.plot.ck_test(result.ck_test, ax=axes())
+    assert [line.get_color() for line in test.lines[::2]] == colours
+    basins = bg.plot.landscape(level, ax=axes()).collections[:3]
+    assert [to_hex(basin.get_facecolor()[0]) for basin in basins] == colours
+    # The report's tree takes its colours from the answer, whatever numbers the tree gives.
+    figures.trees.dendrogram(ax := axes(), as_tree(result.tree), 2 - level.labels)
+    assert list(map(to_hex, ax.collections[0].get_facecolors()[::3])) == colours[::-1]
+
+
+# Machado, Oliveira and Fernandes (2009): full protanopia, deuteranopia and tritanopia.
+SIGHTS = [
+    np.eye(3),
+    [[0.1523, 1.0526, -0.2049], [0.1145, 0.7863, 0.0992], [-0.0039, -0.0481, 1.052]],
+    [[0.3673, 0.8606, -0.228], [0.2801, 0.6725, 0.0474], [-0.0118, 0.0429, 0.9689]],
+    [[1.2555, -0.0767, -0.1788], [-0.0784, 0.9308, 0.1476], [0.0047, 0.6914, 0.3039]],
+]
+
+
+@pytest.mark.parametrize("sight", SIGHTS)
+def test_twenty_colours_differ_for_colour_blind_readers(sight):
+    rgb = np.array([to_rgb(macrostate_colour(i)) for i in range(20)])
+    linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
+    to_xyz = [[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0177, 0.1095, 0.8728]]
+    x, y, z = np.cbrt(to_xyz @ np.clip(sight @ linear.T, 0, 1))
+    lab = np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])
+    assert min(np.linalg.norm(a - b) for a, b in combinations(lab, 2)) > 14
 
 
 def test_ribbons_carry_the_shared_population_from_bar_to_bar():

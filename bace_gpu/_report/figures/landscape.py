@@ -33,15 +33,25 @@ class _Grid(NamedTuple):
     highest: float  # the free energy up to which the figure goes
 
 
-def landscape(ax: Axes, level: Level, features: Sequence[int], plain: bool = False) -> None:
-    """`plain` leaves the macrostates out."""
+def landscape(
+    ax: Axes,
+    level: Level,
+    features: Sequence[int],
+    plain: bool = False,
+    beside: Sequence[FeatureSample] = (),
+) -> None:
+    """`plain` leaves the macrostates out. The axes also cover the samples `beside` this one."""
     sample = level.feature_sample
     assert sample is not None
     labels = np.minimum(level.labels, 0) if plain else level.labels
     is_unsure = np.zeros(len(labels), np.bool_)
     if level.consensus is not None and not plain:
         is_unsure = level.consensus.confidence < SURE
-    grid = _grid(sample, features, labels[sample.microstates], is_unsure[sample.microstates])
+    each = [[_range(other, sample.names[i]) for other in (sample, *beside)] for i in features]
+    ranges = np.array([(np.min(ends), np.max(ends)) for ends in each])
+    grid = _grid(
+        sample, features, ranges, labels[sample.microstates], is_unsure[sample.microstates]
+    )
     colours = [GREY] if plain else list(map(macrostate_colour, range(len(grid.shares))))
     title = "free energy (kT)" if sample.is_equilibrium else "-ln(share of the frames)"
     (_draw_curves if len(features) == 1 else _draw_map)(ax, grid, colours, title)
@@ -57,7 +67,11 @@ def landscape(ax: Axes, level: Level, features: Sequence[int], plain: bool = Fal
 
 
 def _grid(
-    sample: FeatureSample, features: Sequence[int], macrostates: np.ndarray, is_unsure: np.ndarray
+    sample: FeatureSample,
+    features: Sequence[int],
+    ranges: Floats,
+    macrostates: np.ndarray,
+    is_unsure: np.ndarray,
 ) -> _Grid:
     from scipy.ndimage import gaussian_filter
 
@@ -67,7 +81,6 @@ def _grid(
         raise InputError("no frame of a macrostate has a value for each of these features")
     values, weights, periods = values[known], sample.weights[known], sample.periods[list(features)]
     wraps = ~np.isnan(periods[:, 0])
-    ranges = np.where(wraps[:, None], periods, [_range(column, weights) for column in values.T])
     bins = np.floor((values - ranges[:, 0]) / np.diff(ranges)[:, 0] * _BINS).astype(np.int64)
     bins = np.where(wraps, bins % _BINS, bins)
     inside = ((bins >= 0) & (bins < _BINS)).all(axis=1)
@@ -98,8 +111,15 @@ def _grid(
     return _Grid(centres, energies, densities / total, unsure, float(highest))
 
 
-def _range(values: Floats, weights: Floats) -> tuple[float, float]:
-    """Without the few outliers that would squeeze all else into a corner."""
+def _range(sample: FeatureSample, name: str) -> tuple[float, float]:
+    """A feature's period, or its values but for outliers that would squeeze the rest together."""
+    feature = sample.names.index(name)
+    if not np.isnan(period := sample.periods[feature]).any():
+        return period[0], period[1]
+    known = np.isfinite(sample.values[:, feature])
+    values, weights = sample.values[known, feature].astype(np.float64), sample.weights[known]
+    if not known.any():
+        return 0, 1
     order = np.argsort(values)
     below = np.cumsum(weights[order]) / weights.sum()
     low, high = values[order[np.searchsorted(below, [2e-5, 1 - 2e-5])]]

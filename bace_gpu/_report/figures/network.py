@@ -1,4 +1,6 @@
-"""The macrostates as a network, with an arrow and a passage time for each link that matters."""
+"""The macrostates as a network, with arrows and rates on the links that matter."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +16,10 @@ from .style import GREY, macrostate_colour, text_colour_on
 
 MOST_NODES = 30
 _FAINTEST = 0.02  # of the flux through the quieter end of a link
-_MOST_LOOPS = 3  # links beyond those that hold the network together
+_MOST_LOOPS = 2  # links beyond those that hold the network together; more could cross
+_CROWDED = 10  # macrostates; with more, there is room for neither loops nor units
 # Lengths are in units of one link.
-_RADII = 0.13, 0.25
+_RADII = 0.16, 0.25
 _BEND = 0.16
 _LAYOUT_STEPS = 300
 
@@ -28,7 +31,10 @@ def inches_for(model: MacroModel) -> tuple[float, float]:
 
 
 def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
-    """Circles grow with the population, and arrows with the equilibrium flux."""
+    """Circles grow with the population, and arrows with the equilibrium flux.
+
+    An arrow's label is its inverse rate: the lag over the chance of that jump in one lag.
+    """
     shown = np.sort(np.argsort(-model.populations, kind="stable")[:MOST_NODES])
     shown = shown[model.populations[shown] > 0]
     populations = model.populations[shown]
@@ -46,9 +52,9 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
         text, ink = f"{macrostate}\n{percent(share)}", text_colour_on(colour)
         x, y = place
         ax.text(x, y, text, size=size, color=ink, ha="center", va="center", linespacing=1)
-    taken = list(places)
+    lag, is_crowded = 1 if np.isnan(model.lag) else model.lag, len(shown) > _CROWDED
     for i, j in np.argwhere(is_drawn & (flux > 0)):
-        width = 0.6 + 2.6 * np.sqrt(flux[i, j] / flux.max())
+        width = 0.6 + size / 5 * np.sqrt(flux[i, j] / flux.max())
         arrow = FancyArrowPatch(
             places[i],
             places[j],
@@ -61,11 +67,10 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
             color=GREY,
         )
         ax.add_patch(arrow)
-        taken.append(place := _free_place(places[i], places[j], np.array(taken)))
-        text = f"{short_time(model.mfpt[shown[i], shown[j]])} {unit}".strip()
-        box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.85}
-        x, y = place
-        ax.text(x, y, text, size=size, ha="center", va="center", bbox=box, parse_math=False)
+        time = short_time(lag / model.transition_matrix[shown[i], shown[j]])
+        _label(ax, places[i], places[j], time if is_crowded else f"{time} {unit}".strip(), size)
+    if is_crowded and unit:
+        ax.set_title(f"times in {unit}", loc="left", size=9, parse_math=False)
     low, high = places.min(axis=0, initial=0) - 0.3, places.max(axis=0, initial=0) + 0.3
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
@@ -78,7 +83,9 @@ def _links_that_matter(flux: Floats) -> NDArray[np.bool_]:
     is_drawn |= is_drawn.T
     through = flux.sum(axis=1)
     importance = np.triu(flux * ~is_drawn) / np.maximum(np.minimum.outer(through, through), 1e-300)
-    best = np.argsort(-importance, axis=None, kind="stable")[:_MOST_LOOPS]
+    best = np.argsort(-importance, axis=None, kind="stable")[
+        : _MOST_LOOPS * (len(flux) <= _CROWDED)
+    ]
     is_drawn.flat[best[importance.flat[best] >= _FAINTEST]] = True
     return is_drawn | is_drawn.T
 
@@ -89,7 +96,7 @@ def _layout(is_linked: NDArray[np.bool_]) -> Floats:
     if n < 3:
         return np.column_stack([1.3 * np.arange(n), np.zeros(n)])
     distances = shortest_path(sparse.csr_array(is_linked), unweighted=True)
-    distances = np.minimum(distances, distances[np.isfinite(distances)].max() + 1)
+    distances = np.minimum(distances, 1 + np.sqrt(n))  # so that a long chain curls up
     # Many neighbours of one macrostate need a wider circle round it.
     distances *= np.maximum(1, np.maximum.outer(*[is_linked.sum(axis=1)] * 2) / 6)
     weights = 1 / (distances + np.diag(np.full(n, np.inf))) ** 2
@@ -104,11 +111,12 @@ def _layout(is_linked: NDArray[np.bool_]) -> Floats:
     return best * np.copysign(1, -best[0])
 
 
-def _free_place(start: Floats, end: Floats, taken: Floats) -> Floats:
-    """A point beside the arrow's arc that is far from other labels; its middle if that will do."""
-    along = np.array([0.5, 0.42, 0.58, 0.34, 0.66])[:, None]
-    right = (end - start)[::-1] * [1, -1]
-    beside = 2 * _BEND * along * (1 - along) + 0.07 / np.linalg.norm(right)
-    points = start + along * (end - start) + beside * right
-    room = np.linalg.norm((points[:, None] - taken) / [2, 1], axis=-1).min(axis=1)
-    return points[np.argmax(np.minimum(room, 0.14))]
+def _label(ax: Axes, start: Floats, end: Floats, text: str, size: float) -> None:
+    """Along the outer side of the arrow's arc, and never upside down."""
+    dx, dy = end - start
+    x, y = (start + end) / 2 + (_BEND / 2 + 0.035 / np.hypot(dx, dy)) * np.array([dy, -dx])
+    angle = np.degrees(np.arctan2(dy, dx))
+    is_leftward = abs(angle) > 90
+    place: dict[str, Any] = {"rotation": angle + 180 * is_leftward, "rotation_mode": "anchor"}
+    side = "bottom" if is_leftward else "top"
+    ax.text(x, y, text, size=size, ha="center", va=side, parse_math=False, **place)

@@ -1,0 +1,1 @@
+from ..analysis.conftest import workplace  # noqa: F401
