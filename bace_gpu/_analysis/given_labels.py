@@ -42,7 +42,7 @@ def _in_file(path: object, n_states: int) -> Labels:
         (found,) = runs_in_files([as_path(path)], ReadOptions())
     except InputError as error:
         raise InputError(f"{error} (for --labels, {_EXPECTED})") from None
-    (labels, info), *others = found.with_infos()
+    (labels, *others), info = found.trajectories, found.infos[0]
     # The reader takes a first column that counts up for the time. Here it numbers the states.
     states = [row if info.start is None else info.time_of(row) for row in range(len(labels))]
     if others or not all(isinstance(state, int) and state >= 0 for state in states):
