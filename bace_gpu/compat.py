@@ -27,6 +27,14 @@ def bace(
         merge past `n_macrostates`.
     labels : read-only mapping
         At key M, one label per state for exactly M macrostates, made when it is asked for.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[900, 300, 6, 2], [300, 800, 4, 5], [6, 4, 700, 250], [2, 5, 250, 950]]
+    >>> bayes_factors, labels = bg.compat.bace(counts, 2)
+    >>> print(labels[2])
+    [0 0 1 1]
     """
     n_macrostates = whole_number("n_macrostates", n_macrostates)
     tree = coarse_grain(c, variant="classic", trim="none", min_states=max(1, n_macrostates - 1))

@@ -17,7 +17,11 @@ from .engines.test_drawing import DRAWING
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
-NEEDS = {"switching.md": ["deeptime"], "long-batches.md": ["distributed"]}
+NEEDS = {
+    "switching.md": ["deeptime"],
+    "long-batches.md": ["distributed"],
+    "after-the-run.md": ["deeptime"],
+}
 
 
 def text(page):
@@ -61,7 +65,7 @@ def test_the_reference_is_complete(capsys, no_figures):
     members = {name for value in results for name in dir(value) if name[0] != "_"}
     members = members - {"count", "index"} | {*result.summary, *result.summary["levels"][0]}
     members -= {"transition_matrix_intervals", "mfpt_intervals"}  # which share a line
-    reference = text(TOP / "docs/reference.md")
+    reference = text(TOP / "docs/reference.md") + text(TOP / "docs/formats.md")
     names = *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__)
     assert [name for name in names if f"`{name}" not in reference] == []
 

@@ -84,13 +84,13 @@ def _find(
     disconnection = None if data.counts is None else describe_components(data, request.rules.trim)
     if disconnection is not None:
         warn(disconnection)
-    models = models_of(data, request, seed_of(request, store))
-    if earlier is not None:
-        earlier.check_data(data, models)
     if data.given is not None:
         request = replace(request, states=[data.given_k, *request.wanted])
     reused_tree, reused = (None, []) if earlier is None else (earlier.tree, earlier.trees)
     tree = None if data.counts is None else grow_one(data, request, reused_tree)
+    models = models_of(data, request, seed_of(request, store))
+    if earlier is not None:
+        earlier.check_data(data, models)
     # A given lumping needs the replicates for its intervals, but not their trees.
     grows = models is not None and not reused and (tree is None or request.wanted != [data.given_k])
     if not grows:

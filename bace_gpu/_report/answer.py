@@ -176,8 +176,7 @@ def _how_slow(findings: Findings) -> Iterator[str]:
         is_batch = findings.batch is not None and findings.batch.resampling is None
         what = "the middle 68% of the single models:" if is_batch else "68% interval"
         text += f" ({what} {span(slowest.interval)})"
-    if slowest.of == "microstates":
-        kept = findings.levels[0].timescales_kept[0]
+    if slowest.of == "microstates" and (kept := findings.levels[0].timescales_kept[0]) < 0.999:
         text += f" by the microstates; the macrostates' model gives {percent(kept)} of that"
     yield text
     if scan is not None and np.isfinite([scan.extrapolated, *scan.extrapolated_interval]).all():

@@ -39,10 +39,10 @@ class Frame(_FrameFields):
     Examples
     --------
     >>> import bace_gpu as bg
-    >>> run = [0, 1, 0, 1, 1, 1, 0, 2, 3, 2, 2, 3] * 20
-    >>> frame = bg.analyze([run], lag=1, states=2).levels[0].frames[0]
+    >>> run = [0, 0, 0, 0, 0, 1, 1, 1] * 20
+    >>> frame = bg.analyze([run], lag=1, states=2).levels[0].frames[1]
     >>> frame.macrostate, frame.microstate, frame.trajectory, frame.frame
-    (0, 1, 0, 4)
+    (1, 1, 0, 6)
     """
 
     run: str | None = None

@@ -1,4 +1,4 @@
-"""The `.npz` format of results; docs/reference.md describes it."""
+"""The `.npz` format of results; docs/formats.md describes it."""
 
 import os
 import zipfile

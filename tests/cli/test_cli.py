@@ -53,6 +53,7 @@ def test_one_matrix(name, write, capsys):
         "map3.dat",
         "labels3.dat",
         "macrostates3.csv",
+        "bace-analysis.npz",
         "bayesFactors.dat",
         "summary.json",
         "report.html",
@@ -99,6 +100,7 @@ def test_batches(capsys):
     np.save("stack.npy", [models.simple() * (r + 1) for r in range(3)])
     assert run("stack.npy simple.txt --states 3")["ensemble"]["size"] == 4
     assert written() == {
+        "bace-analysis.npz",
         "ensemble.npz",
         "consensus3.csv",
         "labels3.dat",
