@@ -13,7 +13,7 @@ from .._base.machine import usable_cores
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
 from .._data.bootstrap import Draws, UnitSampler
-from .._data.counts import Floats, as_counts, entry_rows, row_sums
+from .._data.counts import Floats, as_counts, row_sums
 from .._data.lumping import restrict
 from .._data.pattern import pattern_of
 from . import chains, replicate_sums
@@ -25,7 +25,7 @@ from .replicated import basis_of, central, replicate_models
 from .spectrum import N_TIMESCALES
 
 _BATCH = 1 << 18  # numbers in one array of a batch of replicates
-_MATRICES_A_BATCH = 8
+_MATRICES_A_BATCH, _FEW_REPLICATES = 8, 10
 _HELD = 1 << 23  # numbers held for the interval of a matrix; later replicates then add nothing
 _MANY_LEFT_OUT = 0.05
 ENOUGH_REPLICATES = 20
@@ -116,8 +116,9 @@ def _jobs(
         return (_Job(some, slice(at, min(at + size, total)), sums) for at in range(0, total, size))
 
     if isinstance(replicates, Draws) and isinstance(sampler := replicates.sampler, UnitSampler):
-        # With very many short units, adding up their counts is less work than adding their sums.
-        if sampler.n_blocks * sum(basis.k**2 for basis in bases) <= _HELD:
+        # The sums of each block repay their making if they fit in memory and replicates are many.
+        fit = sampler.n_blocks * sum(basis.k**2 for basis in bases) <= _HELD
+        if fit and len(replicates) >= _FEW_REPLICATES:
             size = max(_MATRICES_A_BATCH, _BATCH // sampler.n_blocks)
             yield from in_parts(levels, _by_blocks(replicates, sampler, bases), size)
             return
@@ -150,20 +151,11 @@ def _alone(summing: Callable[[slice], Sums]) -> Callable[[slice], list[Sums]]:
 def _by_blocks(
     draws: Draws, sampler: UnitSampler, bases: list[Basis]
 ) -> Callable[[slice], list[Sums]]:
-    pattern, by_block = sampler.pattern, sampler.by_block
-    origins = entry_rows(pattern.matrix(np.ones(len(pattern.targets))))[by_block.indices]
-    units = replicate_sums.stack_blocks(
-        origins,
-        pattern.targets[by_block.indices],
-        by_block.data,
-        by_block.indptr,
-        len(pattern.states),
-    )
-    summings = [replicate_sums.summing_blocks(units, basis) for basis in bases]
+    of_blocks = replicate_sums.sums_of_blocks(sampler.pattern, sampler.by_block, bases)
 
     def sums(part: slice) -> list[Sums]:
         times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities().astype(np.float64)
-        return [summing(times) for summing in summings]
+        return [sums.resampled(times) for sums in of_blocks]
 
     return sums
 

@@ -17,6 +17,7 @@ from .._data.trim import heaviest_component
 from . import chains, linalg
 from .hummer_szabo import Projection
 from .microstates import Microstates
+from .solver import MOST_STEPS, TOO_SLOW
 
 if TYPE_CHECKING:
     from deeptime.markov.msm import MarkovStateModel
@@ -168,6 +169,8 @@ def _figures(
 ) -> tuple[Floats, Floats]:
     populations, timescales = np.zeros(len(active)), np.full(len(active) - 1, np.nan)
     if chain is not None:
+        if not np.abs(chain.fundamental).max() < MOST_STEPS:
+            raise InputError(TOO_SLOW)
         populations[active] = chain.populations[0]
         timescales[: active.sum() - 1] = chain.timescales(lag)[0]
     return populations, timescales

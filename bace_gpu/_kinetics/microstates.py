@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from .._base.errors import plural
+from .._base.errors import InputError, plural
 from .._data.counts import Floats, entry_rows, row_sums, scaled
 from .._data.lumping import Labels, lump, restrict
 from . import spectrum
@@ -35,8 +35,8 @@ class Microstates:
     ----------
     states : int array, shape (n,)
         The piece, in the input's numbers. Other arrays are over these states.
-    obstacle : str or None
-        Why the data give no equilibrium. Then there are no timescales either.
+    disconnection : str or None
+        Why the component cannot stand for all of the data.
     doubts : list of str
     """
 
@@ -52,7 +52,7 @@ class Microstates:
         occurs[counts.indices] = True
         self._kept = occurs if kept is None else occurs & kept
         among_kept = restrict(counts, self._kept)
-        piece, self.obstacle, outside = _heaviest_component(among_kept)
+        piece, self.disconnection, outside = _heaviest_component(among_kept)
         self.states = np.flatnonzero(self._kept)[piece]
         self.inner = restrict(among_kept, piece)
         if (
@@ -62,13 +62,22 @@ class Microstates:
             self.states, self.inner = self.states[order], self.inner[order][:, order]
         self.weights = row_sums(self.inner)
         self.doubts = []
-        if self.obstacle is None and outside > _NOTABLE:
+        if self.disconnection is None and outside > _NOTABLE:
             self.doubts.append(
                 f"{outside:.0%} of the counts touch {plural(int((~piece).sum()), 'microstate')} "
                 "not connected both ways to the rest; populations and kinetics leave those out"
             )
         self._parts: dict[bytes, Microstates] = {}
         self._reversible = np.empty((len(self.states), 0))
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why the data give no equilibrium. Then there are no timescales either."""
+        try:
+            _ = self.disconnection or self._solver
+        except InputError as error:
+            return str(error)
+        return self.disconnection
 
     def covered_by(self, labels: Labels) -> "Microstates":
         """This model, or that of fewer states if the labels leave some of the piece out."""

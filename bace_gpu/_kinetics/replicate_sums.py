@@ -4,8 +4,9 @@ That is linear in the counts. So for a trajectory bootstrap it is formed once fo
 replicate is then a weighted sum of small matrices.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +14,13 @@ from scipy import sparse
 
 from .._data.counts import Floats, entry_rows
 from .._data.lumping import Labels, lump_dense
+from .._data.pattern import Pattern
 from .linalg import product
 
 # From left (n, a) and right (n, b) to leftᵀ C right of every replicate, shape (replicates, a, b).
 Project = Callable[[Floats, Floats], Floats]
 
+_CHUNK = 1 << 22  # numbers in a temporary array
 _AT_ONCE = 64  # single rows that a `Project` is asked for
 
 
@@ -48,78 +51,57 @@ class Sums(NamedTuple):
         return Sums(lumped, np.tensordot(times, self.laplacians, axes=1), self.weights @ times.T)
 
 
-class BlockCounts(NamedTuple):
-    """The count matrices of a bootstrap's units, stacked without their empty rows."""
+def sums_of_blocks(
+    pattern: Pattern, by_block: sparse.csc_array, bases: Sequence[Basis]
+) -> list[Sums]:
+    """For each basis, the sums of every block. `by_block` is as in the trajectories' sampler."""
+    origins = np.repeat(np.arange(len(pattern.states), dtype=np.int32), np.diff(pattern.starts))
+    blocks, targets = by_block.T, pattern.targets
 
-    stacked: sparse.csr_array
-    origins: NDArray[np.integer]  # the state of each row
-    starts: NDArray[np.integer]  # the first row of each unit, and the end
+    def added_up(places: NDArray[np.integer], size: int, counted: NDArray[np.bool_]) -> Any:
+        """Shape (blocks, size): the `counted` entries of the pattern, each added at its place."""
+        ends = np.append(0, np.cumsum(counted)).astype(blocks.indices.dtype)
+        entries = np.ones(ends[-1]), places[counted].astype(np.int32), ends
+        return blocks @ sparse.csr_array(entries, shape=(len(places), size))
 
-    @property
-    def n_blocks(self) -> int:
-        return len(self.starts) - 1
-
-    def by_origin(self, values: Floats) -> sparse.csr_array:
-        """Shape (units, states), from one value for each row."""
-        shape = self.n_blocks, self.stacked.shape[1]
-        return sparse.csr_array((values, self.origins, self.starts), shape=shape)
-
-    def by_row(self, values: Floats) -> sparse.csr_array:
-        """Shape (units, rows), from one value for each row."""
-        parts = values, np.arange(len(values)), self.starts
-        return sparse.csr_array(parts, shape=(self.n_blocks, len(values)))
-
-    def outer_sums(self, left: Floats, rows: Floats) -> Floats:
-        """Shape (units, a, b): leftᵀ times each unit's part of `rows`, such as stacked @ right."""
-        return np.stack([self.by_row(column[self.origins]) @ rows for column in left.T], axis=1)
-
-    def lumped(self, labels: Labels, k: int, row_weights: Floats | None = None) -> Floats:
-        """Shape (units, k, k), with the counts from each state scaled by its weight if given."""
-        units = np.repeat(np.arange(self.n_blocks), np.diff(self.starts))
-        first_cells = (units * (k + 1) + labels[self.origins] + 1) * (k + 1) + 1
-        lengths, amounts = np.diff(self.stacked.indptr), self.stacked.data
-        if row_weights is not None:
-            amounts = amounts * np.repeat(row_weights[self.origins], lengths)
-        cells = np.repeat(first_cells, lengths) + labels.take(self.stacked.indices)
-        sums = np.bincount(cells, amounts, self.n_blocks * (k + 1) ** 2).astype(np.float64)
-        return np.ascontiguousarray(sums.reshape(-1, k + 1, k + 1)[:, 1:, 1:])
+    found, row_sums = [], {}  # levels that label the same states share the latter
+    for labels, k, left, right in bases:
+        labelled = labels >= 0
+        counted = labelled[origins] & labelled[targets]
+        lumped = added_up((labels * k)[origins] + labels[targets], k * k, counted)
+        found.append(Sums(lumped.toarray().reshape(-1, k, k)))
+        if left is not None and right is not None:
+            if (key := labelled.tobytes()) not in row_sums:
+                rows = added_up((np.cumsum(labelled) - 1)[origins], labelled.sum(), counted).T
+                is_full = math.prod(rows.shape) < min(10 * rows.nnz, _CHUNK)
+                row_sums[key] = rows.toarray() if is_full else rows
+            step = max(1, _CHUNK * blocks.shape[0] // (blocks.nnz * k))
+            chunks = (blocks[at : at + step] for at in range(0, blocks.shape[0], step))
+            parts = [_laplacians(some, origins, targets, labelled, left, right) for some in chunks]
+            found[-1] = Sums(found[-1].lumped, np.concatenate(parts), row_sums[key])
+    return found
 
 
-def stack_blocks(
-    origins: NDArray[np.integer],
-    targets: NDArray[np.integer],
-    amounts: Floats,
-    ends: NDArray[np.integer],
-    n_states: int,
-) -> BlockCounts:
-    """From entries in the order of unit and origin, where unit u has `ends[u]:ends[u + 1]`."""
-    starts_row = np.ones(len(origins) + 1, np.bool_)
+def _laplacians(
+    blocks: sparse.csr_array,
+    origins: NDArray[np.int32],
+    targets: NDArray[np.int32],
+    labelled: NDArray[np.bool_],
+    left: Floats,
+    right: Floats,
+) -> Floats:
+    """Of some blocks, whose count matrices are stacked into one, without their empty rows."""
+    origins, starts_row = origins[blocks.indices], np.ones(blocks.nnz + 1, np.bool_)
     starts_row[1:-1] = origins[1:] != origins[:-1]
-    starts_row[ends] = True
+    starts_row[blocks.indptr] = True
     edges = np.flatnonzero(starts_row)
-    stacked = sparse.csr_array((amounts, targets, edges), shape=(len(edges) - 1, n_states))
-    return BlockCounts(stacked, origins[edges[:-1]], np.searchsorted(edges, ends))
-
-
-def summing_blocks(units: BlockCounts, basis: Basis) -> Callable[[Floats], Sums]:
-    """The function from multiplicities, shape (r, units), to the replicates' sums."""
-    lumped = units.lumped(basis.labels, basis.k)
-    if basis.left is None or basis.right is None:
-        return lambda times: Sums(weighted_sums(times, lumped))
-    labelled = basis.labels >= 0
-    totals = units.stacked @ labelled.astype(np.float64)
-    flows = totals[:, None] * basis.right[units.origins] - product(units.stacked, basis.right)
-    laplacians = units.outer_sums(basis.left, flows)
-    weights = units.by_origin(totals).T.tocsr()[np.flatnonzero(labelled)]
-    if weights.nnz > 0.1 * np.prod(weights.shape, dtype=np.float64):
-        weights = weights.toarray()
-    return lambda times: Sums(
-        weighted_sums(times, lumped), weighted_sums(times, laplacians), weights @ times.T
-    )
-
-
-def weighted_sums(times: Floats, by_block: Floats) -> Floats:
-    return np.tensordot(times, by_block, axes=1)
+    states, first_rows = origins[edges[:-1]], np.searchsorted(edges, blocks.indptr)
+    entries = blocks.data, targets[blocks.indices], edges
+    stacked = sparse.csr_array(entries, shape=(len(states), len(right)))
+    totals = stacked @ labelled.astype(np.float64)
+    flows, rows = totals[:, None] * right[states] - product(stacked, right), np.arange(len(states))
+    adders = (sparse.csr_array((column[states], rows, first_rows)) for column in left.T)
+    return np.stack([adder @ flows for adder in adders], axis=1)
 
 
 def sums_of_matrices(matrices: Iterable[sparse.csr_array], bases: Sequence[Basis]) -> list[Sums]:

@@ -13,10 +13,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from .._base.errors import InputError
 from .._data.counts import Floats, entry_rows, row_sums, scaled
 from .._data.lumping import Labels, lump
 from .linalg import product
 
+MOST_STEPS = 1e13  # that a process may take, for double precision to leave three digits
+TOO_SLOW = (
+    "some states are joined to the rest so weakly (about once in 1e13 transitions, or less) that "
+    "rounding errors would decide the equilibrium; set the tiniest counts to 0, or analyse each "
+    "side alone"
+)
 _CHEAP_FACTORS = 4e8  # multiplications, as for a dense matrix of a thousand states
 _COARSE_WORK = 500  # multiplications for the factors of the coarse model, for each link
 _TOLERANCE = 1e-8
@@ -41,13 +48,21 @@ class Direct:
 
     def __init__(self, links: sparse.csr_array, ground: int) -> None:
         self._free = np.delete(np.arange(links.shape[0]), ground)
-        if len(self._free):
+        if not len(self._free):
+            return
+        try:
             self._factors = splu(
                 _laplacian(links)[self._free][:, self._free].tocsc(),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0,
                 options={"SymmetricMode": True},
             )
+        except RuntimeError:  # "Factor is exactly singular"
+            raise InputError(TOO_SLOW) from None
+        # The mean number of jumps to the ground state is also what rounding errors are scaled by.
+        jumps = self._factors.solve(row_sums(links)[self._free])
+        if not 0 < jumps.min() <= jumps.max() < MOST_STEPS:
+            raise InputError(TOO_SLOW)
 
     def solve(self, sides: Floats, transposed: bool = False) -> Floats:
         solution = np.zeros(sides.shape)

@@ -211,7 +211,7 @@ def _at_lag(lagged: LaggedCounts, lag: int, count: int, start: Floats | None = N
     n_replicates = 0 if lagged.multiplicities is None else len(lagged.multiplicities)
     timescales, replicates = np.full(count, np.nan), np.full((n_replicates, count), np.nan)
     microstates = Microstates(lagged.counts(lag), None, lag)
-    if microstates.obstacle is not None or len(microstates.states) < 2:
+    if microstates.disconnection is not None or len(microstates.states) < 2:
         return _AtLag(timescales, replicates)
     states = microstates.states
     start = None if start is None else start[states]

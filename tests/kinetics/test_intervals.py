@@ -70,17 +70,18 @@ def test_the_data_itself_comes_out_exactly(walked):
 
 
 @ESTIMATORS
-def test_sums_over_units_are_those_of_the_matrices(walked, estimator, monkeypatch):
+def test_sums_over_blocks_are_those_of_the_matrices(walked, estimator, monkeypatch):
     runs, counts, labels = walked
     lumpings = [labels, np.minimum(labels, 1), np.minimum(labels, 0)]
     replicates = bg.bootstrap_trajectories(runs, 2, 30, seed=2, block_length=3)[5:]
     expected = bounds(counts, lumpings, list(replicates), estimator, threads=1)
     assert [found.n_used for found in expected] == [25] * 3
     monkeypatch.setattr(module, "_BATCH", 50)
+    monkeypatch.setattr("bace_gpu._kinetics.replicate_sums._CHUNK", 2000)
     with monkeypatch.context() as patch:
         patch.setattr(type(draws_of(replicates)), "values", None)  # no second draw
         assert_same(bounds(counts, lumpings, replicates, estimator, threads=2), expected)
-    monkeypatch.setattr(module, "_HELD", 1000)  # too many units to hold their sums
+    monkeypatch.setattr(module, "_HELD", 1000)  # too many blocks to hold their sums
     assert_same(bounds(counts, lumpings, replicates, estimator), expected)
 
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+import bace_gpu as bg
 from bace_gpu import _compiled
 from bace_gpu._data.counts import as_counts
 from bace_gpu._kinetics import linalg, solver
@@ -83,6 +84,55 @@ def test_an_iteration_that_stalls_gives_way_to_factors(blocks, monkeypatch):
     assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-10)
     assert blocks
     assert not iterating(micro)
+
+
+def weakly_joined(link, size=3):
+    counts = np.kron(np.eye(2), np.full((size, size), 100.0))
+    counts[size - 1, size] = counts[size, size - 1] = link
+    counts[0, 1] = 150
+    return counts, np.arange(2 * size) // size
+
+
+def over_a_barrier(height):
+    """Whole counts, equally many in each row, as from adaptive sampling. `height` is in steps."""
+    uphill = np.diag([1.0] * height + [100] * height, 1)
+    counts = uphill + uphill[::-1, ::-1]
+    return counts + np.diag(300 - counts.sum(axis=1)), np.arange(2 * height + 1) // (height + 1)
+
+
+TOO_WEAK = [*(weakly_joined(link) for link in (1e-30, 1e-14, 1e-12)), over_a_barrier(9)]
+
+
+@pytest.mark.parametrize(("counts", "labels"), TOO_WEAK)
+@pytest.mark.filterwarnings("ignore")
+def test_a_link_that_is_lost_in_rounding_gets_a_reason(counts, labels, no_figures):
+    with pytest.raises(bg.InputError, match="joined to the rest so weakly"):
+        bg.macro_model(counts, labels, estimator="hummer-szabo")
+    result = bg.analyze(counts, states=2, bootstrap=3, backend="cpu")
+    assert any("joined to the rest so weakly" in text for text in result.warnings)
+    assert np.isnan(result.levels[0].populations).all()
+
+
+@pytest.mark.parametrize("estimator", ["mle", "symmetrized"])
+@pytest.mark.filterwarnings("ignore")
+def test_so_does_one_between_macrostates(estimator, no_figures):
+    counts, labels = weakly_joined(1e-14)
+    with pytest.raises(bg.InputError, match="joined to the rest so weakly"):
+        bg.macro_model(counts, labels, estimator=estimator)
+    result = bg.analyze(counts, states=2, estimator=estimator, backend="cpu")
+    assert np.isnan(result.levels[0].populations).all()
+
+
+def test_so_does_one_in_a_model_that_iterates(blocks):
+    assert "so weakly" in known.microstates(weakly_joined(1e-14, 30)[0]).obstacle
+
+
+def test_a_link_just_above_that_gives_the_equilibrium():
+    counts, labels = weakly_joined(1e-9)
+    inside = known.stationary(known.rows_of(counts[:3, :3]))
+    odds = (1 / 3) / inside[2]  # the fluxes over the link balance, and both its rows sum to 300
+    model = bg.macro_model(counts, labels, estimator="hummer-szabo")
+    assert_allclose(model.populations, np.array([odds, 1]) / (odds + 1), rtol=1e-3)
 
 
 def test_a_long_chain_is_factored():
