@@ -10,9 +10,10 @@ spares the replicates' trees, which only some of the tables need.
 import argparse
 import re
 import warnings
-import zlib
 
 import numpy as np
+from calibration_lags import hidden_dynamics, markovian, one_long_run_among_short_ones
+from calibration_tables import COVERAGE, RARE, RIGHT, Table, data_sets, within
 from scipy.optimize import linear_sum_assignment
 from systems import FEATURELESS, METASTABLE, SAMPLINGS, SHALLOW, UNEVEN
 
@@ -33,15 +34,6 @@ from bace_gpu._trees.hierarchy import as_tree
 
 AMPLE, SCANT = 300, 30  # slowest timescales of data
 REPLICATES = 200
-COVERAGE, RIGHT, RARE = (0.55, 0.80), (0.9, 1), (0, 0.05)
-
-
-def data_sets(system, how, amount, count):
-    for number in range(count):
-        generator = np.random.default_rng(
-            [zlib.crc32(f"{system.name}{how}{amount}".encode()), number]
-        )
-        yield number, system.sample(how, amount, generator)
 
 
 class Job:
@@ -80,33 +72,6 @@ class Job:
 def true_populations(system, level):
     seen = np.flatnonzero(level.labels >= 0)
     return np.bincount(level.labels[seen], system.stationary[seen])
-
-
-def within(truth, interval):
-    return (interval[0] <= truth) & (truth <= interval[1])
-
-
-class Table:
-    """Prints shares as Markdown, with a star on each that misses its goal."""
-
-    misses = 0
-
-    def __init__(self, title, names, goals):
-        self.goals = goals
-        headings = [
-            name if goal is None else f"{name} ({100 * goal[0]:.0f} to {goal[1]:.0%})"
-            for name, goal in goals.items()
-        ]
-        print(f"\n{title}\n\n| {' | '.join(names + headings)} |")
-        print("|---" * (len(names) + len(goals)) + "|", flush=True)
-
-    def add(self, names, outcomes):
-        cells = []
-        for share, goal in zip(np.nanmean(outcomes, axis=0), self.goals.values(), strict=True):
-            missed = goal is not None and not goal[0] <= share <= goal[1]
-            Table.misses += missed
-            cells.append("" if np.isnan(share) else f"{share:.0%}" + r"\*" * missed)
-        print(f"| {' | '.join([*names, *cells])} |", flush=True)
 
 
 def well_sampled(count):
@@ -261,6 +226,9 @@ PARTS = {
     poorly_sampled: 60,
     count_matrices: 60,
     confidences: 60,
+    hidden_dynamics: 120,
+    one_long_run_among_short_ones: 120,
+    markovian: 120,
 }
 
 

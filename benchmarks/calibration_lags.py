@@ -1,15 +1,9 @@
-"""Are the test of the lag and the bootstrap's units right where the truth is known?
+"""The parts of `calibration.py` on the test of the lag and on the bootstrap's blocks."""
 
-python benchmarks/calibration_lags.py            # a tenth of the data sets
-python benchmarks/calibration_lags.py --full     # the tables of docs/kinetics.md
-"""
-
-import argparse
 import re
-import warnings
 
 import numpy as np
-from calibration import COVERAGE, RARE, RIGHT, Table, data_sets, within
+from calibration_tables import COVERAGE, RARE, RIGHT, Table, data_sets, within
 from systems import METASTABLE, SAMPLINGS, planted, wells
 
 import bace_gpu as bg
@@ -143,21 +137,3 @@ def markovian(count):
                 truth = system.timescales[0]
                 outcomes.append([*verdicts, within(truth, scan.extrapolated_interval)])
         table.add([how], outcomes)
-
-
-def main():
-    parts = [hidden_dynamics, one_long_run_among_short_ones, markovian]
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--full", action="store_true", help="120 data sets a row, and not 12")
-    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for part in parts:
-        if not arguments.only or part.__name__ in arguments.only:
-            part(120 if arguments.full else 12)
-    chance = "" if arguments.full else "; with so few data sets, many miss by chance"
-    print(f"\n{Table.misses} figures miss their goals (starred){chance}")
-
-
-if __name__ == "__main__":
-    main()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, plural, warn, whole_number
-from .counts import as_counts, entry_rows, is_whole
+from .counts import as_counts, is_whole
 from .lumping import restrict
 from .multinomial import RowSampler
 from .pattern import Pattern, pattern_of, without_zeros
@@ -19,7 +19,6 @@ from .seeds import generator_of, seed_words
 from .trajectories import (
     Trajectory,
     cells_of,
-    count_matrix,
     countable,
     matrix_of_cells,
     transitions_of,
@@ -221,19 +220,17 @@ class UnitSampler:
         lengths = np.array([len(frames) for frames in trajectories])
         dominated = block_length is None and has_dominant_run(lengths, lag)
         block_length = block_length or default_block_length(lengths, lag)
-        whole = count_matrix(transitions_of(trajectories, lag), n_states)
-        cells = entry_rows(whole) * np.int64(n_states) + whole.indices
-        entries, amounts, runs = [], [], []
+        visited, amounts, runs = [], [], []
         for run, frames in enumerate(trajectories):
             for block in _blocks(frames, lag, block_length):
-                visited = np.concatenate([*cells_of(transitions_of([block], lag), n_states)])
-                if len(visited):
-                    own, counts = np.unique(visited, return_counts=True)
-                    entries.append(np.searchsorted(cells, own).astype(np.int32))
-                    amounts.append(counts.astype(np.min_scalar_type(len(visited))))
+                cells = np.concatenate([*cells_of(transitions_of([block], lag), n_states)])
+                if len(cells):
+                    distinct, counts = np.unique(cells, return_counts=True)
+                    visited.append(distinct)
+                    amounts.append(counts.astype(np.min_scalar_type(len(cells))))
                     runs.append(run)
         self.run_of_block = np.unique(runs, return_inverse=True)[1] if dominated else None
-        n_blocks = len(entries)
+        n_blocks = len(visited)
         self.description = _described(n_blocks, block_length)
         if n_blocks < 2:
             raise InputError(
@@ -242,9 +239,11 @@ class UnitSampler:
             )
         if n_blocks < FEW_BLOCKS:
             warn(f"the bootstrap draws from only {self.description}, so its error bars are rough")
-        ends = np.cumsum([0, *map(len, entries)])
-        by_block = np.concatenate(amounts, dtype=np.float64), np.concatenate(entries), _narrow(ends)
-        self._adopt((cells, *by_block), n_states)
+        ends = _narrow(np.cumsum([0, *map(len, visited)]))
+        cells, entries = np.unique(np.concatenate(visited), return_inverse=True)
+        entries = entries.astype(np.int32)
+        by_block = np.concatenate(amounts, dtype=np.float64), entries, ends
+        self._adopt((cells.astype(np.int64), *by_block), n_states)
 
     def whole_runs(self) -> "UnitSampler":
         """The sampler whose units are this one's, joined run by run."""

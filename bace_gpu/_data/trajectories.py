@@ -16,7 +16,7 @@ Trajectory = NDArray[np.integer]
 Transitions = tuple[Trajectory, Trajectory]  # the states in which they start and end
 
 _CHUNK = 1 << 20  # frames handled at once, so that temporaries stay small beside the data
-_SORTED_AT_ONCE = 1 << 23  # transitions
+_SORTED_AT_ONCE = 1 << 25  # transitions
 
 
 def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> sparse.csr_array:
@@ -140,7 +140,8 @@ def cells_of(transitions: Iterable[Transitions], n_states: int) -> Iterator[NDAr
         if size >= _SORTED_AT_ONCE:
             yield np.concatenate(waiting)
             waiting, size = [], 0
-        waiting.append(origins.astype(kind) * n_states + targets.astype(kind))
+        cells = np.multiply(origins, n_states, dtype=kind, casting="unsafe")
+        waiting.append(np.add(cells, targets, out=cells, dtype=kind, casting="unsafe"))
         size += len(origins)
     yield np.concatenate(waiting)
 

@@ -153,11 +153,10 @@ def _observed(
     assert level.model is not None
     active, weights = level.model.active, np.ones(len(labels))
     if level.projection is not None:  # each microstate then counts by its share at equilibrium
-        inside = labels >= 0
-        totals = sum(
-            np.bincount(origins, inside.take(targets), len(labels))
-            for origins, targets in lagged.transitions(lag)
-        )
+        inside, totals = labels >= 0, np.zeros(len(labels))
+        for origins, targets in lagged.transitions(lag):
+            counted = origins if inside.all() else origins[inside.take(targets)]
+            totals += np.bincount(counted, minlength=len(labels))
         weights[inside] = level.projection.microstates.populations()[lagged.states[inside]]
         weights /= np.maximum(totals, 1)
     k, by_block = len(active) + 1, []  # the first row and column take the label -1

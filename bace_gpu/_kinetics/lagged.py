@@ -110,7 +110,8 @@ class LaggedCounts:
         """Of each block in turn. A transition belongs to the block of its first frame."""
         for start, stop in itertools.pairwise(np.minimum(self._edges, len(self._frames) - lag)):
             now, later = slice(start, stop), slice(start + lag, stop + lag)
-            counted = (self._runs[now] == self._runs[later]) & (self._runs[now] > 0)
+            in_one_run = (self._runs[now] == self._runs[later]) & (self._runs[now] > 0)
+            counted = slice(None) if in_one_run.all() else in_one_run
             yield self._frames[now][counted], self._frames[later][counted]
 
     def counts(self, lag: int) -> sparse.csr_array:
