@@ -49,7 +49,7 @@ def test_a_scheduler_file_at_home(need, home, monkeypatch):
     need("distributed")
     from bace_gpu._batch import cluster
 
-    monkeypatch.setattr(cluster, "_connect_by_file", lambda path: path)
+    monkeypatch.setattr(cluster, "_await_file", lambda path: path)
     assert cluster.connect("~/s.json") == cluster.connect(None, "~/s.json") == home / "s.json"
 
 

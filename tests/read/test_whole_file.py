@@ -59,6 +59,13 @@ def test_the_column_headed_as_the_time_decides(file, time, options):
     assert read(file(table.to_csv(index=False)), **options) == [run]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_two_columns_of_times_that_disagree(file, order):
+    table = pd.DataFrame({"frame": range(12), "state": A + B, "step": [*range(6)] * 2})
+    with pytest.warns(UserWarning, match="a time starts again, but 'frame' goes on"):
+        assert read(file(table.iloc[:, ::order].to_csv(index=False))) == [A, B]
+
+
 def test_row_numbers_do_not_overrule_a_time_that_starts_again(file):
     table = pd.DataFrame({"index": range(12), "tau": [*range(6)] * 2, "state": A + B})
     assert read(file(table.to_csv(index=False))) == [A, B]

@@ -199,6 +199,12 @@ def _split_by_time(
     if fault and (table.width > 2 or headed.options.column is None):
         headed.doubts.append(f"{fault}, and the frames were taken as evenly spaced")
     starts = np.unique(np.concatenate([new_run, *restarts]))
+    for number, own in zip(columns, restarts, strict=True):
+        is_best = time_rank(titles[number]) == time_rank(titles[columns[0]]) < 2
+        if is_best and not len(own) and len(starts) > len(new_run):
+            headed.doubts.append(
+                f"it was split where a time starts again, but {titles[number]!r} goes on"
+            )
     own_names = [names[run] for run in np.searchsorted(new_run, [0, *starts], "right").tolist()]
     infos = timed_infos(titles[columns[0]], times[0], starts, own_names)
     # Where other runs start their time again, one that goes on from the last may be misspelt.
