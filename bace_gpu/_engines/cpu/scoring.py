@@ -82,9 +82,8 @@ def exact_score(
     spread, folded, places, mine, theirs = columns
     links, flows = graph.links + other.start, graph.flows + other.start
     for k in range(other.n_out):
-        places[k] = graph.place[_as_of(graph.past, links[k].state, time)]
-    for k in range(other.n_out):  # apart, so that no load waits for a store of unknown address
-        folded[places[k]] += flows[k].out
+        places[k] = place = graph.place[_as_of(graph.past, links[k].state, time)]
+        folded[place] += flows[k].out
 
     length = 0
     for k in range(other.n_out):  # each place with a count, once
