@@ -20,6 +20,18 @@ class Hierarchy:
         The two states of each merge, in order. A state is named by its lowest microstate.
     log_evidence : float array, shape (m + 1,)
         The approximate log evidence of each level, from the microstates down.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 30, 1, 0], [30, 80, 0, 1], [1, 0, 70, 25], [0, 1, 25, 95]]
+    >>> tree = bg.coarse_grain(counts)
+    >>> tree.merges.tolist()
+    [[0, 1], [2, 3], [0, 2]]
+    >>> print(tree.labels(2))
+    [0 0 1 1]
+    >>> tree.suggest_levels()
+    [2]
     """
 
     def __init__(
