@@ -60,15 +60,16 @@ def test_sketches_bound_the_overlap_from_above():
             assert overlap <= found <= slack * overlap + 1e-15 * total
 
 
+SMALL = {"fewest_for_grid": 1, "fewest_for_review": 1}
 ALWAYS_SIGNATURES = {"shortest_rows": 0, "most_contending": 2.0}
 # Each forces one kind of bound, or one change of kind, on a small model.
 CHOICES = {
     "sketches": Thresholds(grid_density=np.inf, shortest_rows=10**6),
     "short words": Thresholds(grid_density=np.inf, shortest_rows=10**6),
-    "grid": Thresholds(fewest_states=1, grid_density=1e-9, shortest_rows=10**6),
-    "signatures": Thresholds(fewest_states=1, grid_density=1e-9, **ALWAYS_SIGNATURES),
+    "grid": Thresholds(**SMALL, grid_density=1e-9, shortest_rows=10**6),
+    "signatures": Thresholds(**SMALL, grid_density=1e-9, **ALWAYS_SIGNATURES),
     "few buckets": Thresholds(grid_density=np.inf, most_buckets=32, **ALWAYS_SIGNATURES),
-    "late grid": Thresholds(fewest_states=4, grid_density=0.6, **ALWAYS_SIGNATURES),
+    "late grid": Thresholds(**SMALL, grid_density=0.6, **ALWAYS_SIGNATURES),
     "default": Thresholds(),
 }
 
@@ -149,7 +150,7 @@ def test_bounds_that_are_tightened_late(n_merges):
     assert not bounds.grid.width[0]
     held, scores, _ = held_bounds(counts, n_merges, "default")
     assert (held <= scores.astype(np.float32)).all()
-    assert (held >= 0.35 * scores).all()
+    assert (held >= 0.3 * scores).all()
 
 
 @pytest.mark.parametrize("kind", ["plain", "fractions", "jitter", "alike"])

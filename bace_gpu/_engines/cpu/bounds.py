@@ -32,6 +32,7 @@ _REVIEW_AT = 0.75  # the share of the states that is left at the next review
 # Long rows differ by less, and more of their columns collide in a bucket. So rows of length L get
 # _BUCKETS_FACTOR * L^1.5 buckets, as far as the memory for each non-zero count allows.
 _FEWEST_BUCKETS, _BUCKETS_FACTOR, _BUCKETS_PER_COUNT = 128, 0.33, 24
+_BUCKETS_FOR_FULL_ROWS = 256  # at first: such rows mostly owe their length to a prior
 _WORTH_REWRITING = 1.2  # times as many buckets
 # The scores in a list of length L lie within about 1 / sqrt(L) of each other. Bounds that are this
 # many such steps above the lowest will soon lead too, and are tightened along with it.
@@ -41,7 +42,8 @@ _STEPS_AHEAD = 2.0
 class Thresholds(NamedTuple):
     """When each kind of bound is used. They change the time, and never the tree."""
 
-    fewest_states: int = 100  # for a grid, and for another review
+    fewest_for_grid: int = 100  # states
+    fewest_for_review: int = 500  # states; with fewer, a new layout costs more than it saves
     grid_density: float = 0.35  # the least share of a grid's cells that hold a count
     shortest_rows: int = 25  # on average, for signatures; a shorter sketch is as quick
     most_contending: float = 0.2  # the share of the pairs that signatures may fail to rule out
@@ -69,6 +71,8 @@ def empty_bounds(graph: Graph, thresholds: Thresholds) -> Bounds:
     n_counts, room = int(lengths.sum()), 0  # merges never add counts
     if n_counts >= thresholds.shortest_rows * n:
         most = min(thresholds.most_buckets, _BUCKETS_PER_COUNT * n_counts // n + 32)
+        if n_counts >= thresholds.grid_density * n * n:
+            most = min(most, _BUCKETS_FOR_FULL_ROWS)
         room = n * _buckets_for.py_func(lengths @ lengths / n_counts, n, most)
     grid = empty_grid(n, min(n, int(math.sqrt(n_counts / thresholds.grid_density)) + 1))
     sketches, signatures = empty_sketches(graph), empty_signatures(n, room)
@@ -91,13 +95,14 @@ def _review(graph: Graph, bounds: Bounds) -> None:
     """Fit the grid and the signatures to the states that are left, whose rows grow ever fuller."""
     thresholds, time = bounds.thresholds, graph.status[0].time
     n_living, total, squares = graph.n - time, 0, 0.0
-    large = n_living >= thresholds.fewest_states
-    bounds.next_review[0] = graph.n - int(_REVIEW_AT * n_living) if large else NEVER
+    n_later = int(_REVIEW_AT * n_living)
+    bounds.next_review[0] = graph.n - n_later if n_later >= thresholds.fewest_for_review else NEVER
     for i in range(graph.n):
         length = graph.states[i].n_words if graph.born[i] != NEVER else 0
         total += length
         squares += float(length) * length
-    if bounds.grid.width[0] or (large and total >= thresholds.grid_density * n_living * n_living):
+    full = total >= thresholds.grid_density * n_living * n_living
+    if bounds.grid.width[0] or (full and n_living >= thresholds.fewest_for_grid):
         lay_out_grid(graph, bounds.grid)
 
     n_buckets = bounds.signatures.n_buckets[0]
