@@ -59,9 +59,6 @@ def spread_row(graph: Graph, columns: SharedColumns, state: Record) -> tuple[flo
 @inner
 def _as_of(past: Pointer, column: int, time: int) -> int:
     """The state that a column belonged to at that time."""
-    for _ in range(2):  # the usual few steps
-        later = past[column].merged_into
-        column = later if past[column].merged_at <= time else column
     while past[column].merged_at <= time:
         column = past[column].merged_into
     return column
