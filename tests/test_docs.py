@@ -13,7 +13,7 @@ import bace_gpu as bg
 from bace_gpu._cli import arguments
 
 from . import models
-from .engines.test_drawing import DRAWING
+from .engines.test_worked_example import DRAWING
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]

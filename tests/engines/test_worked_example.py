@@ -4,7 +4,7 @@ import numpy as np
 
 from bace_gpu._engines.cpu.graph import NEVER
 
-from .test_bounds import as_chosen, stopped_after
+from .test_bounds import stopped_after
 
 COUNTS = [[8, 6, 1, 0], [5, 7, 2, 0], [1, 2, 30, 4], [0, 0, 0, 50]]
 DRAWING = """\
@@ -29,7 +29,7 @@ def line(title, cells):
 
 
 def drawn_pool(graph):
-    end = graph.clock[0]["pool_end"]
+    end = graph.status[0]["pool_end"]
     living = {graph.states[i]["start"]: i for i in np.flatnonzero(graph.born != NEVER)}
     links, flows = graph.links[:end], graph.flows[:end]
     return [
@@ -41,7 +41,7 @@ def drawn_pool(graph):
     ]
 
 
-def drawn_clocks(graph):
+def drawn_times(graph):
     def times(values):
         return ("-" if time == NEVER else time for time in values)
 
@@ -64,7 +64,7 @@ def drawn_sketch(graph, packing, i):
 
 
 def test_the_drawing_is_true():
-    graph, bounds, merges = stopped_after(COUNTS, 1, as_chosen)
+    graph, bounds, merges = stopped_after(COUNTS, 1, "default")
     assert np.sort(merges).tolist() == [[0, 1]]
-    parts = drawn_pool(graph), drawn_clocks(graph), drawn_sketch(graph, bounds.sketches.packing, 2)
+    parts = drawn_pool(graph), drawn_times(graph), drawn_sketch(graph, bounds.sketches.packing, 2)
     assert "\n\n".join(map("\n".join, parts)) == DRAWING
