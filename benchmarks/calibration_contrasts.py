@@ -10,7 +10,7 @@ import bace_gpu as bg
 REPLICATES = 200
 THREE = planted("three basins", [0.6, 0.3, 0.1], leak=3e-3)
 SHIFTED = planted("shifted", [0.35, 0.3, 0.35], leak=3e-3)
-RARE = planted("a basin of 1%", [0.65, 0.34, 0.01], leak=6e-4)
+RARE = planted("a rare basin", [0.65, 0.349, 0.001], leak=6e-4)
 BASINS = np.repeat(range(3), 12)
 
 
@@ -24,7 +24,7 @@ CASES = {
     "equal": ((THREE, 300), (THREE, 300), "25 medium"),
     "equal, one long run each": ((THREE, 100), (THREE, 100), "one long"),
     "equal, ten times the data for one": ((THREE, 1000), (THREE, 100), "25 medium"),
-    "equal, ten times the data, a rare basin": ((RARE, 600), (RARE, 60), "one long"),
+    "equal, ten times the data, a rare basin": ((RARE, 300), (RARE, 30), "one long"),
     "different": ((THREE, 300), (SHIFTED, 300), "25 medium"),
     "different, ten times the data for one": ((THREE, 1000), (SHIFTED, 100), "25 medium"),
     "one lacks a basin": ((THREE, 300), (without_last_basin(THREE), 300), "25 medium"),

@@ -94,7 +94,7 @@ class _Test:
     def deviations(self) -> Floats:
         """Of each pair of replicates from the data, in standard errors: what chance alone does."""
         first, other = self._figures()
-        changes = (other - first)[: self.rows]
+        changes = other[: self.rows] - first[: self.rows]
         return _ratio(changes[1:] - changes[0], np.sqrt(_variance(changes[1:])))
 
     def passes(self, limit: float) -> NDArray[np.bool_]:
@@ -115,12 +115,11 @@ class _Test:
 
     def _figures(self) -> tuple[Floats, Floats]:
         def of(system: System) -> Floats:
-            slowest = system.timescales[:, :1] if self.same_macrostates else np.empty((1, 0))
-            if not slowest.size:
-                slowest = np.full((len(system.populations), 1), np.nan)
-            with np.errstate(divide="ignore"):
-                logs = np.log(slowest)
-            return np.hstack([system.populations, np.where(np.isfinite(logs), logs, np.nan)])
+            logs = np.full(len(system.populations), np.nan)
+            if self.same_macrostates and system.timescales.shape[1]:
+                slowest = system.timescales[:, 0]
+                np.log(slowest, out=logs, where=(slowest > 0) & np.isfinite(slowest))
+            return np.column_stack([system.populations, logs])
 
         return of(self.first), of(self.other)
 

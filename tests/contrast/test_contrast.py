@@ -118,6 +118,16 @@ def test_a_rare_macrostate_that_scant_data_miss_is_no_difference():
     assert not change.significant[2]
 
 
+def test_replicates_that_lack_a_macrostate_are_left_out_of_the_pairs():
+    rare = [*WILD[1:] % 3, WILD[0]]  # one run in twenty leaves the first basin
+    result = bg.contrast(
+        {"a": WILD, "b": rare}, lag=1, labels=[0] * 3 + [1] * 3, bootstrap=60, seed=0
+    )
+    assert 20 < result.systems["b"].levels[0].intervals.n_used < 50
+    assert result.differences["b"].significant.all()
+    assert any("lack a macrostate" in doubt for doubt in result.differences["b"].doubts)
+
+
 def test_too_few_replicates_decide_nothing():
     result = bg.contrast({"wild": WILD, "mutant": MUTANT}, lag=1, bootstrap=5, seed=0)
     assert result.differences["mutant"].significant is None
