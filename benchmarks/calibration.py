@@ -12,6 +12,7 @@ import re
 import warnings
 
 import numpy as np
+from calibration_contrasts import contrasts
 from calibration_lags import hidden_dynamics, markovian, one_long_run_among_short_ones
 from calibration_tables import COVERAGE, RARE, RIGHT, Table, data_sets, within
 from scipy.optimize import linear_sum_assignment
@@ -229,6 +230,7 @@ PARTS = {
     hidden_dynamics: 120,
     one_long_run_among_short_ones: 120,
     markovian: 120,
+    contrasts: 200,
 }
 
 

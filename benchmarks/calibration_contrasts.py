@@ -3,6 +3,7 @@
 import zlib
 
 import numpy as np
+from calibration_tables import COVERAGE, Table
 from systems import System, planted
 
 import bace_gpu as bg
@@ -65,3 +66,16 @@ def outcome(name, number):
 def share_within(truth, bounds):
     known = np.isfinite(truth) & ~np.isnan(bounds).any(axis=0)
     return ((bounds[0] <= truth) & (truth <= bounds[1]))[known].mean() if known.any() else np.nan
+
+
+def contrasts(count):
+    goals = dict.fromkeys(["populations", "free energies", "timescale ratio"], COVERAGE)
+    for are_equal in True, False:
+        title, alarms = ("Equal systems", (0, 0.07)) if are_equal else ("Unlike systems", None)
+        table = Table(
+            title, ["case"], goals | {"a macrostate missed": None, "called different": alarms}
+        )
+        for name in CASES:
+            if name.startswith("equal") == are_equal:
+                sets = range(count if are_equal else count // 2)
+                table.add([name], [outcome(name, number) for number in sets])

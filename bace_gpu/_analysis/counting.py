@@ -38,6 +38,7 @@ class Data:
     lag: int | None  # in frames; None where a count matrix does not tell
     window: int | None  # how often one crossing is counted; None if that is not known
     unit: TimeUnit
+    doubts: Sequence[str] = ()  # about the data themselves, which every level inherits
     given: Labels | None = None  # the user's own lumping
     features: Features | None = None
     coordinates: Coordinates | None = None
@@ -126,11 +127,13 @@ def count(inputs: Inputs, request: Request) -> Data:
         if window is not None:
             raise InputError("--window is for count matrices; trajectories are resampled in blocks")
         counts, window = _of_trajectories(inputs, lag), lag
-        for conflict in step_conflicts(inputs.origins, parse_frame_time(request.frame_time)):
-            warn(conflict)
-    elif request.assignments:
+        doubts = list(step_conflicts(inputs.origins, parse_frame_time(request.frame_time)))
+        for doubt in doubts:
+            warn(doubt)
+        return Data(inputs, counts, lag, window, parse_frame_time(request.frame_time), doubts)
+    if request.assignments:
         raise InputError("--assignments needs trajectories, and so --lag")
-    elif (told := inputs.counting) is not None:
+    if (told := inputs.counting) is not None:
         if lag not in (None, told.lag):
             raise InputError(f"lag is {lag}, but the model was counted at lag {told.lag}")
         lag, window = told.lag, window or told.window

@@ -43,7 +43,7 @@ def add_levels(
     bounds, comparisons = _intervals(point, kinetics, models), _comparisons(point, levels)
     levels = [_with_kinetics(level, kinetics.get(level.k), bounds.get(level.k)) for level in levels]
     for level in levels:
-        level.doubts[:0] = filter(None, [found.disconnection])
+        level.doubts[:0] = filter(None, [found.disconnection, *point.data.doubts])
         level.doubts.extend(_doubts(point, level, votes, comparisons.get(level.k)))
     is_plain_batch = found.batch is not None and found.batch.resampling is None
     if levels and is_plain_batch and (doubt := unlike_members(levels[0], found.trees, point.data)):
@@ -55,7 +55,7 @@ def add_levels(
     )
     for level in levels if point.request.wanted else levels[:1]:
         for doubt in level.doubts:
-            if doubt not in said:
+            if doubt not in (*said, *point.data.doubts):
                 warn(f"at {plural(level.k, 'macrostate')}, {doubt}")
 
     voted = votes.consensuses
