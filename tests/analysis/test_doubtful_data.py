@@ -183,3 +183,12 @@ class TestTheCaller:
             first_is_done.set()
             second.join()
             assert matplotlib.rcParams["font.size"] == 23
+
+
+def test_a_time_step_that_contradicts_frame_time_is_the_first_doubt():
+    labels = models.simple_walk(1, 3000)[0]
+    table = np.column_stack([10 * np.arange(len(labels)), labels])
+    np.savetxt("run.csv", table, "%d", ",", header="time (ps),state", comments="")
+    result = bg.analyze("run.csv", lag=1, frame_time="1ns")
+    assert "Before you quote this: run.csv has a step of 10 ps, but" in str(result)
+    assert sum("has a step" in text for text in result.warnings) == 1
