@@ -109,7 +109,6 @@ def test_the_reference_is_complete(capsys, no_figures):
     results += level, level.consensus, level.model, level.intervals
     members = {name for value in results for name in dir(value) if name[0] != "_"}
     members = members - {"count", "index"} | {*result.summary, *result.summary["levels"][0]}
-    members -= {"transition_matrix_intervals", "mfpt_intervals"}  # which share a line
     reference = text(TOP / "docs/reference.md") + text(TOP / "docs/formats.md")
     names = *flags, *bg.__all__, *members, *(f"plot.{name}" for name in bg.plot.__all__)
     assert [name for name in names if f"`{name}" not in reference] == []
@@ -130,11 +129,10 @@ def test_the_reference_gives_the_true_signatures():
         value = attrgetter(name)(bg)
         functions, where = {name: value}, " ".join(reference.split())
         if inspect.isclass(value):
-            # A method stands in its class's row, or in the table whose head names the class.
-            own = rf"(?m)^\| `{name}` .*|^\| of \w+ `{name}`.*\n(?:\|.*\n)+"
-            functions, where = vars(value), "".join(re.findall(own, reference))
+            functions = dict(inspect.getmembers(value))
+            where = reference.partition(f"### `{name}`")[2].partition("\n#")[0]
         for called, function in functions.items():
-            if inspect.isfunction(function) and called[0] != "_":
+            if inspect.isfunction(function) and not re.match("_|count$|index$", called):
                 true = called + signature(function)
                 if not re.search(rf"[` ]{re.escape(true)}", where):
                     wrong.append(f"{name}: {true}")
@@ -143,7 +141,7 @@ def test_the_reference_gives_the_true_signatures():
 
 def test_the_reference_gives_the_true_defaults():
     reference = text(TOP / "docs/reference.md").partition("| file in `DIR`")[0]
-    stated = re.findall(r"(?m)^\| `(\w+)` \| `?\"?(\w+)\"?`? \|", reference)
+    stated = re.findall(r"(?m)^\| `(\w+)` \| `?\"?(\w+)\"?`? \| ", reference)
     stated += re.findall(r"(?m)^\| `--(\w+)` \| `([\w-]+)` \(the default\)", reference)
     parameters = inspect.signature(bg.analyze).parameters
     assert len(stated) >= 6
