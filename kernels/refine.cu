@@ -241,8 +241,8 @@ __global__ void __launch_bounds__(WARP, 16)
 
     Progress at = search.workspace().progress;
     Outcome outcome = SEARCHING;
-    for (i64 work = 0; work < budget && outcome == SEARCHING;) {
-        work += cost_of_step(search, at);
+    while (budget > 0 && outcome == SEARCHING) {
+        budget -= (int)lower(cost_of_step(search, at), (i64)budget);
         if (at.stage == OFFER) offer(search, at);
         else if (at.stage == DECIDE) outcome = decide(search, at);
         else if (at.stage == TABULATE) tabulate(search, at);

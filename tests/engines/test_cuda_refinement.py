@@ -288,7 +288,7 @@ def test_sanitizers_are_clean(emulate, sanitizer):
 @pytest.mark.parametrize("barrier", ["the state's sums are complete", "the rows are joined before"])
 def test_a_removed_barrier_is_caught(emulate, barrier):
     cupy = emulate(sanitizer="thread", edit=replacing(f"__syncwarp();  // {barrier}", "//"))
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data trials"):
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
         check(cupy, [scattered(6, 3, 2)], [2])
 
 

@@ -480,7 +480,7 @@ def test_sanitizers_are_clean(sanitised, sanitizer, whole):
 @pytest.mark.long
 def test_a_plain_addition_is_caught(sanitised):
     edit = replacing("atomicAdd(&values[entries[k]], factor * (Value)amounts[k])", "values[0] += 1")
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data trials"):
+    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
         check_drawn(sanitised("thread", edit=edit), small_walks(2))
 
 

@@ -179,7 +179,7 @@ class Merger:
 
 
 def device_bytes(padded_states: int, slots: int, instance: Instance) -> int:
-    """What a model takes in a `Merger`, besides its `Rows`; docs/gpu.md lists the parts."""
+    """What a model takes in a `Merger`, besides its `Rows`; docs/gpu.md has the details."""
     count = instance.count_type.itemsize
     chains = 0 if instance.dense else slots // WARP * (4 * WARP + 4)
     return slots * (count + 4) + chains + padded_states * (57 + 2 * count)

@@ -75,7 +75,7 @@ def refine(
 
 
 def device_bytes(padded_states: int, n_links: int, levels: Sequence[int]) -> int:
-    """The most that a model's searches take, besides its `Rows`; docs/gpu.md lists the parts."""
+    """The most that a model's searches take, besides its `Rows`; docs/gpu.md has the details."""
     widths = [k + _SPARE_MACROSTATES for k in levels if k <= min(MOST_MACROSTATES, padded_states)]
     searches = sum(4 * _words(padded_states, width) + padded_states for width in widths)
     return 4 * n_links + 8 * padded_states + searches if widths else 0

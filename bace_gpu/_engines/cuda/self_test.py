@@ -86,7 +86,7 @@ def _known_cases(whole: bool) -> list[tuple[Upload, Merges]]:
 
 def _refines_right(device: Device, cancelled: Cancelled) -> bool:
     counts = _refinement_case()
-    uploads = [prepare(Model(part, 0), Stop()) for part in (counts[:7, :7], counts)]
+    uploads = [prepare(Model(each, 0), Stop()) for each in (counts[:7, :7], counts)]
     options = Options(Stop(), Tuning(), cancelled, levels=list(_REFINED))
     found = device.solve(uploads, options)[-1].refined
     return all(
@@ -114,10 +114,10 @@ def _known_bootstraps() -> list[Draws]:
     for walk in walks:
         walk[::2] = 10
     walks += [generator.integers(3, size=150) for _ in range(7)] + [np.array([85, 86, 87])]
-    units = UnitSampler(walks, 1, 90, None)
-    samplers: list[Sampler] = [units]
+    blocks = UnitSampler(walks, 1, 90, None)
+    samplers: list[Sampler] = [blocks]
     with suppress(BackendError):  # without Numba, nothing else can have a RowSampler either
-        counts = units.counts.astype(np.float64)
+        counts = blocks.counts.astype(np.float64)
         counts.data[::7] *= 50
         samplers.append(RowSampler(counts, window=3))
     return [Draws(sampler, 0, range(2)) for sampler in samplers if can_draw(sampler)]

@@ -41,7 +41,7 @@ class ModelSize:
         return WARP * (self.n_states * chunks_for(self.n_states) if dense else self.n_chunks)
 
     def device_bytes(self, dense: bool, levels: Sequence[int] = ()) -> int:
-        """At the peak, which is while merging or while refining; docs/gpu.md lists the parts."""
+        """At the peak, which is while merging or while refining; docs/gpu.md has the details."""
         instance, states = Instance(dense, self.whole), self.padded_states
         to_merge = merging.device_bytes(states, self.slots(dense), instance)
         to_refine = refining.device_bytes(states, self.n_links, levels) if self.whole else 0
