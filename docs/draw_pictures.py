@@ -104,7 +104,7 @@ def simulate(energies):
 
 
 def panels(n, **options):
-    return plt.subplots(1, n, figsize=(8, 2.7), layout="constrained", **options)
+    return plt.subplots(1, n, figsize=(6.8, 2.5), layout="constrained", **options)
 
 
 def draw_microstates(run, counts):
@@ -112,12 +112,13 @@ def draw_microstates(run, counts):
     x = np.linspace(-0.5, 10.5, 200)
     energy.plot(x, double_well(x), color=GREY)
     energy.vlines(STATES[1:] - 0.5, 0, 5, color="0.85", zorder=0)
-    energy.set(title="Cut into microstates", xlabel="microstate", ylabel="energy (kT)")
-    energy.set(xticks=STATES, xlim=(-0.5, 10.5), ylim=(0, 5))
+    energy.set(title="The two wells", xlabel="microstate", ylabel="energy (kT)")
+    energy.set(xticks=STATES[::2], xlim=(-0.5, 10.5), ylim=(0, 5))
     path.plot(run, color=GREY, linewidth=0.7)
     path.set(title="A run", xlabel="frame", ylabel="microstate")
     matrix.pcolormesh(STATES, STATES, np.log1p(counts), cmap="Greys")
     matrix.set(title="The counts", xlabel="to", ylabel="from", aspect="equal", ylim=(10.5, -0.5))
+    matrix.set(xticks=STATES[::5], yticks=STATES[::5])
     keep_svg(figure, "microstates.svg")
 
 
@@ -132,7 +133,7 @@ def draw_bayes_factors(counts):
             ax.bar(STATES + shift, row, 0.4, color=grey, label=f"from {state}")
         ax.set(title=f"log Bayes factor {score:,.0f}", xlabel="microstate one lag later")
         ax.set(xticks=STATES)
-        ax.legend(frameon=False, loc="upper center")
+        ax.legend(frameon=False, loc="upper center", handlelength=0.8)
     axes[0].set_ylabel("chance")
     keep_svg(figure, "bayes-factors.svg")
 
