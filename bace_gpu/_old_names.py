@@ -10,7 +10,8 @@ import sys
 from types import ModuleType
 
 _MOVED = {
-    "bace_gpu._bootstrap:_UnitSampler": "bace_gpu._data.bootstrap:UnitSampler",
+    "bace_gpu._bootstrap:_UnitSampler": "bace_gpu._data.bootstrap:BlockSampler",
+    "bace_gpu._data.bootstrap:UnitSampler": "bace_gpu._data.bootstrap:BlockSampler",
     "bace_gpu._hierarchy:Record": "bace_gpu._trees.tree:Record",
     "bace_gpu._multinomial:RowSampler": "bace_gpu._data.multinomial:RowSampler",
 }

@@ -1,4 +1,4 @@
-// The trajectory bootstrap, from 32 bytes of seed. It gives what `UnitSampler.draw` gives.
+// The trajectory bootstrap, from 32 bytes of seed. It gives what `BlockSampler.draw` gives.
 // Here a block is what the bootstrap resamples: a whole run, or a stretch of one.
 
 // O'Neill's PCG XSL RR 128/64, seeded as NumPy's PCG64 is from four words of a SeedSequence.

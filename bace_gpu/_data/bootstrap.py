@@ -1,5 +1,6 @@
 """Bootstrap replicates, made when they are asked for."""
 
+import copy
 import itertools
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,18 +12,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError, plural, warn, whole_number
-from .counts import as_counts, is_whole
+from .._old_names import keep_old_names
+from .counts import Floats, as_counts, is_whole
 from .lumping import restrict
 from .multinomial import RowSampler
 from .pattern import Pattern, pattern_of, without_zeros
-from .seeds import generator_of, seed_words
-from .trajectories import (
-    Trajectory,
-    cells_of,
-    countable,
-    matrix_of_cells,
-    transitions_of,
-)
+from .trajectories import Trajectory, cells_of, countable, matrix_of_cells, transitions_of
 
 _ENOUGH_TRAJECTORIES = 20
 _BLOCKS_WANTED = 100
@@ -37,7 +32,7 @@ class Sampler(Protocol):
     description: str
     source: tuple[NDArray[np.number], ...]  # all that the draws depend on, besides the seed
 
-    def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
+    def draw(self, generator: np.random.Generator) -> Floats:
         """A new whole value for each entry of `counts`."""
 
 
@@ -53,13 +48,16 @@ class Draws:
         return len(self.numbers)
 
     def generator(self, index: int) -> np.random.Generator:
-        return generator_of(self.seed, self.numbers[index])
+        return np.random.default_rng(self._seed_sequence(index))
 
     def seed_words(self, indices: Iterable[int]) -> NDArray[np.uint64]:
         """What the generators of these members start from, shape (members, 4)."""
-        return seed_words(self.seed, [self.numbers[index] for index in indices])
+        return np.array([self._seed_sequence(i).generate_state(4, np.uint64) for i in indices])
 
-    def values(self, index: int) -> NDArray[np.float64]:
+    def _seed_sequence(self, index: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.numbers[index],))
+
+    def values(self, index: int) -> Floats:
         """A replicate's count at each entry of the sampler's pattern, 0 included."""
         return self.sampler.draw(self.generator(index))
 
@@ -75,14 +73,11 @@ class Draws:
         kept[np.searchsorted(pattern.states, states)] = True
         return restrict(pattern.matrix(self.values(index)), kept)
 
-    def multiplicities(self) -> NDArray[np.int32]:
+    def multiplicities(self) -> Floats:
         """For a trajectory bootstrap: how often each unit is drawn, shape (replicates, units)."""
         sampler = self.sampler
-        assert isinstance(sampler, UnitSampler)
-        times = np.empty((len(self), sampler.n_blocks), np.int32)
-        for index in range(len(self)):
-            times[index] = sampler.times_drawn(self.generator(index))
-        return times
+        assert isinstance(sampler, BlockSampler)
+        return np.array([sampler.times_drawn(self.generator(i)) for i in range(len(self))], float)
 
 
 class Replicates(Sequence[sparse.csr_array]):
@@ -149,9 +144,8 @@ def bootstrap_trajectories(
     if block_length is not None:
         block_length = whole_number("block_length", block_length)
     trajectories, size = countable(dtrajs, lag, n_states)
-    return Replicates(
-        UnitSampler(trajectories, int(lag), size, block_length), range(n_replicates), seed
-    )
+    sampler = BlockSampler(trajectories, int(lag), size, block_length)
+    return Replicates(sampler, range(n_replicates), seed)
 
 
 def bootstrap_counts(
@@ -202,12 +196,12 @@ def has_dominant_run(lengths: NDArray[np.int64], lag: int) -> bool:
 def of_whole_runs(replicates: Replicates) -> Replicates | None:
     """The replicates that versions up to 0.2 drew instead, if a dominant run makes them differ."""
     draws = draws_of(replicates)
-    if not isinstance(draws.sampler, UnitSampler) or draws.sampler.run_of_block is None:
+    if not isinstance(draws.sampler, BlockSampler) or draws.sampler.run_of_block is None:
         return None
     return Replicates(draws.sampler.whole_runs(), draws.numbers, draws.seed)
 
 
-class UnitSampler:
+class BlockSampler:
     """Counts each unit once, so that a replicate is a weighted sum.
 
     `by_block` has a row for each entry of `counts` and a column for each block. `run_of_block` is
@@ -243,28 +237,21 @@ class UnitSampler:
         cells, entries = np.unique(np.concatenate(visited), return_inverse=True)
         entries = entries.astype(np.int32)
         by_block = np.concatenate(amounts, dtype=np.float64), entries, ends
-        self._adopt((cells.astype(np.int64), *by_block), n_states)
+        self.set_source((cells.astype(np.int64), *by_block), n_states)
 
-    def whole_runs(self) -> "UnitSampler":
+    def whole_runs(self) -> "BlockSampler":
         """The sampler whose units are this one's, joined run by run."""
         assert self.run_of_block is not None
-        joining = sparse.csr_array(
-            (np.ones(self.n_blocks), self.run_of_block, np.arange(self.n_blocks + 1))
-        )
-        by_run = sparse.csc_array(self.by_block @ joining)
-        by_run.sort_indices()
-        source = (
-            self.source[0],
-            by_run.data,
-            by_run.indices.astype(np.int32),
-            _narrow(by_run.indptr),
-        )
-        state = {"description": _described(by_run.shape[1], None), "source": source}
-        sampler = UnitSampler.__new__(UnitSampler)
-        sampler.__setstate__(state | {"n_states": self.pattern.n_input_states})
+        n = self.n_blocks
+        joining = sparse.csr_array((np.ones(n), self.run_of_block, np.arange(n + 1)))
+        by_run = sparse.csc_array(self.by_block @ joining).sorted_indices()
+        sampler = copy.copy(self)
+        sampler.description, sampler.run_of_block = _described(by_run.shape[1], None), None
+        arrays = by_run.data, by_run.indices.astype(np.int32), _narrow(by_run.indptr)
+        sampler.set_source((self.source[0], *arrays), self.pattern.n_input_states)
         return sampler
 
-    def _adopt(self, source: tuple[NDArray[np.number], ...], n_states: int) -> None:
+    def set_source(self, source: tuple[NDArray[np.number], ...], n_states: int) -> None:
         keys, amounts, entries, ends = self.source = source
         self.n_blocks = len(ends) - 1
         self.by_block = sparse.csc_array((amounts, entries, ends), shape=(len(keys), self.n_blocks))
@@ -279,13 +266,13 @@ class UnitSampler:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.description, self.run_of_block = state["description"], state.get("run_of_block")
         # The first release stored the matrix and not its size.
-        self._adopt(state["source"], state.get("n_states") or state["counts"].shape[0])
+        self.set_source(state["source"], state.get("n_states") or state["counts"].shape[0])
 
     def times_drawn(self, generator: np.random.Generator) -> NDArray[np.intp]:
         drawn = generator.integers(self.n_blocks, size=self.n_blocks)
         return np.bincount(drawn, minlength=self.n_blocks)
 
-    def draw(self, generator: np.random.Generator) -> NDArray[np.float64]:
+    def draw(self, generator: np.random.Generator) -> Floats:
         return self.by_block @ self.times_drawn(generator).astype(np.float64)
 
 
@@ -304,3 +291,6 @@ def _blocks(frames: Trajectory, lag: int, block_length: int | None) -> Iterator[
     edges = (len(frames) * block // n_blocks for block in range(n_blocks + 1))
     # A block reaches one lag into the next, where its last transitions end.
     return (frames[start : stop + lag] for start, stop in itertools.pairwise(edges))
+
+
+keep_old_names(__name__)

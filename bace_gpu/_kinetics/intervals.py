@@ -12,7 +12,7 @@ from .._base.errors import plural
 from .._base.machine import usable_cores
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
-from .._data.bootstrap import Draws, UnitSampler
+from .._data.bootstrap import BlockSampler, Draws
 from .._data.counts import Floats, as_counts, row_sums
 from .._data.lumping import restrict
 from .._data.pattern import pattern_of
@@ -115,7 +115,7 @@ def _jobs(
         size, total = max(1, min(size, _BATCH // widest)), len(replicates)
         return (_Job(some, slice(at, min(at + size, total)), sums) for at in range(0, total, size))
 
-    if isinstance(replicates, Draws) and isinstance(sampler := replicates.sampler, UnitSampler):
+    if isinstance(replicates, Draws) and isinstance(sampler := replicates.sampler, BlockSampler):
         # The sums of each block repay their making if they fit in memory and replicates are many.
         fit = sampler.n_blocks * sum(basis.k**2 for basis in bases) <= _HELD
         if fit and len(replicates) >= _FEW_REPLICATES:
@@ -149,12 +149,12 @@ def _alone(summing: Callable[[slice], Sums]) -> Callable[[slice], list[Sums]]:
 
 
 def _by_blocks(
-    draws: Draws, sampler: UnitSampler, bases: list[Basis]
+    draws: Draws, sampler: BlockSampler, bases: list[Basis]
 ) -> Callable[[slice], list[Sums]]:
     of_blocks = replicate_sums.sums_of_blocks(sampler.pattern, sampler.by_block, bases)
 
     def sums(part: slice) -> list[Sums]:
-        times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities().astype(np.float64)
+        times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities()
         return [sums.resampled(times) for sums in of_blocks]
 
     return sums

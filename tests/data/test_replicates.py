@@ -16,7 +16,6 @@ from bace_gpu._batch.sources import batch_sources
 from bace_gpu._data.bootstrap import draws_of
 from bace_gpu._data.counts import OpenCounts, as_counts
 from bace_gpu._data.pattern import pattern_of
-from bace_gpu._data.seeds import generator_of, seed_words
 from bace_gpu._data.trim import trim_matrix, trim_replicate
 from bace_gpu._trees.hierarchy import as_tree
 
@@ -26,14 +25,12 @@ from ..checks import assert_same_trees
 pytestmark = pytest.mark.filterwarnings("ignore:trim=")
 
 
-@pytest.mark.parametrize("seed", [0, 7, 2**32, 2**96 + 1, 2**128 - 1, 2**128, 3**200])
-def test_seeds_are_numpys(seed):
-    for numbers in [0, 255, 256, 999, 2**32 - 1], [5, 2**32]:
-        children = [np.random.SeedSequence(seed, spawn_key=(number,)) for number in numbers]
-        expected = [child.generate_state(4, np.uint64) for child in children]
-        assert_array_equal(seed_words(seed, numbers), expected)
-        for number, child in zip(numbers, children, strict=True):
-            assert generator_of(seed, number).bit_generator.state == np.random.PCG64(child).state
+@pytest.mark.parametrize("seed", [0, 3**200])
+def test_seeds_are_the_children_that_numpy_spawns(seed):
+    draws = draws_of(bg.bootstrap_counts(models.simple(), 6, seed)[2:])
+    children = np.random.SeedSequence(seed).spawn(6)[2:]
+    assert_array_equal(draws.seed_words([3]), [children[3].generate_state(4, np.uint64)])
+    assert draws.generator(1).bit_generator.state == np.random.PCG64(children[1]).state
 
 
 @given(st.integers(0, 10_000), st.sampled_from(["connected", "none", "ergodic"]))

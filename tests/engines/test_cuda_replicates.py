@@ -15,7 +15,7 @@ from bace_gpu._base.settings import Hardware, Rules
 from bace_gpu._batch.dispatcher import grow_trees
 from bace_gpu._batch.sources import ReplicateSource
 from bace_gpu._batch.used_devices import device_projector
-from bace_gpu._data.bootstrap import UnitSampler, draws_of
+from bace_gpu._data.bootstrap import BlockSampler, draws_of
 from bace_gpu._engines import backends
 from bace_gpu._engines.cuda import (
     drawing,
@@ -47,7 +47,7 @@ def stored_blocks(by_block, n_states):
     keys = np.flatnonzero(by_block.sum(axis=1))
     blocks = sparse.csc_array(by_block[keys].astype(float))
     source = keys, blocks.data, blocks.indices, blocks.indptr
-    sampler = UnitSampler.__new__(UnitSampler)
+    sampler = BlockSampler.__new__(BlockSampler)
     sampler.__setstate__({"description": "", "source": source, "n_states": n_states})
     return sampler
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._data.bootstrap import Draws, Sampler, UnitSampler
+from ..._data.bootstrap import BlockSampler, Draws, Sampler
 from ..._data.multinomial import RowSampler
 from .replicate_kernels import ReplicateKernels
 from .rows import Cupy, DeviceArray, fetch, send
@@ -22,7 +22,7 @@ def can_draw(sampler: Sampler) -> bool:
     """Whether a device gives exactly the host's replicates."""
     if len(sampler.pattern.targets) >= 2**31:
         return False
-    if isinstance(sampler, UnitSampler):
+    if isinstance(sampler, BlockSampler):
         heaviest = sampler.by_block.sum(axis=0).max()
         return bool(heaviest * sampler.n_blocks < _EXACT_BELOW) and _numpy_draws_as_known()
     return isinstance(sampler, RowSampler) and bool(
@@ -68,7 +68,7 @@ class Drawer:
         if isinstance(sampler, RowSampler):
             self._method, scratch = _RowDrawer(cupy, sampler, self._pattern[1]), 16 * self.n
         else:
-            assert isinstance(sampler, UnitSampler)
+            assert isinstance(sampler, BlockSampler)
             self._method, scratch = _BlockDrawer(cupy, sampler), 8 + 4 * sampler.n_blocks
         self._usually_whole = bool(sampler.counts.data.sum() < kernels.whole_below)
         values = self._n_entries * (4 if self._usually_whole else 8)
@@ -82,7 +82,7 @@ class Drawer:
 
 
 class _BlockDrawer:
-    def __init__(self, cupy: Cupy, sampler: UnitSampler) -> None:
+    def __init__(self, cupy: Cupy, sampler: BlockSampler) -> None:
         by_block, self._n_blocks = sampler.by_block, sampler.n_blocks
         self._n_entries, self._atomics = by_block.shape[0], by_block.indptr.astype(np.int64)
         self._block_totals = send(cupy, by_block.sum(axis=0).astype(np.uint64))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._base.errors import BackendError
-from ..._data.bootstrap import Draws, Sampler, UnitSampler
+from ..._data.bootstrap import BlockSampler, Draws, Sampler
 from ..._data.lumping import lump_dense
 from ..._data.multinomial import RowSampler
 from ..._data.trim import Kept, trim_replicate
@@ -114,7 +114,7 @@ def _known_bootstraps() -> list[Draws]:
     for walk in walks:
         walk[::2] = 10
     walks += [generator.integers(3, size=150) for _ in range(7)] + [np.array([85, 86, 87])]
-    blocks = UnitSampler(walks, 1, 90, None)
+    blocks = BlockSampler(walks, 1, 90, None)
     samplers: list[Sampler] = [blocks]
     with suppress(BackendError):  # without Numba, nothing else can have a RowSampler either
         counts = blocks.counts.astype(np.float64)
