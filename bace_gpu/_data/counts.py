@@ -58,6 +58,14 @@ def row_sums(counts: sparse.csr_array) -> NDArray[np.float64]:
     return sums
 
 
+def occurring(counts: sparse.csr_array) -> NDArray[np.bool_]:
+    """Whether each state has any counts, in or out."""
+    occurs = counts.indptr[1:] > counts.indptr[:-1]
+    if not occurs.all():
+        occurs[counts.indices] = True
+    return occurs
+
+
 def scaled(counts: sparse.csr_array, by_row: Floats, by_column: Floats) -> sparse.csr_array:
     """diag(by_row) @ counts @ diag(by_column), which shares the indices of `counts`."""
     values = by_column[counts.indices]
@@ -101,9 +109,8 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 
 def _on_host(values: Any) -> Any:
-    on_device = type(values).__module__.startswith("cupy") or hasattr(
-        values, "__cuda_array_interface__"
-    )
+    is_cupys = type(values).__module__.startswith("cupy")
+    on_device = is_cupys or hasattr(values, "__cuda_array_interface__")
     return values.get() if on_device and hasattr(values, "get") else values
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .counts import occurring
+
 
 class Pattern(NamedTuple):
     """CSR without values. Its size follows the states that occur, however they are numbered."""
@@ -21,8 +23,7 @@ class Pattern(NamedTuple):
 
 
 def pattern_of(counts: sparse.csr_array) -> Pattern:
-    occurs = counts.indptr[1:] > counts.indptr[:-1]
-    occurs[counts.indices] = True
+    occurs = occurring(counts)
     states = np.flatnonzero(occurs).astype(np.int32)
     starts = np.append(counts.indptr[states], counts.nnz).astype(np.int64)
     targets = (np.cumsum(occurs, dtype=np.int32) - 1)[counts.indices]

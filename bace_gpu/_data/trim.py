@@ -1,4 +1,4 @@
-"""Choosing the states that take part."""
+"""Trimming: dropping the states that are not connected to the bulk of the counts."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -8,16 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._base.errors import InputError
-from .counts import entry_rows, row_sums
+from .counts import Floats, occurring, row_sums
 from .lumping import restrict
 from .pattern import Pattern
-
-
-class Trimmed(NamedTuple):
-    counts: sparse.csr_array  # over the kept states alone
-    kept: NDArray[np.bool_]
-    dropped_states: int  # states without any counts are not among these
-    dropped_share: float  # of the counts
 
 
 class Kept(NamedTuple):
@@ -25,15 +18,20 @@ class Kept(NamedTuple):
 
     states: NDArray[np.int32]  # in the input's numbers, rising
     weights: NDArray[np.float32]  # their row sums
-    dropped_states: int
-    dropped_share: float
+    dropped_states: int  # states without any counts are not among these
+    dropped_share: float  # of the counts
 
 
 def trim_matrix(counts: sparse.csr_array, trim: str) -> tuple[sparse.csr_array, Kept]:
     """The counts among the kept states, and which those are."""
-    smaller, kept, dropped_states, dropped_share = trim_counts(counts, trim)
-    states, weights = np.flatnonzero(kept).astype(np.int32), row_sums(smaller).astype(np.float32)
-    return smaller, Kept(states, weights, dropped_states, dropped_share)
+    seen = occurring(counts)
+    kept = seen if trim == "none" else heaviest_component(counts, seen, strong=trim == "ergodic")
+    if not kept.any():
+        raise InputError("no state is ever returned to, so trim='ergodic' would keep none")
+    smaller, states = restrict(counts, kept), np.flatnonzero(kept).astype(np.int32)
+    n_dropped = int(np.count_nonzero(seen)) - len(states)
+    share = float(1 - smaller.data.sum() / counts.data.sum()) if n_dropped else 0.0
+    return smaller, Kept(states, row_sums(smaller).astype(np.float32), n_dropped, share)
 
 
 def trim_replicate(
@@ -44,37 +42,28 @@ def trim_replicate(
     return counts, kept._replace(states=pattern.states[kept.states])
 
 
-def trim_counts(counts: sparse.csr_array, trim: str) -> Trimmed:
-    seen = counts.indptr[1:] > counts.indptr[:-1]
-    if not seen.all():
-        seen[counts.indices] = True
-    kept = seen if trim == "none" else heaviest_component(counts, seen, strong=trim == "ergodic")
-    n_kept = int(np.count_nonzero(kept))
-    if n_kept == 0:
-        raise InputError("no state is ever returned to, so trim='ergodic' would keep none")
-    smaller = restrict(counts, kept)
-    dropped_states = int(np.count_nonzero(seen)) - n_kept
-    share = float(1 - smaller.data.sum() / counts.data.sum()) if dropped_states else 0.0
-    return Trimmed(smaller, kept, dropped_states, share)
-
-
 def heaviest_component(
     counts: sparse.csr_array, seen: NDArray[np.bool_], strong: bool
 ) -> NDArray[np.bool_]:
-    """The piece with the most counts inside it; among equals, the one with the lowest state."""
-    piece = _pieces(counts, strong)
-    present = piece[seen]
+    """The component with the most counts inside it; among equals, that with the lowest state."""
+    component = _components(counts, strong)
+    present = component[seen]
     if present.min() == present.max():
         return seen
-    if strong:
-        origins = piece[entry_rows(counts)]
-        totals = np.bincount(origins, counts.data * (origins == piece[counts.indices]), len(piece))
-    else:
-        totals = np.bincount(piece, row_sums(counts))
-    return (piece == piece[np.argmax(totals[piece])]) & (totals.max() > 0)
+    totals = (
+        totals_within(counts, component) if strong else np.bincount(component, row_sums(counts))
+    )
+    return (component == component[np.argmax(totals[component])]) & (totals.max() > 0)
 
 
-def _pieces(counts: sparse.csr_array, strong: bool) -> NDArray[np.integer]:
+def totals_within(counts: sparse.csr_array, component: NDArray[np.integer]) -> Floats:
+    """The counts that start and end in each component."""
+    origins = np.repeat(component, np.diff(counts.indptr))
+    inside = origins == component.take(counts.indices)
+    return np.bincount(origins, counts.data * inside, component.max() + 1).astype(np.float64)
+
+
+def _components(counts: sparse.csr_array, strong: bool) -> NDArray[np.integer]:
     if not strong:
         with suppress(ImportError):  # the numpy back end must work where Numba does not
             from .._compiled.components import weak_components

@@ -24,7 +24,7 @@ class Chains(NamedTuple):
         return np.isfinite(np.einsum("rab->r", self.matrices)) & (self.populations > 0).all(axis=1)
 
     def timescales(self, lag: float) -> Floats:
-        return timescales_of(processes(linalg.eigenvalues(self.matrices)), lag)
+        return timescales_of(processes(np.linalg.eigvals(self.matrices)), lag)
 
     def passage_times(self, lag: float) -> Floats:
         """From row to column (Kemeny and Snell). NaN where a projection makes one negative."""

@@ -86,10 +86,8 @@ def ck_test(
         As for `implied_timescales`.
     """
     unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
-    lag, multiples = (
-        whole_number("lag", lag),
-        None if steps is None else rising_numbers("steps", steps),
-    )
+    lag = whole_number("lag", lag)
+    multiples = None if steps is None else rising_numbers("steps", steps)
     trajectories, reach = as_trajectories(dtrajs), lag * (multiples or [1])[-1]
     size = countable(trajectories, reach, None)[1]
     lumping = as_labels(labels)

@@ -13,24 +13,25 @@ from .._base.machine import usable_cores
 from .._base.progress import progress_bar
 from .._base.threads import map_ahead
 from .._data.bootstrap import BlockSampler, Draws
-from .._data.counts import Floats, as_counts, row_sums
+from .._data.counts import Floats, as_counts, occurring, row_sums
 from .._data.lumping import restrict
 from .._data.pattern import pattern_of
 from . import chains, replicate_sums
 from .hummer_szabo import solve_together
 from .level import Kinetics
 from .microstates import Microstates
-from .replicate_sums import Basis, Project, Sums
+from .replicate_sums import Project, Sums
 from .replicated import basis_of, central, replicate_models
 from .spectrum import N_TIMESCALES
 
-_BATCH = 1 << 18  # numbers in one array of a batch of replicates
-_MATRICES_A_BATCH, _FEW_REPLICATES = 8, 10
+_NUMBERS = 1 << 18  # in one array of a chunk of replicates
+_FEWEST = 8  # replicates in a chunk, if its arrays allow
+_FEW_REPLICATES = 10
 _HELD = 1 << 23  # numbers held for the interval of a matrix; later replicates then add nothing
 _MANY_LEFT_OUT = 0.05
 ENOUGH_REPLICATES = 20
 
-Replicas = Draws | Sequence[sparse.csr_array]
+Batch = Draws | Sequence[sparse.csr_array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class _Figures(NamedTuple):
 def intervals(
     microstates: Microstates,
     levels: Sequence[Kinetics],
-    replicates: Replicas,
+    replicates: Batch,
     threads: int | None = None,
     project: Project | None = None,
 ) -> list[Intervals | None]:
@@ -73,91 +74,84 @@ def intervals(
     modelled = [level for level in levels if level.model is not None and level.model.active.any()]
     gathered: dict[Kinetics, list[_Figures]] = {level: [] for level in modelled}
 
-    def work(job: _Job) -> tuple[_Job, list[_Figures]]:
-        sums = job.sums(job.part)
-        return job, [_figures(*pair) for pair in zip(job.levels, sums, strict=True)]
+    def work(chunk: _Chunk) -> tuple[_Chunk, list[_Figures]]:
+        sums = chunk.sums(chunk.members)
+        return chunk, [_figures(*pair) for pair in zip(chunk.levels, sums, strict=True)]
 
-    jobs = _jobs(microstates, modelled, replicates, project) if modelled else ()
-    results = map_ahead(work, jobs, threads or usable_cores())
+    chunks = _chunks(microstates, modelled, replicates, project) if modelled else ()
+    results = map_ahead(work, chunks, threads or usable_cores())
     with closing(results), progress_bar("error bars", len(replicates)) as advance:
-        for job, of_levels in results:
-            for level, figures in zip(job.levels, of_levels, strict=True):
-                room = max(0, _HELD // len(level.populations) ** 2 - job.part.start)
-                held = (some if len(some) <= room else some[:room].copy() for some in figures[2:])
+        for (some, members, _), of_levels in results:
+            for level, figures in zip(some, of_levels, strict=True):
+                room = max(0, _HELD // len(level.populations) ** 2 - members.start)
+                held = (
+                    array if len(array) <= room else array[:room].copy() for array in figures[2:]
+                )
                 gathered[level].append(_Figures(*figures[:2], *held))
-            advance((job.part.stop - job.part.start) * len(job.levels) / len(modelled))
+            advance((members.stop - members.start) * len(some) / len(modelled))
     return [
         _summary(level, gathered[level], len(replicates)) if level in gathered else None
         for level in levels
     ]
 
 
-class _Job(NamedTuple):
+class _Chunk(NamedTuple):
+    """What one thread does at once."""
+
     levels: list[Kinetics]
-    part: slice  # of the replicates
-    sums: Callable[[slice], list[Sums]]  # for each of the levels
+    members: slice  # of the batch
+    sums: Callable[[slice], list[Sums]]  # from the members to the sums for each of the levels
 
 
-def _jobs(
-    microstates: Microstates, levels: list[Kinetics], replicates: Replicas, project: Project | None
-) -> Iterator[_Job]:
-    if isinstance(replicates, Draws):
-        pattern = replicates.sampler.pattern
-    else:
-        pattern = pattern_of(microstates.counts)
+def _chunks(
+    microstates: Microstates, levels: list[Kinetics], batch: Batch, project: Project | None
+) -> Iterator[_Chunk]:
+    """The sums come from those of the bootstrap's blocks, from a device, or from whole matrices."""
+    pattern = batch.sampler.pattern if isinstance(batch, Draws) else pattern_of(microstates.counts)
     solve_together((level.projection for level in levels if level.projection), transposed=True)
     bases = [basis_of(level, pattern.states) for level in levels]
     widest = max(len(pattern.states), *(basis.k**2 for basis in bases))
 
-    def in_parts(
-        some: list[Kinetics], sums: Callable[[slice], list[Sums]], size: int
-    ) -> Iterator[_Job]:
-        size, total = max(1, min(size, _BATCH // widest)), len(replicates)
-        return (_Job(some, slice(at, min(at + size, total)), sums) for at in range(0, total, size))
+    def in_chunks(
+        some: list[Kinetics], sums: Callable[[slice], list[Sums]], numbers_each: int
+    ) -> Iterator[_Chunk]:
+        size = max(1, min(max(_FEWEST, _NUMBERS // numbers_each), _NUMBERS // widest))
+        starts = range(0, len(batch), size)
+        return (_Chunk(some, slice(at, min(at + size, len(batch))), sums) for at in starts)
 
-    if isinstance(replicates, Draws) and isinstance(sampler := replicates.sampler, BlockSampler):
+    if isinstance(batch, Draws) and isinstance(sampler := batch.sampler, BlockSampler):
         # The sums of each block repay their making if they fit in memory and replicates are many.
         fit = sampler.n_blocks * sum(basis.k**2 for basis in bases) <= _HELD
-        if fit and len(replicates) >= _FEW_REPLICATES:
-            size = max(_MATRICES_A_BATCH, _BATCH // sampler.n_blocks)
-            yield from in_parts(levels, _by_blocks(replicates, sampler, bases), size)
+        if fit and len(batch) >= _FEW_REPLICATES:
+            of_blocks = replicate_sums.sums_of_blocks(pattern, sampler.by_block, bases)
+
+            def by_blocks(members: slice) -> list[Sums]:
+                times = Draws(sampler, batch.seed, batch.numbers[members]).multiplicities()
+                return [sums.resampled(times) for sums in of_blocks]
+
+            yield from in_chunks(levels, by_blocks, sampler.n_blocks)
             return
-    elif isinstance(replicates, Draws) and project is not None:
+    elif isinstance(batch, Draws) and project is not None:
         data = pattern.matrix(np.ones(len(pattern.targets)))
-        totals = row_sums(pattern.matrix(replicates.values(0)))
+        totals = row_sums(pattern.matrix(batch.values(0)))
         for level, basis in zip(levels, bases, strict=True):
-            summing = replicate_sums.summing_projections(project, data, totals, basis)
-            yield from in_parts([level], _alone(summing), _BATCH)
+            yield from in_chunks(
+                [level], replicate_sums.sums_on_device(project, data, totals, basis), 1
+            )
         return
 
-    occurs = np.zeros(pattern.n_input_states, np.bool_)
-    occurs[pattern.states] = True
+    occurs = occurring(microstates.counts)
 
     def matrix(index: int) -> sparse.csr_array:
-        if isinstance(replicates, Draws):
-            return pattern.matrix(replicates.values(index))
-        return restrict(as_counts(replicates[index]), occurs)
+        if isinstance(batch, Draws):
+            return pattern.matrix(batch.values(index))
+        return restrict(as_counts(batch[index]), occurs)
 
-    def by_matrices(part: slice) -> list[Sums]:
-        return replicate_sums.sums_of_matrices(map(matrix, range(part.start, part.stop)), bases)
+    def by_matrices(members: slice) -> list[Sums]:
+        matrices = map(matrix, range(members.start, members.stop))
+        return replicate_sums.sums_of_matrices(matrices, bases)
 
-    yield from in_parts(levels, by_matrices, max(_MATRICES_A_BATCH, _BATCH // len(pattern.targets)))
-
-
-def _alone(summing: Callable[[slice], Sums]) -> Callable[[slice], list[Sums]]:
-    return lambda part: [summing(part)]
-
-
-def _by_blocks(
-    draws: Draws, sampler: BlockSampler, bases: list[Basis]
-) -> Callable[[slice], list[Sums]]:
-    of_blocks = replicate_sums.sums_of_blocks(sampler.pattern, sampler.by_block, bases)
-
-    def sums(part: slice) -> list[Sums]:
-        times = Draws(sampler, draws.seed, draws.numbers[part]).multiplicities()
-        return [sums.resampled(times) for sums in of_blocks]
-
-    return sums
+    yield from in_chunks(levels, by_matrices, len(pattern.targets))
 
 
 def _figures(level: Kinetics, sums: Sums) -> _Figures:
@@ -168,9 +162,9 @@ def _figures(level: Kinetics, sums: Sums) -> _Figures:
     return _Figures(models.populations, timescales, matrices, models.passage_times(lag))
 
 
-def _summary(level: Kinetics, parts: list[_Figures], n_replicates: int) -> Intervals:
+def _summary(level: Kinetics, chunks: list[_Figures], n_replicates: int) -> Intervals:
     assert level.model is not None
-    samples = _Figures(*map(np.concatenate, zip(*parts, strict=True)))
+    samples = _Figures(*map(np.concatenate, zip(*chunks, strict=True)))
     active, k = np.flatnonzero(level.model.active), len(level.populations)
     populations, energies = np.zeros((2, k)), np.full((2, k), np.nan)
     populations[:, active] = central(samples.populations)

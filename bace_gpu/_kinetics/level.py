@@ -77,7 +77,7 @@ def shares_kept(microstates: Microstates, labels: Labels, slow: Floats) -> Float
     """The share of each of the `slow` dwell times that the projection on a lumping keeps."""
     shares, covered = np.zeros(len(slow)), microstates.covered_by(labels)
     if covered.obstacle is None:
-        eigenvalues = linalg.eigenvalues(Projection(covered, labels).chain.matrices)
+        eigenvalues = np.linalg.eigvals(Projection(covered, labels).chain.matrices)
         times = dwell_times(spectrum.processes(eigenvalues[0]))[: len(slow)] * microstates.lag
         shares[: len(times)] = times / slow[: len(times)]
     return shares

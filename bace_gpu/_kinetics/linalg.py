@@ -31,10 +31,6 @@ def inverses(matrices: Floats) -> Floats:
         return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])
 
 
-def eigenvalues(matrices: Floats) -> NDArray[np.complex128]:
-    return np.linalg.eigvals(matrices).astype(np.complex128, copy=False)
-
-
 def are_irreducible(counts: Floats) -> NDArray[np.bool_]:
     """Whether each state has counts, and can be reached from every other."""
     links = (counts > 0).astype(np.float32)

@@ -102,7 +102,7 @@ def affordable_crispness(
 def dwell_times(eigenvalues: Complexes) -> Floats:
     """In lags, longest first. By the real part, as going round a cycle is not staying put."""
     staying = np.sort(np.clip(eigenvalues.real, 0, 1 - 1e-16))[::-1]
-    return np.maximum(spectrum.timescales_of(staying.astype(np.complex128), 1), _UNRESOLVED)
+    return np.maximum(spectrum.timescales_of(staying, 1), _UNRESOLVED)
 
 
 def gaps_after(times: Floats) -> NDArray[np.bool_]:

@@ -8,8 +8,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from .._base.errors import InputError, plural
-from .._data.counts import Floats, entry_rows, row_sums, scaled
+from .._data.counts import Floats, occurring, row_sums, scaled
 from .._data.lumping import Labels, lump, restrict
+from .._data.trim import totals_within
 from . import spectrum
 from .linalg import product
 from .solver import Direct, Iterative, coarse_groups, solver_for
@@ -48,9 +49,7 @@ class Microstates:
         window: float = 1,
     ) -> None:
         self.counts, self.lag, self.window = counts, lag, window
-        occurs = counts.indptr[1:] > counts.indptr[:-1]
-        occurs[counts.indices] = True
-        self._kept = occurs if kept is None else occurs & kept
+        self._kept = occurring(counts) if kept is None else occurring(counts) & kept
         among_kept = restrict(counts, self._kept)
         piece, self.disconnection, outside = _heaviest_component(among_kept)
         self.states = np.flatnonzero(self._kept)[piece]
@@ -212,8 +211,7 @@ def _heaviest_component(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], st
     n_pieces, piece = connected_components(counts, connection="strong")
     if n_pieces == 1 and counts.nnz:
         return np.ones(len(piece), np.bool_), None, 0.0
-    origins = piece[entry_rows(counts)]
-    totals = np.bincount(origins, counts.data * (origins == piece[counts.indices]), n_pieces)
+    totals = totals_within(counts, piece)
     if not totals.any():
         nothing = np.zeros(len(piece), np.bool_)
         return nothing, "no state is ever returned to, so there is no equilibrium", 1.0

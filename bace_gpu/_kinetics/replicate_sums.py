@@ -77,8 +77,8 @@ def sums_of_blocks(
                 row_sums[key] = rows.toarray() if is_full else rows
             step = max(1, _CHUNK * blocks.shape[0] // (blocks.nnz * k))
             chunks = (blocks[at : at + step] for at in range(0, blocks.shape[0], step))
-            parts = [_laplacians(some, origins, targets, labelled, left, right) for some in chunks]
-            found[-1] = Sums(found[-1].lumped, np.concatenate(parts), row_sums[key])
+            each = [_laplacians(some, origins, targets, labelled, left, right) for some in chunks]
+            found[-1] = Sums(found[-1].lumped, np.concatenate(each), row_sums[key])
     return found
 
 
@@ -126,9 +126,9 @@ def _sums_of(counts: sparse.csr_array, basis: Basis) -> Sums:
     return Sums(indicator.T @ entering, laplacian, totals[basis.labels >= 0])
 
 
-def summing_projections(
+def sums_on_device(
     project: Project, data: sparse.csr_array, totals: Floats, basis: Basis
-) -> Callable[[slice], Sums]:
+) -> Callable[[slice], list[Sums]]:
     """The function from a slice of the replicates to their sums, if all have the row `totals`.
 
     `data` has an entry wherever a replicate may have one.
@@ -136,7 +136,7 @@ def summing_projections(
     lumped = project(basis.indicator(), basis.indicator())
     left, right, labelled = basis.left, basis.right, basis.labels >= 0
     if left is None or right is None:
-        return lambda part: Sums(lumped[part])
+        return lambda members: [Sums(lumped[members])]
     laplacians = left.T @ (totals[:, None] * right) - project(left, right)
     # Counts into unlabelled states are dropped, so their rows' sums differ between replicates.
     leaking = np.unique(entry_rows(data)[~labelled[data.indices]])
@@ -146,10 +146,10 @@ def summing_projections(
         picked = np.arange(len(labelled))[:, None] == leaking[start : start + _AT_ONCE]
         leaks[:, start : start + _AT_ONCE] = project(picked.astype(np.float64), outside)[..., 0]
 
-    def sums(part: slice) -> Sums:
-        weights = np.repeat(totals[:, None], len(leaks[part]), axis=1)
-        weights[leaking] -= leaks[part].T
-        lost = (left[leaking].T * leaks[part, None]) @ right[leaking]
-        return Sums(lumped[part], laplacians[part] - lost, weights[labelled])
+    def sums(members: slice) -> list[Sums]:
+        weights = np.repeat(totals[:, None], len(leaks[members]), axis=1)
+        weights[leaking] -= leaks[members].T
+        lost = (left[leaking].T * leaks[members, None]) @ right[leaking]
+        return [Sums(lumped[members], laplacians[members] - lost, weights[labelled])]
 
     return sums

@@ -52,9 +52,8 @@ def central(samples: Floats, percentiles: tuple[float, ...] = PERCENTILES) -> Fl
     ordered.sort()  # NaN comes last
     last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=1) - 1, 0)
     ranks = np.around(np.outer(last, np.divide(percentiles, 100))).astype(np.intp)
-    return np.take_along_axis(ordered, ranks, axis=1).T.reshape(
-        len(percentiles), *samples.shape[1:]
-    )
+    picked = np.take_along_axis(ordered, ranks, axis=1).T
+    return picked.reshape(len(percentiles), *samples.shape[1:])
 
 
 def deviation(samples: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +43,7 @@ class Eigenpairs(NamedTuple):
         return int(np.argmax(np.append(doubtful, True)))
 
 
-def timescales_of(eigenvalues: Complexes, lag: float) -> Floats:
+def timescales_of(eigenvalues: NDArray[Any], lag: float) -> Floats:
     """-lag / ln|eigenvalue|. A periodic process never decays, whatever the rounding."""
     moduli = np.minimum(np.abs(eigenvalues), 1)
     moduli[(moduli > 1 - 1e-12) & (eigenvalues.real < 1 - 1e-10)] = 1
@@ -51,7 +51,7 @@ def timescales_of(eigenvalues: Complexes, lag: float) -> Floats:
         return lag / np.abs(np.log(moduli))
 
 
-def processes(eigenvalues: Complexes) -> Complexes:
+def processes(eigenvalues: NDArray[Any]) -> Complexes:
     """Along the last axis: all but the stationary eigenvalue, by falling modulus."""
     return np.take_along_axis(eigenvalues, _slowest_first(eigenvalues)[..., 1:], axis=-1)
 

@@ -19,13 +19,7 @@ from .._data.trajectories import as_trajectories, countable
 from . import linalg, spectrum
 from .convergence import SECOND_LAG, Estimate, can_extrapolate, judge_lag
 from .eigensolvers import Complexes
-from .lagged import (
-    REPLICATES,
-    LaggedCounts,
-    checked_options,
-    rising_numbers,
-    round_numbers,
-)
+from .lagged import REPLICATES, LaggedCounts, checked_options, rising_numbers, round_numbers
 from .microstates import Microstates
 from .replicated import central
 from .spectrum import Eigenpairs
@@ -148,10 +142,8 @@ def scan_lags(
         missing = sorted(set(wanted) - set(found))
         work = partial(_at_lag, lagged, count=count, start=first.vectors)
         results = map_ahead(work, missing, lagged.threads_for(threads))
-        with (
-            closing(results),
-            progress_bar("lags", len(missing), lagged.is_large and None) as advance,
-        ):
+        bar = progress_bar("lags", len(missing), None if missing and lagged.is_large else False)
+        with closing(results), bar as advance:
             for lag, result in zip(missing, results, strict=True):
                 found[lag] = result._replace(vectors=None)
                 advance(1)
@@ -162,8 +154,7 @@ def scan_lags(
     add(lags if choose else [*lags, *second_lag(base)])
     shown, verdicts = [found[lag] for lag in lags], {}
     for lag in lags if choose else [base]:
-        if not set(second_lag(lag)) <= set(found):
-            add(second_lag(lag))
+        add(second_lag(lag))
         slowest = {other: found[other].slowest for other in [*lags, *second_lag(lag)]}
         verdicts[lag] = judge_lag(slowest, lag, unit)
         if verdicts[lag].converged:
@@ -274,7 +265,7 @@ def _replicate_eigenvalues(
     among, identity = present[:, :, None] & present[:, None], np.eye(present.shape[1])
     rates = inverses @ np.where(among, flows, identity)
     sound = np.isfinite(np.einsum("rpq->r", rates))
-    values = 1 - linalg.eigenvalues(np.where(sound[:, None, None], rates, identity))
+    values: Complexes = 1 + 0j - np.linalg.eigvals(np.where(sound[:, None, None], rates, identity))
     # The absent ones have come out as 0, and so sort last. The others keep their places.
     values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=1)
     values = np.take_along_axis(values, np.cumsum(present, axis=1) - 1, axis=1)

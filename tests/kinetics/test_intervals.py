@@ -76,7 +76,7 @@ def test_sums_over_blocks_are_those_of_the_matrices(walked, estimator, monkeypat
     replicates = bg.bootstrap_trajectories(runs, 2, 30, seed=2, block_length=3)[5:]
     expected = bounds(counts, lumpings, list(replicates), estimator, threads=1)
     assert [found.n_used for found in expected] == [25] * 3
-    monkeypatch.setattr(module, "_BATCH", 50)
+    monkeypatch.setattr(module, "_NUMBERS", 50)
     monkeypatch.setattr("bace_gpu._kinetics.replicate_sums._CHUNK", 2000)
     with monkeypatch.context() as patch:
         patch.setattr(type(draws_of(replicates)), "values", None)  # no second draw
@@ -90,7 +90,7 @@ def test_sums_over_blocks_are_those_of_the_matrices(walked, estimator, monkeypat
 def test_another_projector_gives_the_same(walked, estimator, window, monkeypatch):
     _, counts, labels = walked
     monkeypatch.setattr("bace_gpu._kinetics.replicate_sums._AT_ONCE", 2)
-    monkeypatch.setattr(module, "_BATCH", 50)
+    monkeypatch.setattr(module, "_NUMBERS", 50)
     replicates = bg.bootstrap_counts(counts, 12, seed=3, window=window)
     states, calls = np.flatnonzero(labels >= 0), []
     stack = np.array([c.toarray()[np.ix_(states, states)] for c in replicates])
@@ -170,7 +170,7 @@ def test_matrices_are_held_for_the_first_replicates_only(walked, monkeypatch):
     replicates = list(bg.bootstrap_counts(counts, 30, seed=0))
     (first,), (every,) = (bounds(counts, [labels], replicates[:n]) for n in (11, 30))
     monkeypatch.setattr(module, "_HELD", 11 * 9)
-    monkeypatch.setattr(module, "_BATCH", 50)
+    monkeypatch.setattr(module, "_NUMBERS", 50)
     (found,) = bounds(counts, [labels], replicates)
     assert_allclose(found.mfpt, first.mfpt)
     assert_allclose(found.populations, every.populations)
