@@ -1,1 +1,1 @@
-"""Checked counts and trajectories, trimming and replicates."""
+"""The data in memory: checked count matrices and trajectories, and their bootstrap replicates."""

@@ -1,4 +1,8 @@
-"""The compiled loops of `RowSampler`. kernels/draw_rows.cu gives the same values."""
+"""Compiled loops that draw the transitions of a row one at a time, by Walker's alias method.
+
+A row has a slot for each of its entries. A draw picks a slot at random, and then takes either the
+slot's own entry or its alias, by the slot's threshold. kernels/draw_rows.cu gives the same values.
+"""
 
 import numpy as np
 
@@ -31,7 +35,7 @@ def build_aliases(slots: Pointer, starts: Pointer, shares: Pointer, stack: Point
 
 @compiled
 def draw_small(arrays: tuple[Pointer, ...], n_rows: int, state: np.uint64) -> None:
-    """Fill `values` with each row's lump. The bits are SplitMix64's (Steele et al. 2014)."""
+    """Draw each row's small entries into `values`. The bits are from SplitMix64."""
     all_slots, slot_starts, row_starts, small_totals, values = as_pointers(arrays)
     u64 = np.uint64
     for row in range(n_rows):

@@ -1,4 +1,7 @@
-"""Bootstrap replicates, made when they are asked for."""
+"""Bootstrap replicates, each made when it is asked for, and the bootstrap of trajectories.
+
+That resamples blocks. A block is a whole run, or a stretch of one where the runs are few.
+"""
 
 import copy
 import itertools
@@ -27,6 +30,8 @@ FEW_BLOCKS = 10
 
 
 class Sampler(Protocol):
+    """Draws replicates of one data set."""
+
     counts: sparse.csr_array  # of the data itself; every replicate's entries are among these
     pattern: Pattern  # of `counts`, with the entries in the same order
     description: str
@@ -38,7 +43,7 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class Draws:
-    """What is behind `Replicates`. Member i is replicate `numbers[i]` of the seed."""
+    """`Replicates` as the other folders see it. Member i is replicate `numbers[i]` of the seed."""
 
     sampler: Sampler
     seed: int
@@ -74,7 +79,7 @@ class Draws:
         return restrict(pattern.matrix(self.values(index)), kept)
 
     def multiplicities(self) -> Floats:
-        """For a trajectory bootstrap: how often each unit is drawn, shape (replicates, units)."""
+        """For a trajectory bootstrap: how often each block is drawn, shape (replicates, blocks)."""
         sampler = self.sampler
         assert isinstance(sampler, BlockSampler)
         return np.array([sampler.times_drawn(self.generator(i)) for i in range(len(self))], float)
@@ -202,7 +207,7 @@ def of_whole_runs(replicates: Replicates) -> Replicates | None:
 
 
 class BlockSampler:
-    """Counts each unit once, so that a replicate is a weighted sum.
+    """Counts each block once, so that a replicate is a weighted sum.
 
     `by_block` has a row for each entry of `counts` and a column for each block. `run_of_block` is
     kept only where the runs were cut because one of them dominates.
@@ -228,7 +233,7 @@ class BlockSampler:
         self.description = _described(n_blocks, block_length)
         if n_blocks < 2:
             raise InputError(
-                f"a bootstrap needs at least two units with transitions at lag {lag}, and the "
+                f"a bootstrap needs at least two blocks with transitions at lag {lag}, and the "
                 f"data give {self.description}; choose a shorter block_length (--block-length)"
             )
         if n_blocks < FEW_BLOCKS:
@@ -240,7 +245,7 @@ class BlockSampler:
         self.set_source((cells.astype(np.int64), *by_block), n_states)
 
     def whole_runs(self) -> "BlockSampler":
-        """The sampler whose units are this one's, joined run by run."""
+        """The sampler whose blocks are this one's, joined run by run."""
         assert self.run_of_block is not None
         n = self.n_blocks
         joining = sparse.csr_array((np.ones(n), self.run_of_block, np.arange(n + 1)))

@@ -134,8 +134,8 @@ def _from_sparse(matrix: Any) -> sparse.csr_array:
         data = matrix.data[stored].astype(np.float64)
         if data.min() > 0 and data.max() < np.inf:
             index = np.int32 if matrix.nnz < 2**31 else np.int64
-            parts = data, matrix.indices[stored].astype(index), matrix.indptr.astype(index)
-            result = sparse.csr_array(parts, shape=(size, size))
+            arrays = data, matrix.indices[stored].astype(index), matrix.indptr.astype(index)
+            result = sparse.csr_array(arrays, shape=(size, size))
             result.sum_duplicates()
             return result
     entries = matrix.tocoo()

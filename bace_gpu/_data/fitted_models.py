@@ -1,4 +1,4 @@
-"""Other packages' models: their counts, and how those were counted."""
+"""The counts in a fitted model of deeptime, PyEMMA, enspara or MSMBuilder, and their lag."""
 
 from typing import Any, NamedTuple
 

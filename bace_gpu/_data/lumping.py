@@ -73,8 +73,8 @@ def lump(counts: sparse.csr_array, labels: Labels) -> sparse.csr_array:
     """Sum the counts by macrostate. Transitions from or to a state labelled -1 are dropped."""
     kept = np.flatnonzero(labels >= 0).astype(np.int32)
     place = kept, labels[kept].astype(np.int32)
-    member = sparse.csr_array((np.ones(len(kept)), place), shape=(len(labels), labels.max() + 1))
-    lumped = member.T.tocsr() @ (counts @ member)
+    indicator = sparse.csr_array((np.ones(len(kept)), place), shape=(len(labels), labels.max() + 1))
+    lumped = indicator.T.tocsr() @ (counts @ indicator)
     lumped.sort_indices()
     return lumped
 

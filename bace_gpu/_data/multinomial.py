@@ -1,8 +1,8 @@
-"""Redrawing every row of a count matrix as a multinomial.
+"""The bootstrap of a count matrix, which redraws every row as a multinomial.
 
 A binomial draw costs as much as some sixty single transitions, and most entries hold fewer. So
-each row's small entries are first drawn as one lump beside its large ones, and the lump is then
-dealt out a transition at a time, from Walker's alias tables.
+NumPy draws only each row's large entries and the total of its small ones. That total is then shared
+among the small entries, one transition at a time.
 """
 
 from types import ModuleType
@@ -16,18 +16,18 @@ from .._base.errors import BackendError, InputError
 from .counts import entry_rows, row_sums
 from .pattern import pattern_of
 
-_LARGE = 64
+_LARGE = 64  # transitions, from which an entry is large
 _SLOT = np.dtype([("threshold", "u4"), ("own", "u4"), ("alias", "u4")])  # entries within a row
 
 
 class LargeDraws(NamedTuple):
     large: NDArray[np.int64]  # the count at each of the sampler's `large_entries`
-    small_totals: NDArray[np.int64]  # what is left to deal in each of its `split_rows`
-    seed: np.uint64  # for the dealing
+    small_totals: NDArray[np.int64]  # the total of the small entries in each of its `split_rows`
+    seed: np.uint64  # for drawing the small entries
 
 
 class RowSampler:
-    """Rows are those of `pattern`. The public arrays are what a device needs to deal alike."""
+    """Rows are those of `pattern`. The public arrays are what a device needs to draw alike."""
 
     def __init__(self, counts: sparse.csr_array, window: int = 1) -> None:
         self.counts, self.window, self.pattern = counts, window, pattern_of(counts)
@@ -54,22 +54,22 @@ class RowSampler:
         shares = amounts[small] / small_totals[rows[small]] * np.diff(self.slot_starts)[rows[small]]
         _alias_method().build_aliases(self.slots, self.slot_starts, shares, np.empty(n, np.int64))
 
-        # NumPy draws a rectangle of rows at once. Rows of like width share one: the lump first,
-        # then padding, then the large entries, the last of which takes any rounding.
+        # NumPy draws a rectangle of rows at once. Rows of like width share one: first the small
+        # entries' total, then padding, then the large entries. The last takes any rounding.
         n_large = np.bincount(rows[large], minlength=n)
         from_end = np.cumsum(n_large)[rows[large]] - np.arange(len(large))
         group = np.frexp(n_large)[1] // 2
-        self.large_entries, self.split_rows = large, np.flatnonzero(n_large)
+        self.large_entries, self.split_rows = large, np.flatnonzero(n_large)  # rows that have any
         self._tables = []
         for size in np.unique(group[n_large > 0]):
-            members = np.flatnonzero((group == size) & (n_large > 0))
+            alike = np.flatnonzero((group == size) & (n_large > 0))
             chosen = np.flatnonzero(group[rows[large]] == size)
-            table = np.zeros((len(members), 1 + n_large[members].max()))
-            place = np.searchsorted(members, rows[large[chosen]]), -from_end[chosen]
-            table[place], table[:, 0] = amounts[large[chosen]], small_totals[members]
+            table = np.zeros((len(alike), 1 + n_large[alike].max()))
+            place = np.searchsorted(alike, rows[large[chosen]]), -from_end[chosen]
+            table[place], table[:, 0] = amounts[large[chosen]], small_totals[alike]
             table /= table.sum(axis=1, keepdims=True)
-            among_split = np.searchsorted(self.split_rows, members)
-            self._tables.append((self.transitions[members], table, chosen, place, among_split))
+            among_split = np.searchsorted(self.split_rows, alike)
+            self._tables.append((self.transitions[alike], table, chosen, place, among_split))
 
     def __getstate__(self) -> dict[str, object]:
         return {"counts": self.counts, "window": self.window}

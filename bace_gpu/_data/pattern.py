@@ -1,4 +1,4 @@
-"""Where a count matrix has entries, among the states that occur in it."""
+"""The sparsity pattern of a count matrix, which all of its bootstrap replicates share."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ def without_zeros(
 ) -> sparse.csr_array:
     """A square matrix that takes over `values`, and shares nothing else."""
     index, size = np.int32 if len(values) < 2**31 else np.int64, len(starts) - 1
-    parts = values, targets.astype(index), starts.astype(index)
-    matrix = sparse.csr_array(parts, shape=(size, size))
+    arrays = values, targets.astype(index), starts.astype(index)
+    matrix = sparse.csr_array(arrays, shape=(size, size))
     matrix.eliminate_zeros()
     return matrix

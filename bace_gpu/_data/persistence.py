@@ -1,4 +1,7 @@
-"""The direction in which the labels of a table persist. Large tables are sampled."""
+"""Whether a table's trajectories run down its columns or along its rows.
+
+A molecule stays in a state for a while, so neighbours along a trajectory often have the same label.
+"""
 
 import math
 from typing import NamedTuple
@@ -34,7 +37,7 @@ class Share(NamedTuple):
 
 
 class Persistence(NamedTuple):
-    """Molecules stay in a state for a while, so that labels repeat along a trajectory."""
+    """How often neighbours agree in each direction, from a sample of a large table."""
 
     down: Share
     across: Share

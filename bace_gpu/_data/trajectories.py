@@ -42,11 +42,11 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
 
 def as_trajectories(dtrajs: Any) -> list[Trajectory]:
     """A list of checked 1-D integer arrays, which share memory with integer input."""
-    members = list_runs(dtrajs)
+    runs = list_runs(dtrajs)
     trajectories = []
-    for number, member in enumerate(members):
-        with naming(f"trajectory {number}" if len(members) > 1 else "the trajectory"):
-            trajectories.append(as_label_array(member, "frame"))
+    for number, run in enumerate(runs):
+        with naming(f"trajectory {number}" if len(runs) > 1 else "the trajectory"):
+            trajectories.append(as_label_array(run, "frame"))
     if not any(map(len, trajectories)):
         raise InputError("the trajectories are empty")
     return trajectories
@@ -157,6 +157,7 @@ def matrix_of_cells(
 
 
 def list_runs(dtrajs: Any) -> list[Any]:
+    """The runs in any collection of them, with their labels not yet checked."""
     if isinstance(dtrajs, str | os.PathLike):
         raise InputError(f"expected trajectories; read {str(dtrajs)!r} with read_trajectories")
     headings = dtrajs if isinstance(dtrajs, Mapping) else getattr(dtrajs, "columns", ())
@@ -187,7 +188,7 @@ def list_runs(dtrajs: Any) -> list[Any]:
             )
         return list(array)
     try:
-        members = list(dtrajs)
+        runs = list(dtrajs)
     except TypeError:
         raise InputError(f"expected trajectories, not a {type(dtrajs).__name__}") from None
-    return [members] if _is_single(members) else members
+    return [runs] if _is_single(runs) else runs

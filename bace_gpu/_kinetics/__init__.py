@@ -1,1 +1,1 @@
-"""The macrostates' model and its tests."""
+"""The Markov models of microstates and macrostates, their error bars, and the tests of the lag."""

@@ -1,4 +1,4 @@
-"""Stacks of macrostate models: the data's one, or those of its replicates."""
+"""Small dense Markov chains, many at once: that of the data, or one for each replicate."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Chains(NamedTuple):
     fundamental: Floats  # (r, k, k): the inverse of I - T + 1π
 
     def among(self, chosen: NDArray[np.bool_]) -> "Chains":
-        return self if chosen.all() else Chains(*(part[chosen] for part in self))
+        return self if chosen.all() else Chains(*(array[chosen] for array in self))
 
     def are_sound(self) -> NDArray[np.bool_]:
         return np.isfinite(np.einsum("rab->r", self.matrices)) & (self.populations > 0).all(axis=1)

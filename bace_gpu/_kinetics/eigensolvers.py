@@ -92,7 +92,7 @@ def davidson(multiply: Operator, invert: Operator, start: Floats) -> Iterator[Ri
 
 def _pairs(triangle: Floats, spill: Floats, basis: Floats) -> RitzPairs:
     """`spill` takes a vector's coefficients to something as long as its residual."""
-    values, vectors = (part.astype(np.complex128) for part in np.linalg.eig(triangle))
+    values, vectors = (array.astype(np.complex128) for array in np.linalg.eig(triangle))
     return RitzPairs(values, np.linalg.norm(spill @ vectors, axis=0), vectors, basis)
 
 
@@ -128,5 +128,5 @@ def _leading_schur(
     wanted = np.zeros(len(matrix), np.int32)
     wanted[np.argsort(-merit(real + 1j * imaginary))[:count]] = 1
     triangle, rotation, _, _, count, *_ = lapack.dtrsen(wanted, triangle, rotation, job="N")
-    count += triangle[count:, :count].any()  # LAPACK cannot always part close ones
+    count += triangle[count:, :count].any()  # LAPACK cannot always separate close ones
     return triangle[:count, :count], rotation[:, :count]

@@ -17,28 +17,28 @@ from . import chains, linalg
 from .chains import Chains
 from .microstates import Microstates
 
-_COLLAPSE = 20  # a factor that resampling does not bring about by degrees
+_COLLAPSE = 20  # a factor beyond what resampling causes unless a basin is lost
 
 
 class Projection:
-    """Of microstates that have an equilibrium and that the labels cover.
+    """The macrostates' model, for microstates that have an equilibrium and that the labels cover.
 
     Attributes
     ----------
     active : bool array, shape (k,)
-        The macrostates that have a microstate in the piece. Other arrays are over these.
-    members : int array, shape (n,)
-        The active macrostate of each state of the piece.
+        The macrostates that have a microstate in the component. Other arrays are over these.
+    labels : int array, shape (n,)
+        The active macrostate of each state of the component.
     """
 
     def __init__(self, microstates: Microstates, labels: Labels) -> None:
         self.microstates = microstates
-        present, self.members = np.unique(labels[microstates.states], return_inverse=True)
+        present, self.labels = np.unique(labels[microstates.states], return_inverse=True)
         self.active = np.isin(np.arange(labels.max() + 1), present)
-        self.populations = np.bincount(self.members, microstates.stationary).astype(np.float64)
+        self.populations = np.bincount(self.labels, microstates.stationary).astype(np.float64)
 
     def indicator(self) -> NDArray[np.bool_]:
-        return self.members[:, None] == np.arange(len(self.populations))
+        return self.labels[:, None] == np.arange(len(self.populations))
 
     @cached_property
     def right(self) -> Floats:
@@ -80,10 +80,11 @@ class Projection:
             return models, models.are_sound() & self._keep_processes(models, summed)
 
     def _keep_processes(self, models: Chains, summed: Floats) -> NDArray[np.bool_]:
-        """Recrossings can keep macrostates linked in a replicate that lacks a basin or its link.
+        """Whether each replicate still has every basin, and a way between them.
 
-        A macrostate's variance times its correlation time tells. Under the data's kinetics, it
-        collapses if the basin is gone or drained; under the replicate's, it soars if cut off.
+        The lumped counts cannot tell, because recrossings keep the macrostates linked. The variance
+        of being in a macrostate, times its correlation time, can. With the data's kinetics, that
+        collapses if the basin is gone; with the replicate's own, it soars if the basin is cut off.
         """
         if len(self.populations) == 1:
             return np.ones(len(summed), np.bool_)
@@ -119,7 +120,7 @@ class Projection:
 
 
 def solve_together(projections: Iterable[Projection], transposed: bool = False) -> None:
-    """Ahead of their X or Y, which a large model finds quicker in one block, and remembers."""
+    """Find the X or Y of several at once, which is quicker. A large model remembers them."""
     indicators: dict[Microstates, list[NDArray[np.bool_]]] = {}
     for projection in projections:
         indicators.setdefault(projection.microstates, []).append(projection.indicator())

@@ -1,4 +1,4 @@
-"""The trajectories' counts at several lags, cut into the same units at each."""
+"""The trajectories' transitions at any lag, cut into the same blocks at each."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,8 +25,8 @@ _MEMORY, _BYTES_PER_ENTRY = 2e9, 50  # for all the lags at work, and for each of
 class LaggedCounts:
     """A bootstrap that draws the same stretches of data at every lag, so that lags compare well.
 
-    Units are blocks or whole trajectories, as in `bootstrap_trajectories`; neighbours are joined
-    until there are at most a hundred. Counts are over `states`, the labels that occur.
+    The blocks are those of `bootstrap_trajectories`, with neighbours joined until there are at most
+    a hundred. Counts are over `states`, the labels that occur, and are made anew at each call.
 
     Attributes
     ----------
@@ -35,9 +35,9 @@ class LaggedCounts:
     block_length : int or None
         None if whole trajectories are drawn.
     longest_lag : int
-        The longest that leaves most of the data, and units that are nearly independent.
-    multiplicities : array, shape (replicates, units), or None
-        None if no replicates are wanted, or the units are too few for them.
+        The longest that leaves most of the data, and blocks that are nearly independent.
+    multiplicities : array, shape (replicates, blocks), or None
+        How often each replicate draws each block. None without replicates or with too few blocks.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class LaggedCounts:
         return len(self.states) > 2000 or len(self._frames) > 5_000_000
 
     def multiples(self, slowest: float) -> list[int]:
-        """Of the lag, from 1 until a process that takes `slowest` lags has mostly decayed."""
+        """Round multiples of the lag, from 1 until a process of `slowest` lags has decayed."""
         end = min(self.longest_lag / self.lag, max(5.0, 2 * np.nan_to_num(slowest, posinf=1e9)))
         steps = round_numbers(max(end, 1))
         picks = np.linspace(0, len(steps) - 1, min(len(steps), _MOST_MULTIPLES))
@@ -92,7 +92,7 @@ class LaggedCounts:
     def longer_blocks(self, wanted: float) -> int | None:
         """A round block length near the `wanted` one that leaves enough blocks for a bootstrap.
 
-        None if the present units are nearly as long, or if they are whole trajectories.
+        None if the present blocks are nearly as long, or if they are whole trajectories.
         """
         if self.block_length is None:
             return None
@@ -107,7 +107,7 @@ class LaggedCounts:
         return length if longer and n_blocks(length) < n_blocks(self.block_length) else None
 
     def transitions(self, lag: int) -> Iterator[Transitions]:
-        """Of each block in turn. A transition belongs to the block of its first frame."""
+        """Those of each block in turn. A transition belongs to the block of its first frame."""
         for start, stop in itertools.pairwise(np.minimum(self._edges, len(self._frames) - lag)):
             now, later = slice(start, stop), slice(start + lag, stop + lag)
             in_one_run = (self._runs[now] == self._runs[later]) & (self._runs[now] > 0)
@@ -175,7 +175,7 @@ def rising_numbers(name: str, values: Any) -> list[int]:
 
 
 def _joined(edges: NDArray[np.int64], by_frames: bool) -> NDArray[np.int64]:
-    """Neighbours are joined into units of equally many, or of about equally many frames.
+    """Join neighbouring blocks, so that each new one has equally many old ones, or else frames.
 
     The second keeps the blocks of a long run apart where thousands of short runs lie beside it.
     """
@@ -188,7 +188,7 @@ def _joined(edges: NDArray[np.int64], by_frames: bool) -> NDArray[np.int64]:
 
 
 def _block_edges(lengths: NDArray[np.int64], block_length: int | None) -> NDArray[np.int64]:
-    """Where each unit starts among the joined frames, and their end."""
+    """Where each block starts among the joined frames, and their end."""
     blocks = np.maximum(1, lengths // (block_length or lengths))
     run = np.repeat(np.arange(len(lengths)), blocks)
     within = np.arange(len(run)) - (np.cumsum(blocks) - blocks)[run]

@@ -36,7 +36,7 @@ class Kinetics:
 
 
 def solve_ahead(microstates: Microstates, lumpings: Iterable[Labels]) -> None:
-    """Before projecting on each of them. For a large model that is several times quicker."""
+    """Prepare the projections on several lumpings together, which is quicker for a large model."""
     if microstates.obstacle is None:
         few = (labels for labels in lumpings if labels.max() < MOST_PROJECTED)
         pairs = ((microstates.covered_by(labels), labels) for labels in few)

@@ -1,7 +1,7 @@
 """Which processes of the microstates are slow, and so how many metastable states there are.
 
 A barrier shows in one of two ways: as a gap in the timescales, or as slow eigenvectors that are
-nearly steps. Each number of macrostates that shows one is a rung of the ladder.
+nearly steps. The numbers of macrostates that show one are the rungs of the ladder.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -74,10 +74,10 @@ def find_ladder(microstates: Microstates, lumpings_at: Callable[[int], Iterable[
 def crispness(microstates: Microstates, labels: Labels) -> float:
     """The share of the variance that lies between the k macrostates, for the worst mixture of the
     k - 1 slowest eigenvectors. It is 1 if they are all constant within each macrostate."""
-    k, members = int(labels.max()) + 1, labels[microstates.states]
-    if k == 1 or k > len(members):
+    k, own = int(labels.max()) + 1, labels[microstates.states]
+    if k == 1 or k > len(own):
         return float(k == 1)
-    weighted = (members == np.arange(k)[:, None]) * microstates.stationary
+    weighted = (own == np.arange(k)[:, None]) * microstates.stationary
     roots = np.sqrt(np.maximum(weighted.sum(axis=1, keepdims=True), 1e-300))
     between = weighted @ microstates.reversible_eigenvectors(k - 1) / roots
     return float(np.clip(np.linalg.eigvalsh(between.T @ between)[0], 0, 1))

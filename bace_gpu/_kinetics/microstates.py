@@ -16,12 +16,12 @@ from .linalg import product
 from .solver import Direct, Iterative, coarse_groups, solver_for
 from .spectrum import Eigenproblem
 
-RIVAL = 0.1  # a second piece with this share of the first one's counts rules out an equilibrium
-_NOTABLE = 0.01  # share of the counts outside the piece
+RIVAL = 0.1  # a second component with this share of the first one's counts rules out an equilibrium
+_NOTABLE = 0.01  # share of the counts outside the component
 
 
 class Microstates:
-    """The row-normalised counts of the heaviest strongly connected piece of the kept states.
+    """The row-normalised counts of the heaviest strongly connected component of the kept states.
 
     Parameters
     ----------
@@ -35,9 +35,11 @@ class Microstates:
     Attributes
     ----------
     states : int array, shape (n,)
-        The piece, in the input's numbers. Other arrays are over these states.
+        The component, in the input's numbers. Other arrays are over these states.
     disconnection : str or None
         Why the component cannot stand for all of the data.
+    inner, weights
+        The counts among `states`, and their row sums.
     doubts : list of str
     """
 
@@ -51,9 +53,9 @@ class Microstates:
         self.counts, self.lag, self.window = counts, lag, window
         self._kept = occurring(counts) if kept is None else occurring(counts) & kept
         among_kept = restrict(counts, self._kept)
-        piece, self.disconnection, outside = _heaviest_component(among_kept)
-        self.states = np.flatnonzero(self._kept)[piece]
-        self.inner = restrict(among_kept, piece)
+        component, self.disconnection, outside = _heaviest_component(among_kept)
+        self.states = np.flatnonzero(self._kept)[component]
+        self.inner = restrict(among_kept, component)
         if (
             len(self.states) > spectrum.LARGE
         ):  # neighbours side by side make products four times as fast
@@ -63,10 +65,10 @@ class Microstates:
         self.doubts = []
         if self.disconnection is None and outside > _NOTABLE:
             self.doubts.append(
-                f"{outside:.0%} of the counts touch {plural(int((~piece).sum()), 'microstate')} "
+                f"{outside:.0%} of the counts touch {plural(int((~component).sum()), 'microstate')} "
                 "not connected both ways to the rest; populations and kinetics leave those out"
             )
-        self._parts: dict[bytes, Microstates] = {}
+        self._subsets: dict[bytes, Microstates] = {}
         self._reversible = np.empty((len(self.states), 0))
 
     @cached_property
@@ -79,13 +81,13 @@ class Microstates:
         return self.disconnection
 
     def covered_by(self, labels: Labels) -> "Microstates":
-        """This model, or that of fewer states if the labels leave some of the piece out."""
+        """This model, or that of fewer states if the labels leave some of the component out."""
         if (labels[self.states] >= 0).all():
             return self
         kept = self._kept & (labels >= 0)
-        if (key := np.packbits(kept).tobytes()) not in self._parts:
-            self._parts[key] = Microstates(self.counts, kept, self.lag, self.window)
-        return self._parts[key]
+        if (key := np.packbits(kept).tobytes()) not in self._subsets:
+            self._subsets[key] = Microstates(self.counts, kept, self.lag, self.window)
+        return self._subsets[key]
 
     @cached_property
     def transition_matrix(self) -> sparse.csr_array:
@@ -127,7 +129,7 @@ class Microstates:
 
     @cached_property
     def timescales(self) -> Floats:
-        """Of the slowest processes: `N_TIMESCALES`, or as many as there are or have converged."""
+        """The slowest `N_TIMESCALES`, or as many as there are and have converged."""
         if self.obstacle is not None:
             return np.empty(0)
         end = min(self.eigenpairs.n_reliable(), 1 + spectrum.N_TIMESCALES)
@@ -135,7 +137,7 @@ class Microstates:
 
     @cached_property
     def eigenpairs(self) -> spectrum.Eigenpairs:
-        """With one process more than `timescales` can have."""
+        """Those of the slowest processes, one more than `timescales` can have."""
         count, start = spectrum.N_TIMESCALES + 2, None
         if self.coarse is not None and len(self.coarse.states) > 2 * count:
             problem = self.coarse.eigenproblem()
@@ -151,9 +153,9 @@ class Microstates:
         return Microstates(lump(self.inner, self._groups), None, self.lag)
 
     def reversible_eigenvectors(self, count: int) -> Floats:
-        """The slowest of the model with symmetrised flux, as columns with a variance of 1.
+        """The slowest eigenvectors of the model with symmetrised flux.
 
-        They are real, unlike those of the model itself.
+        They are real, unlike those of the model itself, and each column has a variance of 1.
         """
         if count > self._reversible.shape[1]:
             more = min(max(count, spectrum.N_TIMESCALES), len(self.states) - 1)
@@ -198,32 +200,30 @@ def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
     roots = np.sqrt(stationary)[:, None]
     problem = microstates.eigenproblem()._replace(matrix=matrix, scales=roots)
     start = microstates.eigenpairs.vectors[:, : None if microstates.coarse else count + 1]
-    vectors = spectrum.slow_eigenpairs(
-        problem, count + 1, start, tolerance=spectrum.ROUGHLY
-    ).vectors
+    found = spectrum.slow_eigenpairs(problem, count + 1, start, tolerance=spectrum.ROUGHLY)
     # Those of a repeated eigenvalue come in any mixture, so they are made orthonormal.
-    basis = np.linalg.qr(vectors * roots)[0] / roots
+    basis = np.linalg.qr(found.vectors * roots)[0] / roots
     return basis @ np.linalg.eigh(basis.T * stationary @ product(matrix, basis))[1][:, -2::-1]
 
 
 def _heaviest_component(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:
-    """Its states, why it cannot stand for all, and the share of the counts that it leaves out."""
-    n_pieces, piece = connected_components(counts, connection="strong")
-    if n_pieces == 1 and counts.nnz:
-        return np.ones(len(piece), np.bool_), None, 0.0
-    totals = totals_within(counts, piece)
+    """Its states, any reason why it cannot stand for all, and the share of counts outside it."""
+    n_components, component = connected_components(counts, connection="strong")
+    if n_components == 1 and counts.nnz:
+        return np.ones(len(component), np.bool_), None, 0.0
+    totals = totals_within(counts, component)
     if not totals.any():
-        nothing = np.zeros(len(piece), np.bool_)
+        nothing = np.zeros(len(component), np.bool_)
         return nothing, "no state is ever returned to, so there is no equilibrium", 1.0
     second, first = np.sort(np.append(totals, 0))[-2:] / counts.data.sum()
-    inside, obstacle = piece == piece[np.argmax(totals[piece])], None
+    inside, obstacle = component == component[np.argmax(totals[component])], None
     if second >= RIVAL * first:
         obstacle = (
             "the states fall into pieces that are not connected both ways (the two largest hold "
             f"{first:.0%} and {second:.0%} of the counts), so the data cannot weigh one against "
             "another and give no equilibrium; analyse each piece alone, or sample the way between"
         )
-    elif inside.sum() == 1 < np.bincount(piece).max():
+    elif inside.sum() == 1 < np.bincount(component).max():
         obstacle = (
             f"{first:.0%} of the counts are in one microstate that is not connected both ways to "
             "any other, so the data give no equilibrium; if it stands for unassigned frames, label "

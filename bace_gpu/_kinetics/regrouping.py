@@ -114,8 +114,8 @@ def _lloyd(points: Floats, weights: Floats, centres: Floats) -> Groups:
     macrostates = np.arange(centres.shape[1])[:, None]
     groups, moving = _nearest(points, centres), np.arange(len(points))
     for _ in range(_LLOYD_STEPS):
-        members = (groups[moving, None] == macrostates) * weights[moving, None]
-        centres = members @ points[moving] / members.sum(axis=2, keepdims=True)
+        masses = (groups[moving, None] == macrostates) * weights[moving, None]
+        centres = masses @ points[moving] / masses.sum(axis=2, keepdims=True)
         after = _nearest(points[moving], centres)
         none_empty = (after[:, None] == macrostates).any(axis=2).all(axis=1)
         goes_on = none_empty & (after != groups[moving]).any(axis=1)

@@ -1,7 +1,8 @@
-"""Replicates' counts projected on a few vectors: leftᵀ C right.
+"""The few sums of a replicate's counts C from which its macrostates' model is made.
 
-That is linear in the counts. So for a trajectory bootstrap it is formed once for each unit, and a
-replicate is then a weighted sum of small matrices.
+They are the lumped counts and, for the Hummer-Szabo projection, C between two sets of vectors. All
+are linear in C. So for trajectories they are formed once for each block of the bootstrap, and a
+replicate's are then a weighted sum of small matrices.
 """
 
 import math
@@ -37,7 +38,7 @@ class Basis(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Of r replicates with counts C among the labelled states, and row sums v."""
+    """The sums of r replicates with counts C among the labelled states, and row sums v."""
 
     lumped: Floats  # (r, k, k)
     laplacians: Floats | None = None  # (r, k, k): leftᵀ (diag(v) - C) right
@@ -90,7 +91,7 @@ def _laplacians(
     left: Floats,
     right: Floats,
 ) -> Floats:
-    """Of some blocks, whose count matrices are stacked into one, without their empty rows."""
+    """leftᵀ (diag(v) - C) right for some blocks, whose non-empty rows form one matrix."""
     origins, starts_row = origins[blocks.indices], np.ones(blocks.nnz + 1, np.bool_)
     starts_row[1:-1] = origins[1:] != origins[:-1]
     starts_row[blocks.indptr] = True
@@ -116,7 +117,7 @@ def sums_of_matrices(matrices: Iterable[sparse.csr_array], bases: Sequence[Basis
 
 
 def _sums_of(counts: sparse.csr_array, basis: Basis) -> Sums:
-    """Without the axis of the replicates."""
+    """The sums of one matrix, without the axis of the replicates."""
     if basis.left is None or basis.right is None:
         return Sums(lump_dense(counts, basis.labels))
     indicator = basis.indicator()

@@ -15,7 +15,7 @@ _NEEDED = 0.8  # of the replicates, to judge by their spread
 
 
 def basis_of(level: Kinetics, states: NDArray[np.integer]) -> Basis:
-    """For counts whose rows are these rising input states."""
+    """What to sum for a level, over counts whose rows are these rising input states."""
     projection = level.projection
     if projection is None:
         labels = np.asarray(level.labels)[states]
@@ -23,12 +23,12 @@ def basis_of(level: Kinetics, states: NDArray[np.integer]) -> Basis:
     k, rows = len(projection.populations), np.searchsorted(states, projection.microstates.states)
     labels = np.full(len(states), -1)
     left, right = np.zeros((2, len(states), k))
-    labels[rows], left[rows], right[rows] = projection.members, projection.left, projection.right
+    labels[rows], left[rows], right[rows] = projection.labels, projection.left, projection.right
     return Basis(labels, k, left, right)
 
 
 def replicate_models(level: Kinetics, sums: Sums) -> tuple[Chains, NDArray[np.intp]]:
-    """Over the active macrostates, for the replicates that link them all; and which those are."""
+    """The models of those replicates that link all active macrostates, and their indices."""
     assert level.model is not None
     if level.projection is None:
         active = level.model.active

@@ -1,7 +1,8 @@
 """Linear systems in the Laplacian of strongly connected counts, diag(row sums) - counts.
 
-The Laplacian is singular. A solver takes right-hand sides for which there are solutions, and
-returns the one that is 0 at the ground state.
+They give the equilibrium and the passage times. The Laplacian is singular, so a solver takes only
+right-hand sides ("sides") that have solutions. It returns the one that is 0 at a fixed state, which
+is called the ground, as in an electric circuit.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import splu
 from .._base.errors import InputError
 from .._data.counts import Floats, entry_rows, row_sums, scaled
 from .._data.lumping import Labels, lump
+from .eigensolvers import Operator
 from .linalg import product
 
 MOST_STEPS = 1e13  # that a process may take, for double precision to leave three digits
@@ -28,7 +30,7 @@ _CHEAP_FACTORS = 4e8  # multiplications, as for a dense matrix of a thousand sta
 _COARSE_WORK = 500  # multiplications for the factors of the coarse model, for each link
 _TOLERANCE = 1e-8
 _STEPS, _RESTARTS = 200, 4
-_WIDEST = 40  # columns of a block
+_WIDEST = 40  # sides that are solved together
 _REMEMBERED = 1 << 23  # numbers
 
 
@@ -74,11 +76,11 @@ class Direct:
 
 
 class Iterative:
-    """Block Krylov methods, with the diagonal and a coarse model as preconditioner. The wider a
-    block, the fewer its steps, so give it all the sides at once.
+    """Krylov methods for many sides at once, preconditioned by the diagonal and a coarse model.
 
-    Solutions are remembered. A side in the span of earlier ones costs nothing, so another level of
-    a tree costs only its new splits. Inside, the matrix is scaled to a diagonal of 1.
+    The more sides they get together, the fewer steps they take. Solutions are remembered, and a
+    side in the span of earlier ones costs nothing, so another level of a tree costs only its new
+    splits. Inside, the matrix is scaled to a diagonal of 1.
     """
 
     def __init__(
@@ -103,9 +105,9 @@ class Iterative:
         if basis.size > _REMEMBERED:
             basis, solutions = basis[:, :0], solutions[:, :0]
         if (new := _new_directions(sides, basis)).size:
-            blocks = map(np.ascontiguousarray, np.array_split(new, -(-new.shape[1] // _WIDEST), 1))
+            sets = map(np.ascontiguousarray, np.array_split(new, -(-new.shape[1] // _WIDEST), 1))
             basis = np.hstack([basis, new])
-            solutions = np.hstack([solutions, *(self._solve_block(b, transposed) for b in blocks)])
+            solutions = np.hstack([solutions, *(self._solve_together(b, transposed) for b in sets)])
         self._known[transposed] = basis, solutions
         return solutions @ (basis.T @ sides) * self._scales[:, None]
 
@@ -124,7 +126,7 @@ class Iterative:
     def _last_resort(self) -> Direct:
         return Direct(self._links, self._ground)
 
-    def _solve_block(self, sides: Floats, transposed: bool) -> Floats:
+    def _solve_together(self, sides: Floats, transposed: bool) -> Floats:
         matrix = self._transposed if transposed else self._matrix
         precondition = partial(self._precondition, transposed=transposed)
         solution, residual = np.zeros(sides.shape), sides
@@ -138,9 +140,7 @@ class Iterative:
         return self._last_resort.solve(sides * roots, transposed) * roots
 
 
-def _conjugate_gradients(
-    matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
-) -> Floats:
+def _conjugate_gradients(matrix: sparse.csr_array, precondition: Operator, sides: Floats) -> Floats:
     """O'Leary's block form, for a symmetric matrix. It takes half the products of the other."""
     solution, residual, direction = np.zeros(sides.shape), sides, precondition(sides)
     for _ in range(2 * _STEPS):
@@ -155,9 +155,7 @@ def _conjugate_gradients(
     return solution
 
 
-def _bicgstab(
-    matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], sides: Floats
-) -> Floats:
+def _bicgstab(matrix: sparse.csr_array, precondition: Operator, sides: Floats) -> Floats:
     """The block form of El Guennouni, Jbilou and Sadok."""
     solution, residual, direction = np.zeros(sides.shape), sides, sides
     shadow = _whitened(precondition(sides))
@@ -187,7 +185,7 @@ def _norms(columns: Floats) -> Floats:
 
 
 def _whitened(columns: Floats, drop: bool = False) -> Floats:
-    """Nearly orthonormal ones with the same span, which is quicker than a QR factorisation."""
+    """Nearly orthonormal columns with the same span. This is quicker than a QR factorisation."""
     squares, axes = np.linalg.eigh(columns.T @ columns)
     negligible = 1e-15 * squares[-1]  # a direction that has converged before the others
     kept = squares > (negligible if drop else -np.inf)
@@ -215,7 +213,7 @@ def _laplacian(links: sparse.csr_array) -> sparse.csr_array:
 
 
 def _factors_cheaply(links: sparse.csr_array, limit: float) -> bool:
-    """By the work within the band of a Cuthill-McKee order, which bounds that of a good one."""
+    """Whether LU takes at most so many multiplications, judged by a banded order of the states."""
     n = links.shape[0]
     if n**3 / 3 <= limit:
         return True

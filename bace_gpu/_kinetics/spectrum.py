@@ -38,7 +38,7 @@ class Eigenpairs(NamedTuple):
     errors: Floats  # residuals over 1 - |eigenvalue|, which bound the timescales' relative errors
 
     def n_reliable(self) -> int:
-        """How many lead that have converged, or that claim no timescale longer than the lag."""
+        """How many, from the first, have converged or claim a timescale shorter than the lag."""
         doubtful = (self.errors > TOLERANCE) & (np.abs(self.values) >= RESOLVED)
         return int(np.argmax(np.append(doubtful, True)))
 
@@ -97,7 +97,7 @@ def slow_eigenpairs(
 
 
 def _approximations(problem: Eigenproblem, count: int, start: Floats) -> Iterator[RitzPairs]:
-    """For the scaled matrix, whose eigenvalues are far more accurate than their residuals."""
+    """Ever better eigenpairs of the scaled matrix. Its symmetry makes the values accurate."""
     (matrix, scales, invert), n = problem, len(start)
     dense = matrix.toarray() if 4 * matrix.nnz > n * n else None
 

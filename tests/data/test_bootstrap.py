@@ -206,7 +206,7 @@ def test_a_window_is_part_of_the_fingerprint():
         bg.bootstrap_counts(models.simple(), 1, window=0)
 
 
-def test_a_replicate_is_its_units_times_their_multiplicities():
+def test_a_replicate_is_its_blocks_times_their_multiplicities():
     replicates = bg.bootstrap_trajectories(models.simple_walk(), 2, 9, seed=1)[3::2]
     draws = draws_of(replicates)
     for values, counts in zip(

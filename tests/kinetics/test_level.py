@@ -96,7 +96,7 @@ def test_negative_entries_are_told_of():
     assert "negative entries (down to -0.0" in doubt
 
 
-def test_a_macrostate_outside_the_piece():
+def test_a_macrostate_outside_the_component():
     counts = [[900, 100, 2], [300, 700, 0], [0, 0, 5]]
     assert doubts(counts)[0].startswith("macrostate 2 is not connected both ways")
     level = level_kinetics(known.microstates(counts), np.arange(3), "mle")
@@ -107,7 +107,7 @@ def test_a_macrostate_outside_the_piece():
 
 @ESTIMATORS
 @pytest.mark.parametrize("limit", [2, 100])
-def test_equal_pieces_get_no_figures_and_the_reason(estimator, limit, monkeypatch):
+def test_equal_components_get_no_figures_and_the_reason(estimator, limit, monkeypatch):
     monkeypatch.setattr(levels, "MOST_COUNTED", limit)
     counts, labels = known.basins([3, 3, 3], leak=0)
     level = level_kinetics(known.microstates(counts), labels, estimator)
@@ -116,7 +116,7 @@ def test_equal_pieces_get_no_figures_and_the_reason(estimator, limit, monkeypatc
     assert "pieces that are not connected both ways" in level.doubts[0]
 
 
-def test_labels_that_leave_out_part_of_the_piece():
+def test_labels_that_leave_out_part_of_the_component():
     counts, labels = known.basins([3, 4])
     labels[-1] = -1
     level = level_kinetics(known.microstates(counts), labels, "hummer-szabo")

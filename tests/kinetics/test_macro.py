@@ -91,7 +91,7 @@ def test_states_left_out_by_the_labels_take_no_part():
     assert_allclose(model.projection, known.hummer_szabo(counts[:-1, :-1], labels[:-1])[1])
 
 
-def test_pieces_have_no_projection():
+def test_components_have_no_projection():
     counts, labels = known.basins([3, 3], leak=0)
     with pytest.raises(bg.InputError, match="not connected both ways"):
         bg.macro_model(counts, labels, estimator="hummer-szabo")

@@ -48,7 +48,7 @@ def test_data_without_an_equilibrium(counts, words):
     assert_allclose(micro.populations(), np.sum(counts, axis=1) / np.sum(counts))
 
 
-def test_the_piece_with_most_counts_is_taken_not_that_with_most_states():
+def test_the_component_with_most_counts_is_taken_not_that_with_most_states():
     micro = known.microstates(linalg.block_diag(np.ones((3, 3)), np.full((2, 2), 50)))
     assert_array_equal(micro.states, [3, 4])
 

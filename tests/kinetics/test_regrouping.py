@@ -48,6 +48,6 @@ def test_no_macrostate_is_ever_empty(kind, seed, k):
     assert regrouped(models.random_model(kind, seed, 9), k).max() == k - 1
 
 
-def test_pieces_that_never_cross_stay_apart():
+def test_components_that_never_cross_stay_apart():
     counts, labels = known.basins([1, 1, 2], leak=0)
     assert_array_equal(regrouped(counts, 3), labels)

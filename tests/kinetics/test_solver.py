@@ -17,14 +17,14 @@ from . import known
 
 
 @pytest.fixture
-def blocks(monkeypatch):
-    """Makes small models iterate, and lists the widths of their blocks."""
-    widths, solve_block = [], solver.Iterative._solve_block
+def widths(monkeypatch):
+    """Makes small models iterate, and lists how many sides are solved together."""
+    widths, solve = [], solver.Iterative._solve_together
     monkeypatch.setattr(solver, "_CHEAP_FACTORS", 3000)
     monkeypatch.setattr(
         solver.Iterative,
-        "_solve_block",
-        lambda self, sides, side: widths.append(sides.shape[1]) or solve_block(self, sides, side),
+        "_solve_together",
+        lambda self, sides, side: widths.append(sides.shape[1]) or solve(self, sides, side),
     )
     return widths
 
@@ -34,7 +34,7 @@ def iterating(micro):
 
 
 @pytest.mark.parametrize("kind", ["asymmetric", "symmetric", "unevenly sampled"])
-def test_iteration_gives_the_formula(kind, blocks):
+def test_iteration_gives_the_formula(kind, widths):
     counts, labels = known.sparse_basins(5, 30)
     if kind == "symmetric":
         counts = counts + counts.T
@@ -52,7 +52,7 @@ def test_iteration_gives_the_formula(kind, blocks):
     assert iterating(micro)
 
 
-def test_levels_share_their_solutions(blocks):
+def test_levels_share_their_solutions(widths):
     counts, basin = known.sparse_basins(6, 20)
     counts, shifted = counts + counts.T, np.roll(basin, 3) // 2
     micro = known.microstates(counts)
@@ -60,10 +60,10 @@ def test_levels_share_their_solutions(blocks):
     for labels in basin // 3, shifted, basin, basin // 2:
         model = level_kinetics(micro, labels, "hummer-szabo").model
         assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-8)
-    assert blocks == [3, 4]
+    assert widths == [3, 4]
 
 
-def test_many_sides_go_in_several_blocks(blocks, monkeypatch):
+def test_many_sides_go_in_several_sets(widths, monkeypatch):
     monkeypatch.setattr(solver, "_WIDEST", 3)
     monkeypatch.setattr(solver, "_REMEMBERED", 0)
     counts, labels = known.sparse_basins(6, 20)
@@ -71,10 +71,10 @@ def test_many_sides_go_in_several_blocks(blocks, monkeypatch):
     for _ in range(2):
         model = level_kinetics(micro, labels, "hummer-szabo").model
         assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-7)
-    assert blocks == [1, 3, 2, 3, 2]
+    assert widths == [1, 3, 2, 3, 2]
 
 
-def test_an_iteration_that_stalls_gives_way_to_factors(blocks, monkeypatch):
+def test_an_iteration_that_stalls_gives_way_to_factors(widths, monkeypatch):
     iterate = solver._bicgstab
     monkeypatch.setattr(solver, "_RESTARTS", 1)
     monkeypatch.setattr(solver, "_bicgstab", lambda *arguments: iterate(*arguments) * (1 + 1e-6))
@@ -82,7 +82,7 @@ def test_an_iteration_that_stalls_gives_way_to_factors(blocks, monkeypatch):
     micro = known.microstates(counts)
     model = level_kinetics(micro, labels, "hummer-szabo").model
     assert_allclose(model.projection, known.hummer_szabo(counts, labels)[1], atol=1e-10)
-    assert blocks
+    assert widths
     assert not iterating(micro)
 
 
@@ -123,7 +123,7 @@ def test_so_does_one_between_macrostates(estimator, no_figures):
     assert np.isnan(result.levels[0].populations).all()
 
 
-def test_so_does_one_in_a_model_that_iterates(blocks):
+def test_so_does_one_in_a_model_that_iterates(widths):
     assert "so weakly" in known.microstates(weakly_joined(1e-14, 30)[0]).obstacle
 
 
