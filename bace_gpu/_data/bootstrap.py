@@ -92,6 +92,15 @@ class Replicates(Sequence[sparse.csr_array]):
     ----------
     seed : int
         The seed given, or the one that was drawn.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> replicates = bg.bootstrap_counts([[90, 10], [10, 90]], 1000, seed=7)
+    >>> replicates[500:]
+    <500 replicates of rows redrawn as multinomials, seed 7>
+    >>> replicates[3].shape
+    (2, 2)
     """
 
     def __init__(self, sampler: Sampler, numbers: range, seed: int) -> None:
@@ -144,6 +153,12 @@ def bootstrap_trajectories(
     block_length : int, optional
         Cut every trajectory into equal blocks of at least this many frames. Blocks shorter than
         the slowest process give error bars that are too narrow.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> bg.bootstrap_trajectories([0, 0, 1, 1, 2] * 1000, lag=2, n_replicates=50, seed=1)
+    <50 replicates of 100 blocks of at least 50 frames, seed 1>
     """
     n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
     if block_length is not None:
@@ -167,6 +182,13 @@ def bootstrap_counts(
     window : int, optional
         The lag, in frames, of the sliding window that made the counts. A row is then redrawn from
         one `window`-th as many transitions (at least one), and scaled back to its own sum.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> replicates = bg.bootstrap_counts([[90, 10], [5, 45]], 20, seed=0)
+    >>> replicates[0].sum(axis=1).tolist()  # each row keeps its sum
+    [100, 50]
     """
     n_replicates, seed = whole_number("n_replicates", n_replicates), _seed(seed)
     window = 1 if window is None else whole_number("window", window)

@@ -33,6 +33,12 @@ def assign(dtrajs: Any, labels: Any) -> list[NDArray[np.int32]]:
 
     A label beyond the lumping is an error, unless the lumping is of a trimmed enspara or
     MSMBuilder model, which forgets the states above the highest that it keeps.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> [run.tolist() for run in bg.assign([[0, 1, 2, -1], [2, 3]], labels=[0, 0, 1, -1])]
+    [[0, 0, 1, -1], [1, -1]]
     """
     lumping = as_labels(labels)
     trajectories = as_trajectories(dtrajs)

@@ -35,6 +35,12 @@ def count_transitions(dtrajs: Any, lag: int, *, n_states: int | None = None) -> 
     -------
     scipy.sparse.csr_array of int64, shape (n_states, n_states)
         Entry [i, j] counts the transitions from label i to label j.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> bg.count_transitions([[0, 0, 1, 1, 0], [1, -1, 1, 1]], lag=1).toarray().tolist()
+    [[1, 1], [1, 2]]
     """
     trajectories, size = countable(dtrajs, lag, n_states)
     return count_matrix(transitions_of(trajectories, int(lag)), size)

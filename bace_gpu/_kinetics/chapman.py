@@ -44,6 +44,16 @@ class CKTest:
         Whether each macrostate is kept as the model says; None if the data cannot tell.
     verdict : str
         The same in words, with the figures.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)  # two basins of two states, left once in 100 frames
+    >>> run = np.cumsum(rng.random(20_000) < 0.01) % 2 * 2 + rng.integers(2, size=20_000)
+    >>> test = bg.ck_test(run, [0, 0, 1, 1], lag=1, steps=[1, 10])
+    >>> test.lags.tolist(), test.predicted[:, 0, 0].round(1).tolist()
+    ([1, 10], [1.0, 0.9])
     """
 
     lags: NDArray[np.int64]
@@ -84,6 +94,15 @@ def ck_test(
         in equilibrium, so the test also suits adaptive sampling.
     bootstrap, seed, block_length, frame_time
         As for `implied_timescales`.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)  # two basins of two states, left once in 100 frames
+    >>> run = np.cumsum(rng.random(20_000) < 0.01) % 2 * 2 + rng.integers(2, size=20_000)
+    >>> bg.ck_test(run, [0, 0, 1, 1], lag=1).passed
+    True
     """
     unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
     lag = whole_number("lag", lag)

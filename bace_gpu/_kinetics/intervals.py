@@ -36,7 +36,20 @@ Batch = Draws | Sequence[sparse.csr_array]
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """The 16th and 84th percentiles, along the first axis. NaN where no replicate has a value."""
+    """The 68% intervals of a level's figures over the replicates, as `Level.intervals`.
+
+    The 16th and 84th percentiles lie along the first axis. They are NaN where no replicate has a
+    value.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 9, 1], [9, 90, 1], [1, 1, 98]]
+    >>> level = bg.analyze(counts, window=1, states=2, bootstrap=50, seed=0).levels[0]
+    >>> low, high = level.intervals.populations
+    >>> bool(low[0] < level.populations[0] < high[0])
+    True
+    """
 
     populations: Floats  # (2, k)
     timescales: Floats  # (2, at most N_TIMESCALES)

@@ -45,6 +45,14 @@ class MacroModel:
     projection : array, shape (k, k), or None
         For "hummer-szabo", the matrix as projected, which gives the timescales and passage times.
         It can have small negative entries; `transition_matrix` has 0 there, in rescaled rows.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 9, 1], [9, 90, 1], [1, 1, 98]]
+    >>> model = bg.macro_model(counts, [0, 0, 1], lag=2)
+    >>> model.transition_matrix.round(2).tolist(), model.mfpt.round().tolist()
+    ([[0.99, 0.01], [0.02, 0.98]], [[0.0, 200.0], [100.0, 0.0]])
     """
 
     counts: NDArray[np.float64]
@@ -101,8 +109,13 @@ class MacroModel:
 def macro_model(counts: Any, labels: Any, *, lag: float = 1, estimator: str = "mle") -> MacroModel:
     """Estimate the macrostates' Markov model.
 
+    The default estimator, "mle", is not that of `analyze`. Pass `estimator="hummer-szabo"` to get
+    the figures that `analyze` reports.
+
     Parameters
     ----------
+    counts, labels
+        The microstates' count matrix, and the macrostate of each microstate (-1 for none).
     lag : float
         The lag time of the counts, in the unit wanted for times.
     estimator : "mle", "symmetrized" or "hummer-szabo"
@@ -110,6 +123,14 @@ def macro_model(counts: Any, labels: Any, *, lag: float = 1, estimator: str = "m
         of those plus their transpose (detailed balance, but it assumes equilibrium data). Both
         make timescales too short. "hummer-szabo" keeps the microstates' equilibrium and projects
         their kinetics, and also suits adaptive sampling.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> counts = [[90, 9, 1], [9, 90, 1], [1, 1, 98]]
+    >>> model = bg.macro_model(counts, [0, 0, 1], estimator="hummer-szabo")
+    >>> model.populations.round(2).tolist(), model.timescales.round(1).tolist()
+    ([0.67, 0.33], [32.8])
     """
     one_of("estimator", estimator, ESTIMATORS)
     if not isinstance(lag, numbers.Real) or not 0 < float(lag) < np.inf:

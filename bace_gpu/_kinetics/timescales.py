@@ -53,6 +53,16 @@ class ImpliedTimescales:
         `lag` and four times that. NaN if the data cannot give it.
     extrapolated_interval : pair of floats
         Its 16th and 84th percentiles; NaN without a bootstrap.
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)  # two basins of two states, left once in 100 frames
+    >>> run = np.cumsum(rng.random(20_000) < 0.01) % 2 * 2 + rng.integers(2, size=20_000)
+    >>> found = bg.implied_timescales(run, [1, 2, 5], n_timescales=2)
+    >>> found.timescales.shape, found.interval.shape, found.unit
+    ((3, 2), (2, 3, 2), 'frames')
     """
 
     lags: NDArray[np.int64]
@@ -106,6 +116,16 @@ def implied_timescales(
         `bootstrap_trajectories`.
     frame_time : str, optional
         The time between frames, such as "0.2 ns".
+
+    Examples
+    --------
+    >>> import bace_gpu as bg
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)  # two basins of two states, left once in 100 frames
+    >>> run = np.cumsum(rng.random(20_000) < 0.01) % 2 * 2 + rng.integers(2, size=20_000)
+    >>> found = bg.implied_timescales(run, [1, 2, 5])
+    >>> found.timescales[:, 0].round(-1).tolist(), found.converged
+    ([50.0, 50.0, 50.0], True)
     """
     unit, options = parse_frame_time(frame_time), checked_options(block_length, seed, bootstrap)
     count = whole_number("n_timescales", n_timescales)
