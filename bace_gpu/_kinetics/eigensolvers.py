@@ -106,7 +106,7 @@ def _orthonormal(
 ) -> tuple[Floats, Floats]:
     """As many new orthonormal rows, which with the basis span the given ones; and basis @ rowsᵀ."""
     along = overlaps = basis @ rows.T
-    while True:
+    for _ in range(10):  # three are enough unless the numbers have overflowed
         rows = rows - overlaps.T @ basis
         squares, axes = np.linalg.eigh(rows @ rows.T)
         rows = (axes / np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-30))).T @ rows
@@ -116,6 +116,7 @@ def _orthonormal(
         if (vanished := np.einsum("ij,ij->i", rows, rows) < 1e-20).any():
             rows[vanished] = generator.normal(size=(vanished.sum(), rows.shape[1]))
         overlaps = basis @ rows.T
+    raise np.linalg.LinAlgError("the eigenvectors could not be made orthonormal")
 
 
 def _leading_schur(

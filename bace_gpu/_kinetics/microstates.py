@@ -64,9 +64,10 @@ class Microstates:
         self.weights = row_sums(self.inner)
         self.doubts = []
         if self.disconnection is None and outside > _NOTABLE:
+            left_out = plural(int((~component).sum()), "microstate")
             self.doubts.append(
-                f"{outside:.0%} of the counts touch {plural(int((~component).sum()), 'microstate')} "
-                "not connected both ways to the rest; populations and kinetics leave those out"
+                f"{outside:.0%} of the counts touch {left_out} not connected both ways to the "
+                "rest; populations and kinetics leave those out"
             )
         self._subsets: dict[bytes, Microstates] = {}
         self._reversible = np.empty((len(self.states), 0))

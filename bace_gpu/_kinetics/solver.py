@@ -92,7 +92,7 @@ class Iterative:
         self._scales = np.where(np.arange(n) == ground, 0, 1 / self._roots)
         self._matrix = scaled(_laplacian(links), self._scales, self._scales)
 
-        limit = _COARSE_WORK * links.nnz
+        limit = max(_CHEAP_FACTORS / 10, _COARSE_WORK * links.nnz)
         groups = coarse_groups(links, lambda coarse: _factors_cheaply(coarse, limit), groups)
         groups[ground] = alone = groups.max() + 1
         self._coarse = Direct(_off_diagonal(lump(links, groups)), alone)

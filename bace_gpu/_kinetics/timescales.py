@@ -285,7 +285,8 @@ def _replicate_eigenvalues(
     among, identity = present[:, :, None] & present[:, None], np.eye(present.shape[1])
     rates = inverses @ np.where(among, flows, identity)
     sound = np.isfinite(np.einsum("rpq->r", rates))
-    values: Complexes = 1 + 0j - np.linalg.eigvals(np.where(sound[:, None, None], rates, identity))
+    decays = np.linalg.eigvals(np.where(sound[:, None, None], rates, identity))
+    values = 1 - decays.astype(np.complex128)
     # The absent ones have come out as 0, and so sort last. The others keep their places.
     values = np.take_along_axis(values, np.argsort(-np.abs(values)), axis=1)
     values = np.take_along_axis(values, np.cumsum(present, axis=1) - 1, axis=1)

@@ -68,7 +68,7 @@ def test_a_transition_belongs_to_the_block_of_its_first_frame(n_frames, lag, blo
 
 
 def test_too_little_data_to_resample():
-    with pytest.raises(bg.InputError, match=r"at least two units.*block_length"):
+    with pytest.raises(bg.InputError, match=r"at least two blocks.*block_length"):
         bg.bootstrap_trajectories([0, 1] * 9, 1, 5)
     with pytest.warns(UserWarning, match="only 3 blocks"):
         bg.bootstrap_trajectories([0, 1] * 15, 1, 5)
