@@ -37,10 +37,11 @@ def on_a_walk(n_runs, replicates):
     bg.analyze([run % 50 for run in runs[:30]], lag=LAG, bootstrap=2, **ONE_THREAD)
     bg.macro_model(trpcage, bg.coarse_grain(trpcage).labels(4), estimator="hummer-szabo")
 
-    (unit,) = least_seconds([lambda: bg.coarse_grain(trpcage, backend="cpu")], 3)
+    trees = [lambda: bg.coarse_grain(trpcage, backend="cpu")]
+    before = least_seconds(trees, 3)
     options = {"bootstrap": replicates, "seed": 0} if replicates else {}
     job = cpu_seconds(lambda: bg.analyze(runs, lag=LAG, **options, **ONE_THREAD))
-    found = {"job": job, "unit": unit, "peak": peak_gigabytes()}
+    found = {"job": job, "unit": min(before + least_seconds(trees, 3)), "peak": peak_gigabytes()}
     if not replicates:
         counts = bg.count_transitions(runs, LAG)
         found["tree"] = cpu_seconds(lambda: bg.coarse_grain(counts, backend="cpu"))

@@ -57,10 +57,10 @@ def heaviest_component(
 
 
 def totals_within(counts: sparse.csr_array, component: NDArray[np.integer]) -> Floats:
-    """The counts that start and end in each component."""
+    """The counts that start and end in each component, padded with 0 to one for each state."""
     origins = np.repeat(component, np.diff(counts.indptr))
     inside = origins == component.take(counts.indices)
-    return np.bincount(origins, counts.data * inside, component.max() + 1).astype(np.float64)
+    return np.bincount(origins, counts.data * inside, len(component)).astype(np.float64)
 
 
 def _components(counts: sparse.csr_array, strong: bool) -> NDArray[np.integer]:

@@ -97,12 +97,11 @@ def test_what_has_not_converged_is_left_out(monkeypatch):
 
 
 def test_a_process_that_the_start_lacks_is_found():
-    micro = known.microstates(alike_basins(50) * np.random.default_rng(0).uniform(1, 2, 300))
-    exact = np.linalg.eig(micro.transition_matrix.toarray())
-    order = np.argsort(-np.abs(exact[0]))
-    start = exact[1][:, np.delete(order, 1)[:8]].real
-    found = spectrum.slow_eigenpairs(micro.eigenproblem(), 4, start)
-    assert_allclose(found.values, exact[0][order[:4]], rtol=1e-6)
+    waves = np.pi * np.arange(9) / 400
+    vectors = np.cos(np.outer(np.arange(400) + 0.5, waves))
+    problem = known.microstates(known.line(400)).eigenproblem()
+    found = spectrum.slow_eigenpairs(problem, 4, start=np.delete(vectors, 1, axis=1))
+    assert_allclose(1 - found.values, (1 - np.cos(waves[:4])) / 2, rtol=1e-3, atol=1e-10)
 
 
 def test_lags_of_a_large_model_on_any_threads():
