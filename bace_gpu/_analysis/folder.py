@@ -41,7 +41,8 @@ class Folder:
         self._named_like_results = set(filter(_is_result, names))
         self._stale = self._named_like_results & self._listed()
         self._old = self._stale | set(filter(_RESULT.fullmatch, names))
-        resuming = bool(checkpoint.parts()) or _UNFINISHED in names
+        # A checkpoint beside whole results is from a later run, and gives no leave to replace them.
+        resuming = _UNFINISHED in names or (bool(checkpoint.parts()) and SUMMARY not in names)
         self._force, self._replaceable = force, self._old if resuming else set()
         self._inputs: dict[tuple[int, int], Path] = {}
         self.reserve(())
@@ -89,8 +90,8 @@ class Folder:
         self.write({name: content for name, content in files.items() if name != SUMMARY})
         self._remove(self._written - files.keys())
         self._put(SUMMARY, files[SUMMARY])
-        self._remove([_UNFINISHED])
         self.checkpoint.clear()
+        self._remove([_UNFINISHED])
         inputs = {path.name for path in self._inputs.values()}
         # Files that no run lists are not ours to delete, but they could pass for new results.
         if leftovers := sorted(self._named_like_results - self._stale - files.keys() - inputs):

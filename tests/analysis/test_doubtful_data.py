@@ -46,6 +46,17 @@ def test_a_small_bootstrap_is_never_called_sure(replicates):
     assert any("too few to tell how sure" in d for d in result.levels[0].doubts) != is_enough
 
 
+@pytest.mark.parametrize("window", [1, 10])
+def test_a_sliding_window_does_not_make_two_crossings_many(window):
+    doubts = bg.analyze([[9000, 20], [20, 9000]], window=window).levels[0].doubts
+    assert any("once or twice" in doubt for doubt in doubts) == (window == 10)
+
+
+def test_the_counts_into_a_trimmed_state_are_left_out_with_it():
+    result = bg.analyze([[900, 300, 50], [300, 800, 0], [0, 0, 150]], trim="ergodic")
+    assert result.summary["model"]["left_out_share"] == pytest.approx(200 / 2500)
+
+
 def test_times_are_in_frames_only_where_the_lag_is_known():
     def unit(**options):
         return bg.analyze(models.simple(), **options).summary["time_unit"]
@@ -125,13 +136,17 @@ class TestPieces:
 class TestForce:
     @staticmethod
     def contents():
-        return {path.name: path.read_bytes() for path in Path("out").glob("[!b]*")}
+        files = Path("out").iterdir()
+        return {path.name: path.read_bytes() for path in files if "-part-" not in path.name}
 
     def test_a_level_that_a_batch_lacks_is_refused_before_anything_is_deleted(self):
         bg.analyze(models.simple(), output="out")
         before = self.contents()
         with pytest.raises(bg.InputError, match="no level with 99"):
             bg.analyze([models.simple()] * 2, states=99, output="out", force=True)
+        # The refused run keeps its trees in a checkpoint, which does not stand in for --force.
+        with pytest.raises(bg.InputError, match="another run's results"):
+            bg.analyze([models.simple()] * 2, states=2, output="out")
         assert self.contents() == before
 
     @pytest.mark.parametrize("times", [1, 2])
@@ -161,6 +176,14 @@ class TestTheCaller:
         assigned = bg.read_trajectories("out/assignments3.npz")
         assert_array_equal(assigned, np.take(models.GROUPS, models.simple_walk()))
         assert of_counts.summary == bg.analyze(models.simple()).summary
+
+    def test_its_home_folder_may_be_written_as_a_tilde(self, monkeypatch):
+        (home := Path("home").absolute()).mkdir()
+        for name in "HOME", "USERPROFILE":
+            monkeypatch.setenv(name, str(home))
+        np.save(home / "counts.npy", models.simple())
+        bg.analyze("~/counts.npy", states=3).save("~/out")
+        assert np.loadtxt(home / "out/labels3.dat").tolist() == models.GROUPS
 
     def test_its_matplotlib_settings_survive_figures_on_two_threads(self):
         first_is_inside, second_is_inside, first_is_done = (threading.Event() for _ in range(3))

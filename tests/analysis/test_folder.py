@@ -168,6 +168,9 @@ def test_saving_respects_results_and_checkpoints():
         result.save(OUT)
     part = Path(__file__).parents[1] / "formats/part-1.npz"
     (OUT / "bace-part-00000000.npz").write_bytes(part.read_bytes())
+    with pytest.raises(bg.InputError, match="another run's results"):
+        result.save(OUT)
+    (OUT / "summary.json").unlink()
     with pytest.raises(bg.InputError, match="checkpoint of another run"):
         result.save(OUT)
     result.save(OUT, force=True)

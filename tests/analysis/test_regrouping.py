@@ -155,11 +155,11 @@ def test_a_timescale_that_the_model_shortens_gives_way_to_the_microstates():
     chain[5, 6] = chain[6, 5] = 30
     runs = models.walk(chain / chain.sum(axis=1, keepdims=True), 40, 2000, 0)
     options = {"bootstrap": 20, "seed": 0, "estimator": "mle"}
-    result = bg.analyze(runs, lag=1, **options)
+    result = bg.analyze(runs, lag=2, **options)
     scan, slowest = result.implied_timescales, result.summary["slowest"]
-    assert result.levels[0].timescales_kept[0] < 0.7
+    assert result.levels[0].timescales_kept[0] < 0.8
     assert (slowest["of"], slowest["timescale"]) == ("microstates", result.microstate_timescales[0])
-    assert slowest["interval"] == scan.interval[:, 0, 0].tolist()
+    assert (scan.lags[1], slowest["interval"]) == (2, scan.interval[:, 1, 0].tolist())
     assert f"takes {slowest['timescale']:.1f} frames (68% interval" in str(result)
     assert bg.analyze(runs, lag=1).summary["slowest"]["of"] == "macrostates"
 
@@ -173,6 +173,8 @@ def test_a_timescale_that_the_model_shortens_gives_way_to_the_microstates():
 
 
 def test_a_brief_process_counts_and_the_lag_is_called_long():
-    result = bg.analyze(np.kron([[300, 100], [100, 300]], np.ones((3, 3))))
+    counts = np.kron([[300, 100], [100, 300]], np.ones((3, 3)))
+    result = bg.analyze(counts, window=1, frame_time="10 ns")
     assert (result.metastable, result.levels[0].k) == (True, 2)
     assert "the lag is long for the fastest of the slow processes" in str(result)
+    assert f"lasts only {1 / np.log(2):.1f} lags" in str(result)

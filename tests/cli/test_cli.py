@@ -197,6 +197,7 @@ def test_force_discards_only_another_run_s_checkpoint(capsys):
         OUT.mkdir(exist_ok=True)
         (OUT / "bace-part-00000000.npz").write_bytes(part)
         if backends == "numpy":
+            (OUT / "summary.json").unlink()  # whole results would be refused first
             assert main(["run", "simple.txt", "-o", "out", *words.split()]) == 2
             assert "checkpoint of another run" in capsys.readouterr().err
         assert run(f"simple.txt --backend numpy --force {words}")["backend"] == backends
