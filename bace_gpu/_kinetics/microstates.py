@@ -197,6 +197,7 @@ def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
     backward = scaled(forward, stationary, 1 / stationary).T
     # Staying put half of the time makes all eigenvalues positive, so the largest are the slowest.
     matrix = forward + (backward + 2 * sparse.eye_array(len(stationary), format="csc"))
+    del backward  # to save memory
     matrix.data /= 4
     roots = np.sqrt(stationary)[:, None]
     problem = microstates.eigenproblem()._replace(matrix=matrix, scales=roots)

@@ -109,10 +109,13 @@ def _approximations(problem: Eigenproblem, count: int, start: Floats) -> Iterato
         yield pairs
         is_crowded = np.sort(np.abs(pairs.values))[-count] > _NEAR_ONE
         if is_crowded and (rounds >= _FEW_ROUNDS or n > LARGE):
-            start = _slowest(pairs, 8 * (count // 8 + 2)).vectors
-            better = davidson(multiply, lambda columns: invert(columns / scales) * scales, start)
-            yield from islice(better, _MOST_DAVIDSON_ROUNDS)
-            return
+            break
+    else:
+        return
+    start = _slowest(pairs, 8 * (count // 8 + 2)).vectors
+    better = davidson(multiply, lambda columns: invert(columns / scales) * scales, start)
+    del pairs, start  # which hold more memory than the matrix
+    yield from islice(better, _MOST_DAVIDSON_ROUNDS)
 
 
 def _slowest(pairs: RitzPairs, count: int) -> Eigenpairs:
