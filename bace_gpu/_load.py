@@ -1,6 +1,8 @@
 """Opens what was saved: a file of trees, or the folder of a finished run or contrast."""
 
+from ._analysis import stored
 from ._analysis.finished import read_folder
+from ._analysis.folder import SUMMARY
 from ._analysis.result import Analysis
 from ._base.files import as_path
 from ._batch.ensemble import Ensemble, load_trees
@@ -28,6 +30,8 @@ def load(path: PathName) -> Analysis | Contrast | Hierarchy | Ensemble:
     [0.6, 0.4]
     """
     folder = as_path(path)
+    if folder.name in (SUMMARY, stored.NAME):  # these mean nothing without their folder
+        folder = folder.parent
     if not folder.is_dir():
         return load_trees(path)
     fields, summary = read_folder(folder)

@@ -109,7 +109,11 @@ def with_extras(data: Data, request: Request) -> Data:
         lengths = [len(frames) for frames in inputs.trajectories or ()]
         arguments = lengths, total.shape[0], request.feature_names, request.periodic
         features = read_features(
-            request.features, *arguments, allow_pickle=request.reading.allow_pickle
+            request.features,
+            *arguments,
+            start_at_1=bool(np.argmax(has_counts(total)) == 1),
+            keep_order=not inputs.files,  # labels in memory were not sorted either
+            allow_pickle=request.reading.allow_pickle,
         )
     named = [source for source in (request.labels, request.features) if are_paths(source)]
     files = [*data.other_files, *(path for source in named for path in expand(source))]  # type: ignore[arg-type]

@@ -15,6 +15,8 @@ from .result import StoredOutput
 
 def read_folder(folder: Path) -> tuple[dict[str, Any], Json]:
     """The fields of the result that was saved there, and its summary."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is no folder; give the output folder of a finished run")
     if not (folder / SUMMARY).exists():
         raise InputError(
             f"{folder} is not the folder of a finished run, since it has no {SUMMARY}; if the run "

@@ -1,6 +1,5 @@
 """PDB files of each macrostate's representative frames, read from the coordinates by MDTraj."""
 
-import inspect
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,6 +17,8 @@ from .._report.findings import Level
 
 _IONS = {"NA", "CL", "K", "SOD", "CLA", "POT"}  # of the solvent; a bound metal is kept
 _ENOUGH_ATOMS = 4
+# MDTraj can jump to a frame in these formats. All others, such as PDB and GRO, are read through.
+_SEEKABLE = {".xtc", ".trr", ".dcd", ".dtr", ".nc", ".ncdf", ".netcdf", ".h5", ".hdf5"}
 
 
 class Coordinates:
@@ -71,26 +72,34 @@ class Coordinates:
 
     def _count_frames(self, path: Path) -> int:
         with _reading(path):
+            if path.suffix not in _SEEKABLE:
+                return sum(map(len, self._mdtraj.iterload(str(path), top=self._topology)))
             self._mdtraj.load_frame(str(path), 0, top=self._topology)  # checks the atoms
             with self._mdtraj.open(str(path)) as file:
                 return len(file)
 
     def _read(self, places: Sequence[int]) -> Iterator[tuple[int, Any]]:
-        solute = [atom.index for atom in self._topology.atoms if not _is_solvent(atom.residue)]
-        atoms = solute if 0 < len(solute) < self._topology.n_atoms else None
+        """Each of these rising places with its frame, without the solvent."""
         numbers = np.searchsorted(self._file_starts, places, side="right") - 1
         for number in np.unique(numbers):
-            path, start = self._paths[number], self._file_starts[number]
-            with _reading(path), self._mdtraj.open(str(path)) as file:
-                for place in np.compress(numbers == number, places).tolist():
-                    yield place, self._frame(file, path, int(place - start), atoms)
+            path, start = self._paths[number], int(self._file_starts[number])
+            indices = (np.compress(numbers == number, places) - start).tolist()
+            with _reading(path):
+                for index, frame in zip(indices, self._frames(path, indices), strict=True):
+                    yield start + index, _without_solvent(frame)
 
-    def _frame(self, file: Any, path: Path, index: int, atoms: Any) -> Any:
-        read = getattr(file, "read_as_traj", None)
-        if read is None or "topology" not in inspect.signature(read).parameters:
-            return self._mdtraj.load_frame(str(path), index, atom_indices=atoms)
-        file.seek(index)  # an open file remembers where its frames start, which is slow to find
-        return read(self._topology, n_frames=1, atom_indices=atoms)
+    def _frames(self, path: Path, indices: list[int]) -> Iterator[Any]:
+        if path.suffix not in _SEEKABLE:
+            start = 0
+            for chunk in self._mdtraj.iterload(str(path), top=self._topology):
+                yield from (chunk[i - start] for i in indices if start <= i < start + len(chunk))
+                start += len(chunk)
+            return
+        topology = [] if path.suffix in (".h5", ".hdf5") else [self._topology]  # these have theirs
+        with self._mdtraj.open(str(path)) as file:
+            for index in indices:
+                file.seek(index)  # quick after the first, since the open file keeps an index
+                yield file.read_as_traj(*topology, n_frames=1)
 
 
 def _import_mdtraj() -> Any:
@@ -109,6 +118,11 @@ def _reading(path: Path, advice: str = "") -> Iterator[None]:
         raise
     except Exception as error:  # each of MDTraj's formats has errors of its own
         raise InputError(f"{path}: MDTraj cannot read this ({error}){advice}") from None
+
+
+def _without_solvent(frame: Any) -> Any:
+    solute = [atom.index for atom in frame.topology.atoms if not _is_solvent(atom.residue)]
+    return frame.atom_slice(solute) if solute else frame
 
 
 def _is_solvent(residue: Any) -> bool:
@@ -179,6 +193,11 @@ def _check_fit(paths: list[Path], sizes: list[int], lengths: list[int], stride: 
         advice = "the files would fit in another order; give them in the order of the runs"
     elif _fits(sizes, lengths, other := -(-max(sizes) // max(lengths))):
         advice = f"--stride {other} would fit"
+    elif _fits(sizes, [n + 1 for n in lengths], other := -(-max(sizes) // (max(lengths) + 1))):
+        advice = (
+            f"at a stride of {other}, each run lacks one label; give the frame that has none, "
+            "often the first, the label -1"
+        )
     raise InputError(
         f"{paths[run]} has {sizes[run]:,} frames, but run {run} has {lengths[run]:,} labels at a "
         f"stride of {stride}: {advice}"

@@ -1,5 +1,6 @@
 """`bace-gpu contrast`: `contrast`, and a few lines on its result."""
 
+import os
 from argparse import Namespace
 
 from .._base.errors import InputError
@@ -28,5 +29,7 @@ def _by_name(flag: str, uses: list[list[str]]) -> dict[str, object]:
         if not files or name in found:
             problem = "comes twice" if files else "needs files after the system's name"
             raise InputError(f"{flag} {name} {problem}")
+        if os.path.isfile(name) and name not in files:  # as a name, that run would be lost
+            raise InputError(f"{flag} needs the system's name first, and {name} is a file")
         found[name] = files if len(files) > 1 else files[0]
     return found

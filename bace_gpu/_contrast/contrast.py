@@ -10,15 +10,20 @@ import numpy as np
 from .._analysis.choice import SharedChoice
 from .._analysis.job import analyse_data, job_context, seed_of
 from .._analysis.result import FreshOutput, files_of
+from .._base.errors import warn
+from .._data.counts import row_sums
 from .._kinetics.differences import System, differences
 from .._kinetics.spectrum import N_TIMESCALES
 from .._read.options import PathName
 from .._report.answer import all_doubts
 from .._report.findings import Findings, Level
 from .findings import ContrastFindings
+from .one_clustering import clustering_doubts
 from .pooled import shared_lumping
 from .result import Contrast, contrast_of, system_folder
 from .systems import SystemData, as_system, read_systems, requests_of
+
+_NEGLIGIBLE = 0.05  # of a system's counts
 
 
 def contrast(
@@ -65,10 +70,16 @@ def contrast(
         files = [path for system in inputs for path in system.data.files]
         if folder is not None:
             folder.protect(files)
+        doubts = list(clustering_doubts({system.name: system.counts for system in inputs}))
+        for doubt in doubts:
+            warn(doubt)
         level, point, trees = shared_lumping(inputs, request, store)
+        level.doubts[:0] = doubts
         outputs = {system.name: _analysed(system, level) for system in inputs}
         each = {name: output.findings for name, output in outputs.items()}
         changes = differences([_figures(system, each[system.name]) for system in inputs])
+        for change in changes:
+            change.doubts[:0] = level.doubts
         own = [f"{system.name}: {text}" for system in inputs for text in each[system.name].warnings]
         findings = ContrastFindings(
             request.settings(),
@@ -98,15 +109,15 @@ def _figures(system: SystemData, findings: Findings) -> System:
     populations, timescales = level.populations[None], np.empty((1, 0))
     if level.model is not None:
         timescales = level.model.timescales[None, : min(level.model.active.sum() - 1, N_TIMESCALES)]
-    if level.intervals is not None:
-        populations = np.vstack([populations, level.intervals.population_samples])  # type: ignore[list-item]
-        timescales = np.vstack([timescales, level.intervals.timescale_samples])  # type: ignore[list-item]
-    amount = findings.facts.total_counts / (system.data.window or 1)  # type: ignore[union-attr]
+    if (bounds := level.intervals) and bounds.population_samples is not None:
+        assert bounds.timescale_samples is not None
+        populations = np.vstack([populations, bounds.population_samples])
+        timescales = np.vstack([timescales, bounds.timescale_samples])
+    # A macrostate that is visited but cut off from the rest is shown as 0. That is no measurement.
+    is_cut_off = (level.labels >= 0) & (level.populations[level.labels] == 0)
+    if np.average(is_cut_off, weights=row_sums(system.counts)) > _NEGLIGIBLE:
+        populations, timescales = np.full((1, level.k), np.nan), np.empty((1, 0))
+    amount = system.counts.sum() / (system.data.window or 1)
+    n_blocks = findings.batch.n_blocks if findings.batch else np.inf
     doubts = [f"{system.name}: {doubt}" for doubt in all_doubts(findings)]
-    return System(
-        populations,
-        timescales,
-        amount,
-        findings.batch.n_blocks if findings.batch else np.inf,
-        doubts,
-    )
+    return System(populations, timescales, amount, n_blocks, doubts)

@@ -26,7 +26,9 @@ _MOST_MACROSTATES = 30  # in a figure
 def page_and_figures(findings: ContrastFindings) -> dict[str, str]:
     """By file name."""
     figures = {name: svg.draw(name, paint) for name, paint in _painters(findings)}
-    title = f"{listed(list(findings.differences))} beside {findings.first}"
+    others = list(findings.differences)
+    named = listed(others) if len(others) <= 3 else f"{len(others)} systems"
+    title = f"{named} beside {findings.first}"
     sentences = [headline(findings), *explanation(findings)]
     answer = [tag("p", text) for text in sentences]
     if doubts := caution(findings):
@@ -157,7 +159,9 @@ def _systems(findings: ContrastFindings) -> Iterator[Markup]:
         yield note(f"Read as {source.overview}. ", link, f" is in the folder {folder}.")
         yield from check_list(list(checks(system)), system.warnings)
     own = {f"{name}: {text}" for name, one in findings.systems.items() for text in one.warnings}
-    others = [*findings.level.doubts, *(text for text in findings.warnings if text not in own)]
+    others = [
+        t for t in dict.fromkeys([*findings.level.doubts, *findings.warnings]) if t not in own
+    ]
     if others:
         yield tag("h3", "The shared lumping")
         yield from check_list([], others)

@@ -1,5 +1,6 @@
 """The one lumping of a contrast. It comes from the systems' counts, scaled alike and added."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -30,9 +31,9 @@ def shared_lumping(
     systems: list[SystemData], request: Request, store: Checkpoint | None
 ) -> tuple[Level, PointEstimate | None, list[Tree]]:
     """The level, the pooled model that gave it, and the trees of that model's replicates."""
-    totals = np.array([system.data.total.sum() for system in systems])  # type: ignore[union-attr]
+    totals = np.array([system.counts.sum() for system in systems])
     scales = totals.mean() / totals
-    counts = _pooled([system.data.counts for system in systems], scales)
+    counts = _pooled([system.counts for system in systems], scales)
     if request.labels is not None:
         labels = given_labels(request.labels, counts)
         k = int(labels.max()) + 1
@@ -44,7 +45,8 @@ def shared_lumping(
         point = estimate_model(data, request, tree := grow_one(data, request))
     choices, replicates = [], []
     for system in systems:
-        with as_system(system.name, system.heard):
+        # The system's own analysis gives these warnings again.
+        with as_system(system.name, {}), warnings.catch_warnings(action="ignore"):
             replicates.append(models_of(system.data, system.request, system.request.seed))
             if not request.wanted:
                 own = estimate_model(

@@ -6,15 +6,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._analysis.counting import Data, count, with_extras
 from .._analysis.request import NEEDS, Request
 from .._base.errors import Heard, InputError, about, listening, naming
 from .._read.inputs import read_inputs
-from .one_clustering import check_one_clustering
 
 # These may be given as a dict, with a value for each system that has one.
 _PER_SYSTEM = "features", "coordinates", "topology", "stride", "block_length", "dataset", "lengths"
+_BY_NAME = (
+    "each system has frames of its own, so give the {0} by the systems' names: "
+    "--{0} NAME FILE..., or a dict"
+)
 
 
 class SystemData(NamedTuple):
@@ -24,6 +28,11 @@ class SystemData(NamedTuple):
     data: Data
     request: Request
     heard: Heard  # its warnings so far
+
+    @property
+    def counts(self) -> sparse.csr_array:
+        assert self.data.counts is not None
+        return self.data.counts
 
 
 @contextmanager
@@ -44,6 +53,8 @@ def requests_of(systems: object, options: dict[str, Any]) -> tuple[Request, dict
     if options.get("reuse") is not None:
         raise InputError("--reuse is not for a contrast; give an earlier lumping as --labels")
     own = {key: options.pop(key) for key in _PER_SYSTEM if isinstance(options.get(key), Mapping)}
+    if options.get("coordinates") is not None:
+        raise InputError(_BY_NAME.format("coordinates"))
     for key, values in own.items():
         if unknown := [name for name in values if name not in systems]:
             raise InputError(f"{key} names {unknown[0]!r}, which is not among {list(systems)}")
@@ -74,7 +85,8 @@ def read_systems(
             request = replace(request, seed=seed_here)
         request = replace(request, states=None, labels=None, refine=False, regroup=None)
         request = replace(request, output=None, scheduler=None, scheduler_file=None)
-        with as_system(name, heard := {}):  # type: ignore[var-annotated]
+        heard: Heard = {}
+        with as_system(name, heard):
             data = count(read_inputs(systems[name], request.reading, bool(request.lag)), request)
             if data.counts is None:
                 raise InputError("a system is one model, and this is a batch of count matrices")
@@ -84,10 +96,11 @@ def read_systems(
         raise InputError(f"the systems must have the same lag, and it is {lags}")
     n = max(system.data.n_states for system in found)
     for number, system in enumerate(found):
-        assert system.data.counts is not None
-        (counts := system.data.counts.copy()).resize((n, n))
+        (counts := system.counts.copy()).resize((n, n))
         with as_system(system.name, system.heard):
             data = with_extras(replace(system.data, counts=counts), system.request)
         found[number] = system._replace(data=data)
-    check_one_clustering({system.name: system.data.counts for system in found})
+        is_shared = sum(r.features is system.request.features for r in requests.values()) > 1
+        if is_shared and data.features and not data.features.per_microstate:
+            raise InputError(_BY_NAME.format("features"))
     return found

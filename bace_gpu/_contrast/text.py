@@ -24,8 +24,10 @@ def headline(findings: ContrastFindings) -> str:
     if changed := [name for name, change in tested.items() if _has_changed(change)]:
         name = max(changed, key=lambda name: _sizes(changes[name]).max())
         return f"In {name}, {next(_what_changed(findings, name))}."
-    if len(tested) == len(changes):
+    if len(tested) == len(changes) == 1:
         return f"No difference between {listed([first, *changes])} is significant."
+    if len(tested) == len(changes):  # the others were not compared with each other
+        return f"None of the {len(changes)} other systems differs significantly from {first}."
     if findings.seed is None:
         return "Whether the systems differ is not known without --bootstrap."
     untested = [name for name in changes if name not in tested]
@@ -41,8 +43,11 @@ def caution(findings: ContrastFindings) -> str | None:
     doubts = [doubt.partition(";")[0] for doubt in findings.level.doubts]
     by_doubt: dict[str, list[str]] = {}
     for name, system in findings.systems.items():
-        for doubt in main_doubts(system) or ["no barrier was found"] * (system.metastable is False):
-            by_doubt.setdefault(doubt, []).append(name)
+        own = main_doubts(system) or ["no barrier was found"] * (system.metastable is False)
+        if system.batch and system.batch.may_be_too_sure:
+            own.insert(0, "chance may pass for a difference, since --window was not given")
+        for doubt in filter(None, [system.disconnection, *own]):
+            by_doubt.setdefault(doubt.partition(";")[0], []).append(name)
     doubts += [f"in {listed(names)}, {doubt}" for doubt, names in by_doubt.items()]
     return f"Before you quote this: {'; and '.join(doubts[:_MOST_DOUBTS])}." if doubts else None
 
@@ -149,20 +154,25 @@ def _what_changed(findings: ContrastFindings, name: str) -> Iterator[str]:
 def _about(findings: ContrastFindings, name: str) -> str:
     change, first = findings.differences[name], findings.first
     if np.isnan(change.populations).all():
-        return f"{name} cannot be compared with {first}, since one of them has no equilibrium."
+        return (
+            f"{name} cannot be compared with {first}, since one of them has no equilibrium between "
+            "the macrostates that it visits."
+        )
     i = int(np.argmax(np.abs(change.populations) + 1e-9 * change.populations))
     bounds, ratios = change.population_intervals, change.timescale_ratio_intervals
-    text = f"{name} less {first}: the largest change is {number(100 * change.populations[i])} "
-    text += f"percentage points, in macrostate {i}"
+    points = number(round(100 * change.populations[i], 9))  # rounding errors are no change
+    text = f"{name} less {first}: the largest change is {points} percentage points, "
+    text += f"in macrostate {i}"
     if bounds is not None and not np.isnan(bounds).any():
-        text += f" (68% interval {span(100 * bounds[:, i])})"
+        text += f" (68% interval {span(np.round(100 * bounds[:, i], 9))})"
     if len(change.timescale_ratios) and not np.isnan(ratio := change.timescale_ratios[0]):
         text += f"; the slowest timescale is {number(ratio)} times as long"
         text += "" if ratios is None or np.isnan(ratios[:, 0]).any() else f" ({span(ratios[:, 0])})"
     if change.significant is not None:
-        passed = [f"macrostate {i}" for i in np.flatnonzero(change.significant)]
+        passed = [_macrostates(change.significant)] if change.significant.any() else []
         passed += ["the timescale"] * bool(change.timescale_significant)
-        text += f". Significant at 95%: {listed(passed)}" if passed else ". Chance can explain that"
+        verdict = f"Significant at 95%: {', and '.join(passed)}"
+        text += f". {verdict if passed else 'Chance can explain that'}"
     return f"{text}.{''.join(_never_visited(findings, name))}"
 
 
@@ -171,11 +181,16 @@ def _never_visited(findings: ContrastFindings, name: str) -> Iterator[str]:
         model, others = findings.levels[without].model, findings.levels[other].populations
         if model is not None:
             is_absent = ~(model.counts + model.counts.T).any(axis=0) & (others > 0)
-            for i in np.flatnonzero(is_absent):
+            if is_absent.any():
                 yield (
-                    f" {without} never visits macrostate {i}, which has {percent(others[i])} in "
-                    f"{other}, so there is no rate or ratio for it."
+                    f" {without} never visits {_macrostates(is_absent)}, where {other} has "
+                    f"{percent(others[is_absent].sum())}, so the timescales have no ratio."
                 )
+
+
+def _macrostates(is_named: np.ndarray) -> str:
+    numbers = np.flatnonzero(is_named).tolist()
+    return f"macrostate{'s' * (len(numbers) > 1)} {listed(numbers)}"
 
 
 def _lumping(findings: ContrastFindings) -> str:

@@ -40,7 +40,7 @@ class FeatureSample:
 
     names: list[str]
     periods: Floats
-    values: NDArray[np.float32]
+    values: NDArray[np.floating]
     microstates: NDArray[np.int32]
     weights: Floats
     is_equilibrium: bool
@@ -48,7 +48,7 @@ class FeatureSample:
 
 def draw_sample(
     runs: Sequence[NDArray[Any]], trajectories: Sequence[Trajectory], populations: Floats
-) -> tuple[NDArray[np.float32], NDArray[np.int32], Floats]:
+) -> tuple[NDArray[np.floating], NDArray[np.int32], Floats]:
     """The values, microstates and weights of a sample, from the features and labels of each run.
 
     Rare microstates get more than their share of it, so that barriers are resolved too.
@@ -66,11 +66,11 @@ def draw_sample(
     generator, values, microstates = np.random.default_rng(0), [], []
     for features, states in _chunks(runs, trajectories):
         taken = np.flatnonzero(generator.random(len(states)) < chances[states])
-        values.append(features[taken].astype(np.float32))
+        values.append(features[taken].astype(np.float64))
         microstates.append(states[taken].astype(np.int32))
     sampled = np.concatenate(microstates)
     weights = populations[sampled] / np.bincount(sampled)[sampled]
-    return np.concatenate(values), sampled, weights / weights.sum()
+    return _compact(np.concatenate(values)), sampled, weights / weights.sum()
 
 
 def typical_values(sample: FeatureSample, labels: Labels) -> tuple[Floats, Floats]:
@@ -134,6 +134,14 @@ def _chunks(
     for features, states in zip(runs, trajectories, strict=True):
         for start in range(0, len(states), _CHUNK):
             yield features[start : start + _CHUNK], states[start : start + _CHUNK].astype(np.int64)
+
+
+def _compact(values: Floats) -> NDArray[np.floating]:
+    """In single precision, unless that blurs a feature, as it would a large total energy."""
+    spans = np.fmax.reduce(values, initial=-np.inf) - np.fmin.reduce(values, initial=np.inf)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return values if ((np.abs(single - values) > 1e-5 * spans) & (spans > 0)).any() else single
 
 
 def _averages(values: Floats, groups: Labels, weights: Floats, k: int) -> Floats:

@@ -15,7 +15,7 @@ from .._data.trajectories import as_label_array, is_time_column
 from .arrays.containers import contents
 from .arrays.stored import Arrays, candidates, distinct
 from .files import collected_doubts, opened
-from .folders import list_files, natural
+from .folders import expand, list_files, natural
 from .inputs import are_paths
 from .periods import Period, declared_periods, find_periods, value_range
 from .tables import patterns
@@ -48,9 +48,13 @@ class _Labels(NamedTuple):
 
     lengths: list[int]
     n_states: int
+    start_at_1: bool
 
     def may_fit(self, rows: int) -> bool:
-        return rows in (sum(self.lengths), self.n_states, *self.lengths)
+        return rows in (sum(self.lengths), *self.lengths) or self.fits_states(rows)
+
+    def fits_states(self, rows: int) -> bool:
+        return rows in (self.n_states, self.n_states - self.start_at_1)
 
 
 def read_features(
@@ -60,18 +64,22 @@ def read_features(
     names: Sequence[str] | None = None,
     periodic: Sequence[str] | None = None,
     *,
+    start_at_1: bool = False,
+    keep_order: bool = False,
     allow_pickle: bool = False,
 ) -> Features:
     """Features from files or memory, checked against labels whose runs have these `lengths`.
 
     `periodic` names the features that wrap. If it is None, they are told from their values.
+    `start_at_1` says that the lowest label is 1, and `keep_order` that files are not to be sorted.
     """
-    labels = _Labels(list(map(int, lengths)), n_states)
+    labels = _Labels(list(map(int, lengths)), n_states, start_at_1)
     declared: dict[str, Period] = {}
     found: list[_Found] = []
     with collected_doubts() as doubts:
         if are_paths(source):
-            for path in list_files(source):
+            groups = expand(source) if keep_order else [source]
+            for path in itertools.chain.from_iterable(map(list_files, groups)):
                 found += _in_file(path, labels, declared, allow_pickle, doubts[path])
         else:
             with naming("features"):
@@ -161,7 +169,7 @@ def _in_object(data: Any, labels: _Labels, doubts: list[str]) -> Iterator[_Found
 def _has_run_per_row(values: Array, labels: _Labels) -> bool:
     """Whether this is one feature, laid out like labels that have a run in each row."""
     one_length = set(labels.lengths) == {values.shape[-1]}
-    return values.ndim == 2 and one_length and len(values) == len(labels.lengths) != labels.n_states
+    return values.ndim == 2 and one_length and len(values) == len(labels.lengths)
 
 
 def _in_text(
@@ -316,10 +324,8 @@ def _fit(found: list[_Found], labels: _Labels) -> tuple[list[Array], bool]:
         return [array.values for array in found], False
     if lengths and sizes == [sum(lengths)]:
         return np.split(found[0].values, np.cumsum(lengths)[:-1]), False
-    if sizes == [labels.n_states]:
-        if labels.n_states in lengths:
-            warn(f"{found[0].source} was read as a row for each microstate, and not as one run")
-        return [found[0].values], True
+    if len(sizes) == 1 and labels.fits_states(sizes[0]):
+        return [_by_microstate(found[0], labels)], True
     source = found[0].source + f" to {found[-1].source}" * (len(found) > 1)
     rows, states = plural(sum(sizes), "row"), plural(labels.n_states, "microstate")
     if not lengths:
@@ -331,7 +337,7 @@ def _fit(found: list[_Found], labels: _Labels) -> tuple[list[Array], bool]:
         raise InputError(
             f"{source}: there are {rows} of features, and the labels have "
             f"{plural(sum(lengths), 'frame')} in {plural(len(lengths), 'run')}, and {states}"
-            + _stride_advice(sizes, [sum(lengths)])
+            + (_shape_advice(found[0].values, lengths) or _stride_advice(sizes, [sum(lengths)]))
         )
     if len(sizes) != len(lengths):
         raise InputError(
@@ -347,11 +353,41 @@ def _fit(found: list[_Found], labels: _Labels) -> tuple[list[Array], bool]:
     )
 
 
+def _by_microstate(found: _Found, labels: _Labels) -> Array:
+    """With a row for microstate 0, also where the labels start at 1."""
+    values = found.values
+    if len(values) in labels.lengths:
+        warn(f"{found.source} was read as a row for each microstate, and not as one run")
+    if len(values) < labels.n_states:
+        return np.vstack([np.full(values.shape[1], np.nan), values])
+    if labels.start_at_1 and not np.isnan(values[0]).all():
+        warn(
+            f"{found.source}: the first row is taken for microstate 0, which never occurs; if it "
+            "is that of microstate 1, leave out the last row"
+        )
+    return values
+
+
+def _shape_advice(values: Array, lengths: list[int]) -> str:
+    """For one array whose rows are not frames."""
+    rows, width = values.shape
+    if width == sum(lengths) or (width > 1 and lengths == [rows] * width):
+        return f"; it has {width:,} columns, so it may need to be transposed"
+    if rows == len(lengths):
+        other = next((run for run, length in enumerate(lengths) if length != width), 0)
+        return (
+            f"; if each row is a run, it has {plural(width, 'frame')}, and run {other} of the "
+            f"labels has {lengths[other]:,}"
+        )
+    return ""
+
+
 def _stride_advice(sizes: list[int], lengths: list[int]) -> str:
     for what, long, short in ("features", sizes, lengths), ("labels", lengths, sizes):
-        stride = round(max(long) / max(*short, 1))
+        stride = max(1, round(max(long) / max(*short, 1)))
         # Thinning may start at any of the first frames, and each joined run rounds by itself.
         pairs = zip(long, short, strict=True)
-        if stride > 1 and all(abs(a / stride - b) < max(1, 0.002 * b) for a, b in pairs):
+        fits = all(abs(a / stride - b) < max(1, 0.002 * b) for a, b in pairs)
+        if fits and 1 < stride <= max(short):  # some larger stride fits any few rows by chance
             return f"; a stride of {stride} would fit: keep one frame in {stride} of the {what}"
     return ""

@@ -44,6 +44,8 @@ def find_periods(
         raise InputError(f"no feature is called {unknown[0]!r}; they are {', '.join(names)}")
     periods = list(declared)
     for column, (name, low, high) in enumerate(zip(names, *value_range(runs), strict=True)):
+        if np.isnan(low):
+            raise InputError(f"all values of the feature {name!r} are missing; leave it out")
         if periods[column]:
             continue
         holding = [period for period in _ANGLES if _margins(period, low, high).min() > -_ROUNDING]

@@ -122,10 +122,41 @@ def test_features_of_other_frames_are_doubted_or_refused():
     assert any("hardly depend on the microstates" in w for w in shuffled.warnings)
     with pytest.raises(bg.InputError, match=r"999"):
         bg.analyze(RUNS, lag=1, features=list(features[:, 1:]))
+    with pytest.raises(bg.InputError, match="it has 999 frames, and run 0 of the labels has 1,000"):
+        bg.analyze(RUNS, lag=1, features=features[:, 1:])
+    with pytest.raises(bg.InputError, match="transposed"):
+        bg.analyze(RUNS, lag=1, features=NOISE.reshape(-1, 5).T)
+    with pytest.raises(bg.InputError, match="'feature 2' are missing"):
+        bg.analyze(RUNS, lag=1, features=NOISE[..., :2] * [1, np.nan])
     with pytest.raises(bg.InputError, match="needs features"):
         bg.analyze(RUNS, lag=1, feature_names=["x"])
     with pytest.raises(bg.InputError, match="has no features"):
         draw(bg.analyze(RUNS, lag=1).levels[0])
+
+
+def test_centres_of_microstates_that_start_at_1():
+    level = bg.analyze(RUNS + 1, lag=1, states=2, features=[0.0, 0, 10, 10]).levels[0]
+    assert_allclose(level.feature_means["feature 1"], [0, 10])
+    padded = bg.analyze(RUNS + 1, lag=1, states=2, features=[0.0, 0, 10, 10, 0])
+    assert any("first row is taken for microstate 0" in w for w in padded.warnings)
+
+
+def test_files_of_features_keep_their_order_beside_labels_in_memory():
+    for name, run in zip(["run2.npy", "run1.npy"], RUNS, strict=False):
+        np.save(name, 1.0 * (run >= 2))
+    result = bg.analyze(RUNS[:2], lag=1, states=2, features=["run2.npy", "run1.npy"])
+    assert_allclose(result.levels[0].feature_means["feature 1"], [0, 1])
+
+
+def test_a_small_change_of_a_large_number_is_kept():
+    level = bg.analyze(RUNS, lag=1, states=2, features=-1e8 + 0.5 * IN_SECOND).levels[0]
+    assert_allclose(level.feature_means["feature 1"] + 1e8, [0, 0.5], atol=1e-3)
+
+
+def test_the_numbers_of_macrostates_in_one_place_do_not_hide_each_other():
+    ax = draw(bg.analyze(RUNS, lag=1, states=2, features=np.round(NOISE[..., :2] / 3)).levels[0])
+    first, second = (ax.transLimits.transform(text.get_position()) for text in ax.texts)
+    assert np.hypot(*(first - second)) > 0.04
 
 
 def test_missing_values_are_passed_over():

@@ -60,6 +60,8 @@ def test_bace_s_own_labels_get_the_same_error_bars_without_a_replicate_s_tree(mo
         "# PCCA+\n" + "\n".join(str(10 * label + 1) for label in MINE),
         "\n".join(f"{state} {label}" for state, label in enumerate(MINE, 1)),
         " ".join(map(str, [0, *MINE])),
+        "\n".join(f"{state} {MINE[state - 1]}" for state in [4, 9, 1, 3, 2, 8, 7, 5, 6]),
+        "macrostate,share,microstate\n" + "".join(f"{m},0.1,{s}\n" for s, m in enumerate(MINE, 1)),
     ],
 )
 def test_files_for_states_that_start_at_1(text):
@@ -76,6 +78,9 @@ def test_labels_that_do_not_fit_are_refused():
         ([0.5] * 9, "labels"),
         ("missing.txt", "missing.txt"),
         ("states.txt", "a label of its own"),
+        (dict(enumerate(MINE, 1)), "microstates 1 to 9, and those of the data go from 0 to 8"),
+        ([[0, 0], [1, 0], [1, 1]], "does not name each microstate once"),
+        (np.eye(3)[MINE], r"shape is \(9, 3\)"),  # memberships
     ]:
         with pytest.raises(bg.InputError, match=message):
             bg.analyze(WALK, lag=2, labels=labels)

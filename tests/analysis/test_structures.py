@@ -56,7 +56,7 @@ def analyze(coordinates, runs=WALK, **options):
     return bg.analyze(list(runs), coordinates=coordinates, **options)
 
 
-@pytest.mark.parametrize(("suffix", "stride"), [("xtc", 1), ("dcd", 3)])
+@pytest.mark.parametrize(("suffix", "stride"), [("xtc", 1), ("dcd", 3), ("gro", 1)])
 def test_each_file_holds_its_macrostate_s_frames_superposed(md, suffix, stride):
     write(md, [f"run{i}.{suffix}" for i in range(12)], [300] * 12, stride)
     level = analyze(f"run*.{suffix}", stride=stride).levels[0]
@@ -109,6 +109,8 @@ def test_files_that_do_not_fit_are_refused_before_any_tree(md, monkeypatch):
     ]:
         with pytest.raises(bg.InputError, match=message):
             analyze(files, runs, **options)
+    with pytest.raises(bg.InputError, match="stride of 5, each run lacks one label"):
+        analyze([a, b, c], [run[1:] for run in runs], stride=5)
     with pytest.raises(bg.InputError, match="needs trajectories"):
         bg.analyze(models.simple(), coordinates=a)
 

@@ -46,6 +46,8 @@ def test_exact_counts_give_exact_differences():
     assert_allclose(change.timescale_ratios, [rates[0] / rates[1]])
     assert (change.significant, change.population_intervals) == (None, None)
     assert "not known without --bootstrap" in str(result)
+    untested = [text for text in change.doubts if "can be tested only on trajectories" in text]
+    assert [text.partition(":")[0] for text in untested] == ["wild", "mutant"]
     # Ten times the data give the mutant no more say in the lumping.
     pooled = 5.5e6 * (flows([0.6, 0.4]) + flows([0.2, 0.8], 0.001))
     assert_allclose(result.tree.log_bayes_factors, bg.coarse_grain(pooled).log_bayes_factors, 1e-5)
@@ -86,6 +88,33 @@ def test_a_change_of_the_timescale_alone_leads_the_report():
     result = bg.contrast(systems, window=1, bootstrap=50, seed=0)
     assert not result.differences["b"].significant.any()
     assert str(result).startswith("In b, the slowest process takes 4.02 times as long as in a.")
+
+
+def test_the_words_the_page_and_the_summary_give_each_figure_its_place(no_figures):
+    wild, mutant = 1e6 * flows([0.5, 0.3, 0.2]), 1e7 * flows([0.5, 0.1, 0.4], 0.002)
+    result = bg.contrast({"a": wild, "b": mutant}, window=1, bootstrap=30, seed=0, output="out")
+    change = result.differences["b"]
+    low, high = 100 * change.population_intervals[:, 2]
+    assert f"points, in macrostate 2 (68% interval {low:.1f} to {high:.1f})" in str(result)
+    cells = [row[1] for row in Page().table("state", "b less a, points")[1:4]]
+    assert [cell.startswith("*") for cell in cells] == [False, True, True]
+    first, second = (bg.macro_model(c, models.GROUPS).timescales[0] for c in (wild, mutant))
+    assert Page().table("process", "b over a")[1][1].startswith(f"* {second / first:.2f} ")
+    for own in result.summary["systems"]:
+        assert_allclose(
+            own["population_intervals"], np.tile(own["populations"], (2, 1)).T, atol=0.02
+        )
+    # The pooled replicates weigh the systems as the pooled data do.
+    assert_allclose(
+        result.ensemble[0].log_bayes_factors[-2:], result.tree.log_bayes_factors[-2:], 0.01
+    )
+
+
+def test_free_energies_are_measured_from_a_macrostate_that_all_visit():
+    systems = {"all": 1e6 * flows([0.2, 0.3, 0.5]), "some": 1e6 * flows([0.6, 0.4, 0])}
+    change = bg.contrast(systems, window=1, labels=models.GROUPS).differences["some"]
+    assert change.reference == 1
+    assert_allclose(change.free_energies, [np.log(0.4 / 0.6) - np.log(0.3 / 0.2), 0, np.nan])
 
 
 def test_the_level_keeps_a_process_that_only_one_system_has():
@@ -132,6 +161,7 @@ def test_too_few_replicates_decide_nothing():
     result = bg.contrast({"wild": WILD, "mutant": MUTANT}, lag=1, bootstrap=5, seed=0)
     assert result.differences["mutant"].significant is None
     assert "cannot tell whether wild and mutant differ" in str(result)
+    assert "Before you quote this: the vote rests on 5 replicates" in str(result)
 
 
 def test_each_system_s_doubts_carry_over_to_its_differences():
@@ -157,6 +187,35 @@ def test_systems_that_were_clustered_apart_are_refused():
     assert not any("cluster" in text for text in bg.contrast({"a": counts, "b": scant}).warnings)
 
 
+def test_a_large_shift_of_populations_is_not_taken_for_another_clustering():
+    systems = {"a": 1e6 * flows([0.9, 0.1, 0]), "b": 1e6 * flows([0, 0.1, 0.9])}
+    change = bg.contrast(systems, window=1, labels=models.GROUPS).differences["b"]
+    assert_allclose(change.populations, [-0.9, 0, 0.9], atol=1e-9)
+
+
+def test_a_numbering_that_is_off_by_one_is_doubted_before_all_else():
+    result = bg.contrast({"a": WILD, "b": WILD + 1}, lag=1, states=2)
+    assert "Before you quote this: one of a and b seems to number" in str(result)
+    assert "from 0, and the other from 1" in result.differences["b"].doubts[0]
+
+
+def test_a_basin_that_is_visited_but_cut_off_gives_no_difference():
+    apart = 1e6 * flows([0.6, 0.32, 0.08])
+    apart[6:, :6] = apart[:6, 6:] = 0
+    systems = {"a": 1e6 * flows([0.6, 0.32, 0.08]), "b": apart}
+    result = bg.contrast(systems, window=1, labels=models.GROUPS)
+    assert np.isnan(result.differences["b"].populations).all()
+    assert "b cannot be compared with a" in str(result)
+
+
+def test_a_file_is_not_taken_for_a_system_s_name(capsys):
+    for name in "abcd":
+        np.save(f"{name}.npy", WILD)
+    words = "contrast --system a.npy b.npy --system c.npy d.npy --lag 1 -o out"
+    assert main(words.split()) == 2
+    assert "needs the system's name first" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("systems", "options", "message"),
     [
@@ -166,6 +225,8 @@ def test_systems_that_were_clustered_apart_are_refused():
         ({"a": WILD, "b": "missing.npy"}, {}, "^b: .*missing.npy"),
         ({"a": WILD, "b": MUTANT}, {"states": [2, 3]}, "one lumping"),
         ({"a": WILD, "b": MUTANT}, {"features": {"c": WILD}}, "features names 'c'"),
+        ({"a": WILD, "b": MUTANT}, {"features": WILD + 0.5}, "by the systems' names"),
+        ({"a": WILD, "b": MUTANT}, {"coordinates": "a.xtc"}, "by the systems' names"),
         ({"a": WILD, "b": MUTANT}, {"reuse": "out"}, "not for a contrast"),
         (
             {"a": [np.eye(2) + 1] * 2, "b": np.eye(2) + 1},

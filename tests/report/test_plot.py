@@ -77,13 +77,14 @@ def test_the_network_gives_inverse_rates_and_keeps_its_faint_bridge():
     model = bg.macro_model(counts + np.triu(counts, 1).T, range(4), lag=2)
     ax = bg.plot.network(model, unit="ns", ax=axes())
     assert arrows_of(ax) == {  # the lag, times the row's counts over those of the jump
-        (0, 1): "1,800 ns",
-        (1, 0): "440 ns",
-        (1, 2): "400,000 ns",
-        (2, 1): "400,000 ns",
-        (2, 3): "1,000 ns",
-        (3, 2): "500 ns",
+        (0, 1): "1,800",
+        (1, 0): "440",
+        (1, 2): "400,000",
+        (2, 1): "400,000",
+        (2, 3): "1,000",
+        (3, 2): "500",
     }
+    assert ax.get_title("left") == "mean waits, in ns"
     assert [text.get_text() for text in ax.texts][:2] == ["0\n62%", "1\n15%"]
     ax.figure.draw_without_rendering()
 

@@ -9,7 +9,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.patches import Patch
 
-from ..._base.errors import InputError
 from ..._data.counts import Floats
 from ..._data.feature_sample import FeatureSample
 from ..findings import SURE, Level
@@ -21,6 +20,7 @@ _PALEST = 0.12  # the share of its colour that the highest free energy keeps
 _UNSURE_SHARE = 0.3  # of the population at a point, from which the point is hatched
 _HATCH = "/////"
 _MOST_NUMBERED = 30
+_BADGE = 0.07  # the room for a number, as a share of the axes
 
 
 class _Grid(NamedTuple):
@@ -47,16 +47,20 @@ def landscape(
     is_unsure = np.zeros(len(labels), np.bool_)
     if level.consensus is not None and not plain:
         is_unsure = level.consensus.confidence < SURE
+    for axis, feature in zip([ax.xaxis, ax.yaxis], features, strict=False):
+        axis.set_label_text(sample.names[feature], parse_math=False)
+    macrostates = labels[sample.microstates]
+    known = np.isfinite(sample.values[:, features]).all(axis=1) & (macrostates >= 0)
+    if not known.any():
+        ax.text(0.5, 0.5, "no frame of a macrostate has these values", ha="center")
+        return
     each = [[_range(other, sample.names[i]) for other in (sample, *beside)] for i in features]
     ranges = np.array([(np.min(ends), np.max(ends)) for ends in each])
-    grid = _grid(
-        sample, features, ranges, labels[sample.microstates], is_unsure[sample.microstates]
-    )
+    unsure = is_unsure[sample.microstates]
+    grid = _grid(sample, features, ranges, np.where(known, macrostates, -1), unsure)
     colours = [GREY] if plain else list(map(macrostate_colour, range(len(grid.shares))))
     title = "free energy (kT)" if sample.is_equilibrium else "-ln(share of the frames)"
     (_draw_curves if len(features) == 1 else _draw_map)(ax, grid, colours, title)
-    for axis, feature in zip([ax.xaxis, ax.yaxis], features, strict=False):
-        axis.set_label_text(sample.names[feature], parse_math=False)
     if not plain and len(colours) <= _MOST_NUMBERED:
         _number_macrostates(ax, grid)
     if (grid.unsure > _UNSURE_SHARE).any():
@@ -73,13 +77,12 @@ def _grid(
     macrostates: np.ndarray,
     is_unsure: np.ndarray,
 ) -> _Grid:
+    """Of the sample's frames whose macrostate is not -1."""
     from scipy.ndimage import gaussian_filter
 
-    values = sample.values[:, features].astype(np.float64)
-    known = np.isfinite(values).all(axis=1) & (macrostates >= 0)
-    if not known.any():
-        raise InputError("no frame of a macrostate has a value for each of these features")
-    values, weights, periods = values[known], sample.weights[known], sample.periods[list(features)]
+    known = macrostates >= 0
+    values = sample.values[known][:, features].astype(np.float64)
+    weights, periods = sample.weights[known], sample.periods[list(features)]
     wraps = ~np.isnan(periods[:, 0])
     bins = np.floor((values - ranges[:, 0]) / np.diff(ranges)[:, 0] * _BINS).astype(np.int64)
     bins = np.where(wraps, bins % _BINS, bins)
@@ -152,10 +155,11 @@ def _draw_map(ax: Axes, grid: _Grid, colours: list[str], title: str) -> None:
 def _draw_curves(ax: Axes, grid: _Grid, colours: list[str], title: str) -> None:
     """The whole free energy in black, and that of each macrostate's frames in its colour."""
     (x,), top = grid.centres, grid.highest
+    ax.plot(x, grid.energies, color="black", linewidth=1, zorder=2.5)
     for shares, colour in zip(grid.shares, colours, strict=True):
         own = grid.energies - np.log(np.maximum(shares, 1e-300))
-        ax.fill_between(x, np.minimum(own, top), top, color=colour, alpha=0.55, linewidth=0)
-    ax.plot(x, grid.energies, color="black")
+        ax.fill_between(x, np.minimum(own, top), top, color=colour, alpha=0.3, linewidth=0)
+        ax.plot(x, own, color=colour, linewidth=2)
     is_unsure = grid.unsure > _UNSURE_SHARE
     ax.fill_between(x, grid.energies, top, where=is_unsure.tolist(), fc="none", lw=0, hatch=_HATCH)
     ax.set(xlim=_edges(x), ylim=(-0.05 * top, top), ylabel=title)
@@ -163,11 +167,19 @@ def _draw_curves(ax: Axes, grid: _Grid, colours: list[str], title: str) -> None:
 
 def _number_macrostates(ax: Axes, grid: _Grid) -> None:
     """Each number stands where its macrostate has much population, and the others little."""
+    taken: list[Floats] = []  # as shares of the axes
     for macrostate, shares in enumerate(grid.shares):
         merit = np.nan_to_num(shares**4 * np.exp(-grid.energies))
-        if merit.any():
-            cell = np.unravel_index(np.argmax(merit), merit.shape)
-            place = [centres[i] for centres, i in zip(grid.centres, cell, strict=True)]
-            if len(place) == 1:
-                place.append((grid.energies[cell] + grid.highest) / 2)
-            number_badge(ax, place[0], place[1], macrostate)
+        if not merit.any():
+            continue
+        cell = np.unravel_index(np.argmax(merit), merit.shape)
+        place = [centres[i] for centres, i in zip(grid.centres, cell, strict=True)]
+        if len(place) == 1:  # just above the macrostate's own curve
+            place.append(grid.energies[cell] - np.log(shares[cell]) + _BADGE * grid.highest)
+        spot = np.clip(ax.transLimits.transform(place), _BADGE / 2, 1 - _BADGE / 2)
+        step = _BADGE if spot[1] < 0.6 else -_BADGE
+        while any(np.hypot(*(spot - other)) < 0.7 * _BADGE for other in taken):
+            spot[1] += step  # a number must not hide another
+        taken.append(spot)
+        x, y = ax.transLimits.inverted().transform(spot)
+        number_badge(ax, x, y, macrostate)

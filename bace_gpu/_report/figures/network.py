@@ -17,7 +17,8 @@ from .style import GREY, macrostate_colour, text_colour_on
 MOST_NODES = 30
 _FAINTEST = 0.02  # of the flux through the quieter end of a link
 _MOST_LOOPS = 2  # links beyond those that hold the network together; more could cross
-_CROWDED = 10  # macrostates; with more, there is room for neither loops nor units
+_CROWDED = 10  # macrostates; with more, there is no room for loops
+_LONGEST_LABEL = 8  # characters; longer ones collide where there are several links
 # Lengths are in units of one link.
 _RADII = 0.16, 0.25
 _BEND = 0.16
@@ -52,8 +53,15 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
         text, ink = f"{macrostate}\n{percent(share)}", text_colour_on(colour)
         x, y = place
         ax.text(x, y, text, size=size, color=ink, ha="center", va="center", linespacing=1)
-    lag, is_crowded = 1 if np.isnan(model.lag) else model.lag, len(shown) > _CROWDED
-    for i, j in np.argwhere(is_drawn & (flux > 0)):
+    arrows = np.argwhere(is_drawn & (flux > 0))
+    chances = model.transition_matrix[tuple(shown[arrows].T)]
+    times = [short_time(time) for time in np.nan_to_num(model.lag, nan=1) / chances]
+    labels = [f"{time} {unit}".strip() for time in times]
+    is_long = len(shown) > 2 and max(map(len, labels), default=0) > _LONGEST_LABEL
+    if unit and (is_long or len(shown) > _CROWDED):
+        labels = times
+        ax.set_title(f"mean waits, in {unit}", loc="left", size=9, parse_math=False)
+    for (i, j), label in zip(arrows, labels, strict=True):
         width = 0.6 + size / 5 * np.sqrt(flux[i, j] / flux.max())
         arrow = FancyArrowPatch(
             places[i],
@@ -67,10 +75,7 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
             color=GREY,
         )
         ax.add_patch(arrow)
-        time = short_time(lag / model.transition_matrix[shown[i], shown[j]])
-        _label(ax, places[i], places[j], time if is_crowded else f"{time} {unit}".strip(), size)
-    if is_crowded and unit:
-        ax.set_title(f"times in {unit}", loc="left", size=9, parse_math=False)
+        _label(ax, places[i], places[j], label, size)
     low, high = places.min(axis=0, initial=0) - 0.3, places.max(axis=0, initial=0) + 0.3
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
