@@ -32,7 +32,7 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = as_path(folder)
-        self.settings: dict[str, object] = {}  # a caller may add what it wants named in a refusal
+        self.settings: dict[str, object] = {}  # these must match for a batch to resume
         self._waiting: list[tuple[int, Member]] = []  # finished, but not yet written
         self._digests: dict[int, str] = {}
         self._unverified: dict[int, str] = {}  # digests of stored members not yet seen again
@@ -141,7 +141,7 @@ class Checkpoint:
             raise self._failure
 
     def _write(self) -> None:
-        # Until the input has shown every stored member again, it may be another run's.
+        # Nothing is added until every stored member has matched the input: it may be other data.
         if not self._unverified and (count := len(self._waiting)):
             members = dict(self._waiting[:count])
             write_part(self.folder, Part(self.settings, members, self._digests, np.__version__))

@@ -1,6 +1,6 @@
 """Reading and writing a part: one file of a checkpoint, with some finished members of a batch.
 
-docs/reference.md describes the format.
+docs/formats.md describes the format.
 """
 
 import itertools

@@ -29,7 +29,7 @@ _FEWEST = 8  # replicates in a chunk, if its arrays allow
 _FEW_REPLICATES = 10
 _HELD = 1 << 23  # numbers held for the interval of a matrix; later replicates then add nothing
 _MANY_LEFT_OUT = 0.05
-ENOUGH_REPLICATES = 20
+ENOUGH_REPLICATES = 20  # the fewest for an interval, a vote or a test of a difference
 
 Batch = Draws | Sequence[sparse.csr_array]
 

@@ -20,8 +20,8 @@ from .microstates import Microstates
 
 # Above these numbers of macrostates, a model would cost many times what its tree did.
 MOST_PROJECTED, MOST_COUNTED = 100, 500
-KEPT = 0.7  # the share of its timescale from which a process counts as kept
-FAITHFUL = 0.9  # and that from which the loss is about as small as a usual error bar
+KEPT = 0.7  # a lumping that keeps a smaller share of a timescale has lost that process
+FAITHFUL = 0.9  # at this share, what is lost is about as small as a usual error bar
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from .eigensolvers import Complexes
 from .microstates import Microstates
 
 MOST_PROCESSES = 49  # among which a gap is looked for
-CRISP = 0.9  # free diffusion reaches 0.83, and a barrier of 2 kT about 0.96
+CRISP = 0.9  # free diffusion on a line gives 0.81, and a barrier of 2 kT about 0.96
 # The ratio of timescales that makes a gap after the first, second, third or a later process. Free
 # diffusion reaches 4 after one (a line) or two (a ring), 3 after three (a sphere), then about 2.
 _GAPS = np.array([5, 5, 3.75, 3])
@@ -86,7 +86,7 @@ def crispness(microstates: Microstates, labels: Labels) -> float:
 def affordable_crispness(
     microstates: Microstates, lumpings: Sequence[Labels]
 ) -> list[float | None]:
-    """None without an equilibrium, and where k - 1 eigenvectors would cost more than the rest."""
+    """Each lumping's crispness; None without an equilibrium, or if it takes too many vectors."""
     n = len(microstates.states)
     most = 0 if microstates.obstacle else max(spectrum.N_TIMESCALES, min(99, _VECTOR_ENTRIES // n))
     counts = [int(labels.max()) for labels in lumpings]

@@ -10,8 +10,10 @@ from .level import Kinetics
 from .macro import effective_counts
 from .replicate_sums import Basis, Sums
 
+# One standard deviation each way. Stored files, reports and the tests of the lag all take this
+# width for granted, so another width would be a new figure beside it, and not a change here.
 PERCENTILES = 16, 84
-_NEEDED = 0.8  # of the replicates, to judge by their spread
+_NEEDED = 0.8  # the share of the replicates that must have a value, for their spread to count
 
 
 def basis_of(level: Kinetics, states: NDArray[np.integer]) -> Basis:
@@ -57,7 +59,7 @@ def central(samples: Floats, percentiles: tuple[float, ...] = PERCENTILES) -> Fl
 
 
 def deviation(samples: Floats) -> Floats:
-    """Half the central range, which outliers leave alone. NaN where many samples are missing."""
+    """A standard deviation that ignores outliers. NaN where a fifth or more of the samples are."""
     low, high = central(samples)
     with np.errstate(invalid="ignore"):
         return np.where(are_enough(samples), (high - low) / 2, np.nan)

@@ -12,7 +12,8 @@ WHITESPACE = " "
 _SPACERS = " '\u00a0\u202f\u2019"  # which group thousands in various countries
 _MISSING = re.compile(r"#?(n/?a|nv|null|none|<na>|value!|div/0!|ref!|num!|name\?)", re.IGNORECASE)
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
-_NO_DATA = re.compile(r'\s*("?[%@]|sep=.\s*$|\x1a|```|~~~)')  # the last two are Markdown's fences
+# Comments of MATLAB and Grace, Excel's `sep=`, DOS's end of file, and Markdown's fences.
+_SKIPPED_LINE = re.compile(r'\s*("?[%@]|sep=.\s*$|\x1a|```|~~~)')
 _SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
 _QUOTED = re.compile('"[^"]*"')
 _WORD = re.compile(r"[^\w+.-]*[^\W\d]")
@@ -61,8 +62,8 @@ def is_word(cell: str) -> bool:
 
 
 def without_comment(line: str) -> str:
-    """A spreadsheet's `#N/A` is a missing value, and must not pass for a comment."""
-    if _NO_DATA.match(line):
+    """The line up to its `#`, or "" if it holds no data. A spreadsheet's `#N/A` is a cell."""
+    if _SKIPPED_LINE.match(line):
         return ""
     start = line.find("#")
     if start > 0 and line[start - 1].isalpha():  # a name such as run#1

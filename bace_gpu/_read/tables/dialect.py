@@ -33,7 +33,7 @@ class Dialect(NamedTuple):
     first_line: int
     margin: int  # empty columns on the left
     text_columns: tuple[int, ...]  # counted from the margin
-    blank: Table  # what stands above the numbers, in a table that has no rows yet
+    template: Table  # what stands above the numbers, in a table that has no rows yet
 
 
 def chunks(stream: IO[bytes], first_line: int = 1) -> Generator[tuple[int, str], None, None]:
@@ -95,8 +95,8 @@ def find_dialect(
     axis = re.findall(r'(?m)^@\s*xaxis\s+label\s+"(.*)"', preamble)
     units = unit_rows[0][1][margin:] if unit_rows else axis[:1]
     spaced, comments = delimiter == cells.WHITESPACE, _comments(preamble, delimiter)
-    blank = Table([], header, spacing=spacing, spaced=spaced, comments=comments, units=units)
-    return Dialect(holds, delimiter, decimal, first_line, margin, columns, blank)
+    template = Table([], header, spacing=spacing, spaced=spaced, comments=comments, units=units)
+    return Dialect(holds, delimiter, decimal, first_line, margin, columns, template)
 
 
 def _first_lines(texts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:

@@ -12,6 +12,8 @@ from .table import Table
 
 
 class Role(Enum):
+    """What a column may hold, with the words in a heading that say so."""
+
     TIME = "time t frame step timestep snapshot index idx fs ps ns us µs μs ms"
     RUN = "run traj trj trajectory replica rep replicate sim simulation walker clone chain file"
     STATE = "state microstate micro label cluster assignment dtraj bin"
@@ -44,7 +46,11 @@ def headings_of(table: Table) -> list[str]:
 
 
 def roles_of(table: Table, headings: list[str]) -> list[Role | None]:
-    """A comment, or words between spaces, may be a title: the numbers must then bear them out."""
+    """The role of each column.
+
+    A line of words above the numbers may be only a title, as in "state of run 3". Unless it is
+    split by the table's delimiter, its words count only if the columns look like what they name.
+    """
     roles = list(map(role, headings))
     if (headings == table.header and not table.spaced) or {Role.TIME, Role.STATE} <= set(roles):
         return roles

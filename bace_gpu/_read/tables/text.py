@@ -18,8 +18,8 @@ from .dialect import Dialect, Holds, chunks, data_lines, find_dialect
 from .table import GAP_ADVICE, Array, Table
 
 _TOTALS = ("all", "total", "totals", "sum")
-# Whole lines of notes, as Grace and PLUMED write them. Some of Grace's end or begin a set.
-_NOTE = re.compile(r"(?m)^[ \t]*(&[ \t]*|@.*|#[ !].*)(?:\n|\Z)")
+# Whole lines of comment, as Grace and PLUMED write them. Some of Grace's end or begin a set.
+_COMMENT_LINE = re.compile(r"(?m)^[ \t]*(&[ \t]*|@.*|#[ !].*)(?:\n|\Z)")
 _NEEDS_CARE = "[\"'#%@`\x00-\x08\x0b-\x1f]"  # quotes, comments and control characters
 _GRACE_SET = re.compile(r"(?i)&|@[ \t]*target\b")
 
@@ -39,22 +39,23 @@ class TextFile:
         self.advice = GAP_ADVICE if dialect.holds == "labels" else ""
         self.codes: dict[int, dict[str, int]] = {column: {} for column in dialect.text_columns}
         self.set_lines: list[int] = []
-        headings = len(dialect.blank.header)  # under these, a cell that is no number is infinite
+        # Under headings a column may go unused, so its unreadable cells are only marked, as inf.
+        headings = len(dialect.template.header)
         self.lenient_below = 0 if self.strict or headings < 2 else headings
         self.allowed = f"0123456789eE+- \t\n{dialect.decimal}{dialect.delimiter}".encode()
 
     def read(self) -> Table:
         dialect = self.dialect
         with closing(chunks(self.stream, dialect.first_line)) as texts:
-            found = itertools.chain.from_iterable(itertools.starmap(self._between_notes, texts))
-            lines, sections = _joined(found, dialect.blank.spacing)
+            found = itertools.chain.from_iterable(itertools.starmap(self._between_comments, texts))
+            lines, sections = _joined(found, dialect.template.spacing)
         if not sections:
             raise InputError("there are no rows of numbers")
         words = {column: list(codes) for column, codes in self.codes.items()}
         if words.get(0) and (name := words[0][int(sections[-1][-1, 0])]).lower() in _TOTALS:
             raise InputError(f"the last row, {name!r}, holds totals; remove them from the table")
         return replace(
-            dialect.blank,
+            dialect.template,
             sections=sections,
             texts=words,
             lines=lines,
@@ -90,20 +91,20 @@ class TextFile:
         what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
         return f"line {line}, column {column + 1}: {what}"
 
-    def _between_notes(self, line: int, chunk: str) -> Iterator[tuple[int, Array]]:
+    def _between_comments(self, line: int, chunk: str) -> Iterator[tuple[int, Array]]:
         """Sections, with the lines at which they start."""
-        texts = _NOTE.split(chunk) if any(mark in chunk for mark in "&@#") else [chunk]
-        for text, note in itertools.zip_longest(texts[::2], texts[1::2], fillvalue=""):
+        texts = _COMMENT_LINE.split(chunk) if any(mark in chunk for mark in "&@#") else [chunk]
+        for text, comment in itertools.zip_longest(texts[::2], texts[1::2], fillvalue=""):
             plain = self._plain_section(text)
             yield from self._line_by_line(line, text) if plain is None else [(line, plain)]
-            if note:
+            if comment:
                 line += text.count("\n") + 1
-                self.set_lines += [line - 1] if _GRACE_SET.match(note) else []
+                self.set_lines += [line - 1] if _GRACE_SET.match(comment) else []
 
     def _line_by_line(self, start: int, chunk: str) -> Iterator[tuple[int, Array]]:
         rows = ((number, self._row(number, line)) for number, line in data_lines(start, chunk))
         # Rows belong together while they have one width and follow each other.
-        spacing = self.dialect.blank.spacing
+        spacing = self.dialect.template.spacing
         marked = ((len(row), line - at * spacing, line, row) for at, (line, row) in enumerate(rows))
         for _, section in itertools.groupby(marked, lambda entry: entry[:2]):
             _, _, numbers, values = zip(*section, strict=True)

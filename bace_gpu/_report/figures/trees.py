@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..._data.lumping import Labels
+from ..._kinetics.replicated import PERCENTILES
 from ..._trees.levels import bands
 from ..._trees.tree import Tree
 from .style import BLUE, GREY, ORANGE, log_x, log_y, macrostate_colour, short_number
@@ -27,7 +28,7 @@ def levels(
     (factors,), (evidence,) = bands(trees, ks, [50])
     twin, spread, lowest = ax.twinx(), factors, evidence
     if replicates:
-        factor_band, evidence_band = bands(replicates, ks, [16, 84])
+        factor_band, evidence_band = bands(replicates, ks, PERCENTILES)
         ax.fill_between(ks, *factor_band, color=BLUE, alpha=0.18, linewidth=0)
         twin.fill_between(ks, *evidence_band, color=ORANGE, alpha=0.18, linewidth=0)
         spread, lowest = np.append(factors, factor_band), np.append(evidence, evidence_band)
