@@ -1,7 +1,7 @@
 """Are the intervals, the leading level and the warnings right where the truth is known?
 
-    python benchmarks/calibration.py            # a tenth of the data sets, in a minute or two
-    python benchmarks/calibration.py --full     # the tables of docs/kinetics.md
+    python benchmarks/calibration.py            # a tenth of the data sets, in some minutes
+    python benchmarks/calibration.py --full     # the tables of docs/calibration.md, in an hour
 
 Each data set goes through the functions that `analyze` calls, for the leading level alone. That
 spares the replicates' trees, which only some of the tables need.

@@ -13,6 +13,7 @@ from .intervals import ENOUGH_REPLICATES
 from .replicated import central
 
 _CONFIDENCE = 0.95
+_MISSED_VISITS = -np.log(0.32)  # the 68% upper limit of a Poisson mean, when none is seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +145,9 @@ def _difference(test: _Test, reference: int, limit: float) -> Difference:
     ratios[~np.isfinite(ratios) | (not test.same_macrostates)] = np.nan
     figures = populations, logs - logs[:, [reference]], ratios
     bounds = [central(values[1:]) if rows > 1 else None for values in figures]
+    if bounds[0] is not None:
+        widened = bounds[0] + [-_could_miss(first, other), _could_miss(other, first)]
+        bounds[0] = widened.clip(-1, 1)
     passes = test.passes(limit) if test.is_possible else None
     return Difference(
         *(figures[0][0], figures[1][0], figures[2][0], reference),
@@ -152,6 +156,14 @@ def _difference(test: _Test, reference: int, limit: float) -> Difference:
         timescale_significant=None if passes is None else bool(passes[-1]),
         doubts=[*first.doubts, *other.doubts],
     )
+
+
+def _could_miss(system: System, other: System) -> Floats:
+    """The population that may have gone unseen in each macrostate that only `other` visits."""
+    # With n visits of random length, a population p has a variance of 2 p² / n.
+    one_visit = _ratio(_variance(other.populations[1:]), 2 * other.populations[0])
+    limit = _MISSED_VISITS * one_visit * other.amount / system.amount
+    return np.where(system.populations[0] == 0, limit, 0)
 
 
 def _variance(samples: Floats) -> Floats:

@@ -42,3 +42,13 @@ def test_a_contrast_knows_how_few_runs_it_has(repeats):
     change = bg.contrast(systems, **options).differences["b"]
     test = stats.ttest_ind(*map(np.array, stays.values()))
     assert change.significant[0] == (test.pvalue < 0.05) == (repeats > 1)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_interval_allows_for_visits_that_scant_data_may_have_missed(order):
+    """Eight visits give 1% ± 0.5%. With a tenth of the data, one visit would be 1.25%."""
+    ample = system(0.01, np.tile([0.005, -0.005], 20))._replace(amount=10)
+    (change,) = differences([ample, system(0, np.zeros(40))][::order])
+    unseen = stats.gamma(1).ppf(0.68) * 0.0125
+    expected = order * np.array([-0.015, -0.005 + unseen])[::order]
+    assert change.population_intervals[:, 0] == pytest.approx(expected)

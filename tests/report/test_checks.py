@@ -33,7 +33,7 @@ def test_a_level_that_loses_the_slow_process_neither_leads_nor_passes():
 
 
 def test_one_lost_process_of_two_fails_the_level():
-    flows = [[7e5, 3e5, 1, 0], [3e5, 7e5, 0, 2000], [1, 0, 500, 0], [0, 2000, 0, 2e6]]
+    flows = [[7e5, 6e5, 1, 0], [6e5, 7e5, 0, 2000], [1, 0, 500, 0], [0, 2000, 0, 2e6]]
     result = bg.analyze(np.kron(flows, np.ones((2, 2))), states=3)
     first, second = result.levels[0].timescales_kept
     assert (result.summary["processes_above_gap"], first > 0.9, second < 0.1) == (2, True, True)
