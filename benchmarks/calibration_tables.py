@@ -36,7 +36,7 @@ class Table:
     def add(self, names, outcomes):
         cells = []
         for share, goal in zip(np.nanmean(outcomes, axis=0), self.goals.values(), strict=True):
-            missed = goal is not None and (share < goal[0] or share > goal[1])
+            missed = goal is not None and bool(share < goal[0] or share > goal[1])
             Table.misses += missed
             cells.append("" if np.isnan(share) else f"{share:.0%}" + r"\*" * missed)
         print(f"| {' | '.join([*names, *cells])} |", flush=True)

@@ -143,7 +143,7 @@ def test_a_rare_macrostate_that_scant_data_miss_is_no_difference():
     little = 2e3 * flows([0.605, 0.395, 0], 0.004)  # it would have entered 0.4 times
     options = {"window": 1, "labels": models.GROUPS, "bootstrap": 200, "seed": 0}
     change = bg.contrast({"much": much, "little": little}, **options).differences["little"]
-    assert change.population_intervals[1, 2] < 0
+    assert change.population_intervals[0, 2] < 0 < change.population_intervals[1, 2]
     assert not change.significant[2]
 
 
