@@ -125,11 +125,12 @@ def through_analyze(title, systems, count):
             options = {"bootstrap": REPLICATES // 4, "seed": number, "threads": 1}
             result = bg.analyze(list(runs), lag=system.lag, backend="cpu", **options)
             level = result.levels[0]
+            low, high = summary_of(result)["slowest"]["interval"] or [np.nan] * 2
             outcomes.append(
                 [
                     within(true_populations(system, level), level.intervals.populations).mean(),
                     within(truth, level.intervals.timescales[:, 0]),
-                    within(truth, summary_of(result)["slowest"]["interval"] or [np.nan] * 2),
+                    within(truth, [low or np.inf, high or np.inf]),  # JSON has null for infinity
                     level.k == system.basins,
                     level.regrouped,
                     level.timescales_kept[: system.basins - 1].min() >= 0.9,

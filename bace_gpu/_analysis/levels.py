@@ -11,7 +11,7 @@ from .._data.bootstrap import Draws, Replicates, draws_of
 from .._data.counts import Floats, row_sums
 from .._data.lumping import Labels
 from .._kinetics.chapman import CKTest, chapman_kolmogorov
-from .._kinetics.doubts import about_a_brief_process, about_a_short_timescale
+from .._kinetics.doubts import about_a_barrier, about_a_brief_process, about_a_short_timescale
 from .._kinetics.intervals import Intervals, intervals
 from .._kinetics.level import FAITHFUL, Kinetics, level_kinetics, solve_ahead
 from .._kinetics.metastability import LASTING, affordable_crispness
@@ -42,8 +42,12 @@ def add_levels(
     kinetics = _kinetics(point, levels)
     bounds, comparisons = _intervals(point, kinetics, models), _comparisons(point, levels)
     levels = [_with_kinetics(level, kinetics.get(level.k), bounds.get(level.k)) for level in levels]
+    levels = _with_microstates(point, levels)
     for level in levels:
         level.doubts[:0] = filter(None, [found.disconnection, *point.data.doubts])
+        if level.k in point.chosen and level.k in kinetics:
+            chance = about_a_barrier(kinetics[level.k].transitions, level.crispness)
+            level.doubts.extend(filter(None, [chance]))
         level.doubts.extend(_doubts(point, level, votes, comparisons.get(level.k)))
     is_plain_batch = found.batch is not None and found.batch.resampling is None
     if levels and is_plain_batch and (doubt := unlike_members(levels[0], found.trees, point.data)):
@@ -67,7 +71,7 @@ def add_levels(
         suggested={
             k: float(voted[k].stability.mean()) if k in voted else None for k in point.suggested
         },
-        levels=with_features(_with_microstates(point, levels), point.data, _equilibrium(point)),
+        levels=with_features(levels, point.data, _equilibrium(point)),
         comparisons=comparisons,
         lumpings=lumpings | {level.k: level.labels for level in levels},
         lag_scan=point.lag_scan,

@@ -9,6 +9,8 @@ from .macro import MacroModel, stranded
 
 _ONCE_OR_TWICE = 2.5  # crossings
 _FEW = 5  # crossings each way, which fix a ratio of populations to a factor of 1.9
+# With fewer crossings, free diffusion often shows a gap by chance, but not so sharp a border.
+_ENOUGH_FOR_A_BARRIER, _SHARP = 20, 0.95
 _NOTABLE = 0.01  # a negative entry, over its row's chance to leave
 _ROUNDING = 1e-9
 _NAMED = 8
@@ -51,6 +53,16 @@ def doubts_about(model: MacroModel, transitions: Floats, window: float) -> list[
             "as projected"
         )
     return doubts
+
+
+def about_a_barrier(transitions: float, crispness: float | None) -> str | None:
+    """A sentence if chance may have made it. Still fewer transitions have a doubt of their own."""
+    if crispness is None or crispness >= _SHARP or not _FEW <= transitions < _ENOUGH_FOR_A_BARRIER:
+        return None
+    return (
+        f"the barrier may be chance, since it is not sharp and rests on few transitions (in effect "
+        f"{transitions:.0f} each way); sample more before calling these states metastable"
+    )
 
 
 def about_a_short_timescale(share: float) -> str:

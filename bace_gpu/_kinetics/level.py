@@ -33,6 +33,7 @@ class Kinetics:
     model: MacroModel | None = None  # None without an equilibrium, or with too many macrostates
     timescales_kept: Floats = field(default_factory=lambda: np.empty(0))
     projection: Projection | None = None
+    transitions: float = np.inf  # the fewest, each way, that a population rests on
 
 
 def solve_ahead(microstates: Microstates, lumpings: Iterable[Labels]) -> None:
@@ -140,7 +141,8 @@ def _with_model(
     with np.errstate(divide="ignore", invalid="ignore"):
         kept = np.where(ours == theirs, 1, ours / theirs)
     doubts = doubts_about(model, transitions, microstates.window)
-    return Kinetics(labels, model.estimator, model.populations, doubts, model, kept, projection)
+    figures = model, kept, projection, float(transitions.min())
+    return Kinetics(labels, model.estimator, model.populations, doubts, *figures)
 
 
 def _without_equilibrium(labels: Labels, estimator: str, reason: str) -> Kinetics:

@@ -215,3 +215,16 @@ def test_a_time_step_that_contradicts_frame_time_is_the_first_doubt():
     result = bg.analyze("run.csv", lag=1, frame_time="1ns")
     assert "Before you quote this: run.csv has a step of 10 ps, but" in str(result)
     assert sum("has a step" in text for text in result.warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("middle", "crossings", "doubted"), [(0.2, 10, True), (0.2, 100, False), (0.005, 10, False)]
+)
+def test_a_blunt_barrier_with_few_crossings_may_be_chance(middle, crossings, doubted):
+    """A line of twelve states. A slightly weaker link in its middle is enough for a gap."""
+    links = np.where(np.arange(11) == 5, middle, 1)
+    line = np.diag(links, 1) + np.diag(links, -1) + np.eye(12)
+    # Crossings that count are those from one half's centre to the other's: resistors in series.
+    result = bg.analyze(line * crossings * (1 / links[2:9]).sum(), window=1)
+    assert (result.metastable, result.levels[0].k) == (True, 2)
+    assert ("the barrier may be chance" in str(result)) == doubted
