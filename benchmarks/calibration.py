@@ -75,6 +75,10 @@ def true_populations(system, level):
     return np.bincount(level.labels[seen], system.stationary[seen])
 
 
+def is_warned(result):
+    return any(re.search("few transitions|once or twice", words) for words in result.warnings)
+
+
 def well_sampled(count):
     goals = {"populations": COVERAGE, "timescale": COVERAGE, "warned": None, "level": RIGHT}
     goals |= {"lag flagged": RARE, "test failed": RARE}
@@ -117,7 +121,7 @@ def whole_job(count):
 
 def through_analyze(title, systems, count):
     goals = {"populations": COVERAGE, "timescale": None, "headline's timescale": COVERAGE}
-    goals |= {"level": RIGHT, "regrouped": None, "90% kept": None}
+    goals |= {"level": RIGHT, "regrouped": None, "90% kept": None, "warned": None}
     table = Table(title, ["system", "basins"], goals)
     for system in systems:
         outcomes, truth = [], system.timescales[0]
@@ -134,6 +138,7 @@ def through_analyze(title, systems, count):
                     level.k == system.basins,
                     level.regrouped,
                     level.timescales_kept[: system.basins - 1].min() >= 0.9,
+                    is_warned(result),
                 ]
             )
         table.add([system.name, str(system.basins)], outcomes)
@@ -158,8 +163,7 @@ def featureless(count):
         scant = []
         for _, runs in data_sets(system, "one long", SCANT, count):
             result = bg.analyze(runs, lag=system.lag, backend="cpu", threads=1)
-            warned = any(re.search("few transitions|once or twice", w) for w in result.warnings)
-            scant.append([bool(result.metastable), bool(result.metastable) and not warned])
+            scant.append([found := bool(result.metastable), found and not is_warned(result)])
         table.add([system.name], np.column_stack([*outcomes, scant]))
 
 

@@ -57,7 +57,8 @@ def find_ladder(microstates: Microstates, lumpings_at: Callable[[int], Iterable[
     n_above_gap = int(np.argmax(times[:-1] / times[1:] * gaps)) + 1 if gaps.any() else 0
     rungs = []
     for m in range(1, len(times)):
-        if gaps[m - 1]:
+        # Past the widest gap, diffusion within each basin can leave what looks like a narrow one.
+        if gaps[m - 1] and (m <= n_above_gap or times[m - 1] >= _GAPS.max() * times[m]):
             rungs.append(Rung(m + 1, True, np.nan))
         elif (needed := _crispness_needed(microstates, times, m)) is not None:
             best = max((crispness(microstates, labels) for labels in lumpings_at(m + 1)), default=0)

@@ -218,7 +218,7 @@ def test_a_time_step_that_contradicts_frame_time_is_the_first_doubt():
 
 
 @pytest.mark.parametrize(
-    ("middle", "crossings", "doubted"), [(0.2, 10, True), (0.2, 100, False), (0.005, 10, False)]
+    ("middle", "crossings", "doubted"), [(0.3, 10, True), (0.3, 100, False), (0.005, 10, False)]
 )
 def test_a_blunt_barrier_with_few_crossings_may_be_chance(middle, crossings, doubted):
     """A line of twelve states. A slightly weaker link in its middle is enough for a gap."""

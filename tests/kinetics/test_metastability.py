@@ -126,3 +126,12 @@ def test_a_large_model_is_asked_for_more_processes_only_on_a_hint(monkeypatch):
     assert asked.count(600) == 1
     assert ladder(sparse.kronsum(known.line(25), known.line(25))).n_slow == 0
     assert 625 not in asked
+
+
+@pytest.mark.parametrize("n_boxes", [2, 3])
+def test_diffusion_within_flat_basins_is_no_further_rung(n_boxes):
+    """In each box, the first two timescales differ fourfold, as on any line."""
+    links = np.where(np.arange(1, 10 * n_boxes) % 10, 1, 0.002)
+    found = ladder(1e4 * (np.diag(links, 1) + np.diag(links, -1) + np.eye(10 * n_boxes)))
+    assert gaps_after(found.times)[2 * n_boxes - 2]
+    assert found.rungs[0].k == n_boxes
