@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import bace_gpu as bg
 from bace_gpu._engines import backends
@@ -124,6 +125,14 @@ def planted():
 def no_figures(monkeypatch):
     """Drawing is most of a small job's time, and few tests look at the result."""
     monkeypatch.setattr("bace_gpu._report.svg.draw", lambda name, paint: "<svg></svg>")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def blas_on_one_thread():
+    """Its threads spin, which makes parallel tests of the solvers many times slower."""
+    importlib.import_module("scipy.linalg")  # which loads a BLAS of its own
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

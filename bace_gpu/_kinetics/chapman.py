@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, whole_number
+from .._base.threads import one_blas_thread
 from .._base.units import TimeUnit, parse_frame_time
 from .._data.counts import Floats, as_counts
 from .._data.lumping import OpenLabels, as_labels
@@ -120,8 +121,10 @@ def ck_test(
     counts = as_counts(count_transitions(trajectories, lag, n_states=len(lumping)))
     lagged = LaggedCounts(trajectories, lag, *options, reach=reach)
     microstates = Microstates(counts, lumping >= 0, lag * unit.per_frame, lagged.window)
-    level = level_kinetics(microstates, lumping, estimator)
-    if (test := chapman_kolmogorov(lagged, microstates, level, unit, multiples)) is None:
+    with one_blas_thread():
+        level = level_kinetics(microstates, lumping, estimator)
+        test = chapman_kolmogorov(lagged, microstates, level, unit, multiples)
+    if test is None:
         raise InputError(f"there is no model to test: {microstates.obstacle}")
     return test
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._base.errors import InputError, one_of, warn
 from .._base.settings import ESTIMATORS
+from .._base.threads import one_blas_thread
 from .._data.counts import Floats, as_counts
 from .._data.lumping import as_labels, lump_dense
 from .._data.trim import heaviest_component
@@ -140,11 +141,12 @@ def macro_model(counts: Any, labels: Any, *, lag: float = 1, estimator: str = "m
     lumped = lump_dense(matrix, lumping)
     if estimator == "hummer-szabo":
         microstates = Microstates(matrix, lumping >= 0, float(lag))
-        if microstates.obstacle is not None:
-            raise InputError(microstates.obstacle)
+        with one_blas_thread():
+            if microstates.obstacle is not None:
+                raise InputError(microstates.obstacle)
+            model = projected(lumped, Projection(microstates, lumping))
         for doubt in microstates.doubts:
             warn(doubt)
-        model = projected(lumped, Projection(microstates, lumping))
     else:
         model = estimate(lumped, float(lag), estimator)
     if (outside := stranded(model)).size:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._base.errors import whole_number
 from .._base.progress import progress_bar
-from .._base.threads import map_ahead
+from .._base.threads import map_ahead, one_blas_thread
 from .._base.units import TimeUnit, parse_frame_time
 from .._data.counts import Floats
 from .._data.trajectories import as_trajectories, countable
@@ -138,7 +138,8 @@ def implied_timescales(
     trajectories = as_trajectories(dtrajs)
     countable(trajectories, known[-1], None)
     lagged = LaggedCounts(trajectories, (judged or known)[0], *options, reach=known[-1])
-    return scan_lags(lagged, unit, wanted, count, choose=lag is None)
+    with one_blas_thread():
+        return scan_lags(lagged, unit, wanted, count, choose=lag is None)
 
 
 def scan_lags(

@@ -18,6 +18,7 @@ import bace_gpu as bg
 from bace_gpu._base import errors
 from bace_gpu._base.threads import one_blas_thread
 from bace_gpu._cli import arguments, main
+from bace_gpu._kinetics.microstates import Microstates
 
 from .. import models
 from ..checks import assert_same_trees
@@ -306,6 +307,33 @@ def test_blas_gets_its_threads_back_when_the_last_job_ends():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == {2}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: bg.implied_timescales(WALK, [1], bootstrap=0),
+        lambda: bg.ck_test(WALK, models.GROUPS, 1, bootstrap=0),
+        lambda: bg.macro_model(BASINS, [0, 0, 1, 1], estimator="hummer-szabo"),
+    ],
+)
+def test_the_kinetics_alone_keep_blas_on_one_thread_too(call, monkeypatch):
+    seen = set()
+
+    def noting(function):
+        def noted(*arguments, **options):
+            seen.update(
+                pool["num_threads"] for pool in threadpool_info() if "blas" in pool.values()
+            )
+            return function(*arguments, **options)
+
+        return noted
+
+    monkeypatch.setattr(Microstates, "fundamental", noting(Microstates.fundamental))
+    monkeypatch.setattr(Microstates, "eigenproblem", noting(Microstates.eigenproblem))
+    with threadpool_limits(2):
+        call()
+    assert seen == {1}
 
 
 def test_jobs_on_two_threads_keep_their_own_warnings():
