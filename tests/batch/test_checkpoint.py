@@ -214,7 +214,7 @@ def test_the_command_survives_being_killed(job, capsys):
         assert main([*words, *change.split()]) == 2
         assert named in capsys.readouterr().err
     assert main(words) == 0
-    assert not [path for path in out.iterdir() if "bace" in path.name]
+    assert [path.name for path in out.iterdir() if "bace" in path.name] == ["bace-analysis.npz"]
     resumed = bg.load(out / "ensemble.npz")
     replicates = bg.bootstrap_trajectories(demo_data.simulate(), 10, 900, resumed.seed)
     assert_same_trees(resumed, bg.coarse_grain_batch(replicates, backend="cpu"))

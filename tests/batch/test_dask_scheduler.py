@@ -12,6 +12,8 @@ import pytest
 import bace_gpu as bg
 from bace_gpu._batch import worker_watch
 from bace_gpu._batch.checkpoint import Checkpoint
+from bace_gpu._batch.dispatcher import Dispatcher
+from bace_gpu._batch.tree_builder import TreeBuilder
 from bace_gpu._cli import main
 
 from .. import models
@@ -180,8 +182,12 @@ def test_what_is_no_scheduler_file(cluster, tmp_path, monkeypatch):
         cluster.connect("notes", "notes")
 
 
-def test_a_worker_uses_the_gpu_that_it_sees(cluster, emulate):
+def test_a_worker_uses_the_gpu_that_it_sees(cluster, emulate, monkeypatch):
     (card,) = emulate().cards
+    back, grow, take_in = threading.Event(), TreeBuilder.grow, Dispatcher._back_from_device
+    # The cores wait for the emulated GPU, which they might otherwise outrun.
+    monkeypatch.setattr(Dispatcher, "_back_from_device", lambda *a: (take_in(*a), back.set()))
+    monkeypatch.setattr(TreeBuilder, "grow", lambda *a: back.wait(60) and grow(*a))
     replicates = bg.bootstrap_counts(models.simple(), 200, seed=0)
     with scheduler(1) as client:
         trees = bg.coarse_grain_batch(replicates, client=client)

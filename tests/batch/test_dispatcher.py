@@ -367,7 +367,7 @@ def test_an_emulated_device_beside_the_cores(emulate, install, replicates, expec
     backends.open_engine = opener
     for batch in replicates[:10], list(replicates[:10]):
         assert_same_trees(auto(batch), expected[:10])
-    assert {name.split("<")[0] for name, *_ in card.launches} >= {"add_units", "merge_states"}
+    assert {name.split("<")[0] for name, *_ in card.launches} >= {"add_blocks", "merge_states"}
 
 
 def test_a_model_too_large_for_the_device_goes_to_the_cores(emulate, install, replicates, expected):

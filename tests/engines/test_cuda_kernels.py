@@ -95,7 +95,8 @@ def test_thread_sanitizer_is_clean_with_a_usual_block(emulate):
 )
 def test_a_removed_barrier_is_caught(emulate, barrier):
     cupy = emulate(sanitizer="thread", edit=replacing(barrier, "//"))
-    with pytest.raises(KernelFault, match="ThreadSanitizer: data race"):
+    # A thread that runs ahead may follow an index that is not yet written, and crash first.
+    with pytest.raises(KernelFault, match=r"ThreadSanitizer: (data race|SEGV)"):
         run(cupy, CHUNKED, True, n=10)
 
 
