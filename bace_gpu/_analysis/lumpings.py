@@ -1,6 +1,6 @@
 """The lumpings of one model: its tree's own, refined and regrouped. Each is made once."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 from scipy import sparse
 
@@ -17,6 +17,7 @@ class Lumpings:
     def __init__(self, counts: sparse.csr_array, tree: Tree, refine: bool) -> None:
         self.counts, self.tree, self.refine = counts, tree, refine
         self.refined, self.regrouped = cache(self._refined), cache(self._regrouped)
+        self._lumped = lru_cache(1)(lambda k: lump_dense(counts, tree.spread(tree.cut(k))))
 
     def cut(self, k: int) -> Labels:
         return self.tree.spread(self.tree.cut(k))
@@ -39,6 +40,6 @@ class Lumpings:
 
     def _regrouped(self, k: int) -> Labels:
         tree = self.tree
-        branches = tree.cut(min(max(n_branches(k), tree.fewest), tree.most))
-        (groups,) = regroup(lump_dense(self.counts, tree.spread(branches))[None], [k])
-        return tree.spread(renumber(groups[0, branches]))
+        level = min(max(n_branches(k), tree.fewest), tree.most)
+        (groups,) = regroup(self._lumped(level)[None], [k])
+        return tree.spread(renumber(groups[0, tree.cut(level)]))

@@ -18,6 +18,7 @@ from .spectrum import Eigenproblem
 
 RIVAL = 0.1  # a second component with this share of the first one's counts rules out an equilibrium
 _NOTABLE = 0.01  # share of the counts outside the component
+_RATE_ERROR = 0.005  # relative; a crispness is then off by about as much
 
 
 class Microstates:
@@ -56,9 +57,8 @@ class Microstates:
         component, self.disconnection, outside = _heaviest_component(among_kept)
         self.states = np.flatnonzero(self._kept)[component]
         self.inner = restrict(among_kept, component)
-        if (
-            len(self.states) > spectrum.LARGE
-        ):  # neighbours side by side make products four times as fast
+        if len(self.states) > spectrum.LARGE:
+            # Neighbours side by side make products four times as fast.
             order = reverse_cuthill_mckee(self.inner, symmetric_mode=True)
             self.states, self.inner = self.states[order], self.inner[order][:, order]
         self.weights = row_sums(self.inner)
@@ -201,11 +201,25 @@ def _reversible_eigenvectors(microstates: Microstates, count: int) -> Floats:
     matrix.data /= 4
     roots = np.sqrt(stationary)[:, None]
     problem = microstates.eigenproblem()._replace(matrix=matrix, scales=roots)
+
+    def best_mixtures(vectors: Floats) -> tuple[Floats, Floats, Floats]:
+        """The eigenvalues, orthonormal vectors and residuals that these vectors allow."""
+        basis = np.linalg.qr(vectors * roots)[0] / roots
+        images = product(matrix, basis)
+        values, mixtures = np.linalg.eigh(basis.T * stationary @ images)
+        values, mixtures = values[-2::-1][:count], mixtures[:, -2::-1][:, :count]
+        return values, (mixed := basis @ mixtures), images @ mixtures - mixed * values
+
     start = microstates.eigenpairs.vectors[:, : None if microstates.coarse else count + 1]
+    if microstates.coarse and start.shape[1] > count:
+        # The flux is usually so nearly symmetric that the model's own vectors will do. This is the
+        # second-order error of the rates, which are halved by staying put.
+        values, vectors, residuals = best_mixtures(start)
+        errors = 2 * np.abs(stationary @ (residuals * problem.invert(residuals)))
+        if (errors <= _RATE_ERROR * (1 - values)).all():
+            return vectors
     found = spectrum.slow_eigenpairs(problem, count + 1, start, tolerance=spectrum.ROUGHLY)
-    # Those of a repeated eigenvalue come in any mixture, so they are made orthonormal.
-    basis = np.linalg.qr(found.vectors * roots)[0] / roots
-    return basis @ np.linalg.eigh(basis.T * stationary @ product(matrix, basis))[1][:, -2::-1]
+    return best_mixtures(found.vectors)[1]  # those of a repeated eigenvalue come in any mixture
 
 
 def _heaviest_component(counts: sparse.csr_array) -> tuple[NDArray[np.bool_], str | None, float]:

@@ -60,10 +60,8 @@ def _frames(frames: Sequence[Frame]) -> str:
 
 
 def _labels(labels: Labels) -> str:
-    lines = ["-1\n"] * len(labels)
-    for state in np.flatnonzero(labels >= 0).tolist():
-        lines[state] = f"{labels[state]}\n"
-    return "".join(lines)
+    lines = np.array([f"{label}\n" for label in range(-1, labels.max() + 1)], object)
+    return "".join(lines[labels + 1].tolist())
 
 
 def _votes(consensus: Consensus) -> str:

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 import bace_gpu as bg
 from bace_gpu._analysis.lumpings import Lumpings
-from bace_gpu._kinetics import metastability
+from bace_gpu._kinetics import metastability, spectrum
 from bace_gpu._kinetics.metastability import crispness, find_ladder, gaps_after
 from bace_gpu._trees.hierarchy import as_tree
 
@@ -135,3 +135,22 @@ def test_diffusion_within_flat_basins_is_no_further_rung(n_boxes):
     found = ladder(1e4 * (np.diag(links, 1) + np.diag(links, -1) + np.eye(10 * n_boxes)))
     assert gaps_after(found.times)[2 * n_boxes - 2]
     assert found.rungs[0].k == n_boxes
+
+
+@pytest.mark.parametrize(("drift", "solved_anew"), [(0.02, False), (0.9, True)])
+def test_a_large_model_s_own_vectors_serve_only_if_its_flux_is_nearly_symmetric(
+    drift, solved_anew, monkeypatch
+):
+    lattice = sparse.kronsum(known.line(29), known.line(17), format="csr").astype(float)
+    lattice.data *= 1 + drift * np.random.default_rng(0).uniform(-1, 1, lattice.nnz)
+    quarters = np.add.outer(np.arange(17) // 9 * 2, np.arange(29) // 15).ravel()
+    expected = crispness(known.microstates(lattice), quarters)
+
+    monkeypatch.setattr(spectrum, "LARGE", 490)
+    micro, calls, solve = known.microstates(lattice), [], spectrum.slow_eigenpairs
+    assert len(micro.timescales) == 10
+    monkeypatch.setattr(
+        spectrum, "slow_eigenpairs", lambda *a, **k: calls.append(a) or solve(*a, **k)
+    )
+    assert crispness(micro, quarters) == pytest.approx(expected, abs=0.005)
+    assert bool(calls) == solved_anew
