@@ -1,4 +1,4 @@
-"""The command, from start to exit: time and peak memory, beside the first release."""
+"""The command, from start to exit: time and peak memory, beside the last release."""
 
 import argparse
 import statistics

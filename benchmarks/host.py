@@ -167,29 +167,29 @@ def command_seconds(environment, *words):
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
 
     with tempfile.TemporaryDirectory() as folder:
-        words = *source("HP35"), *OPTIONS, "--backend", "cpu", "--threads", 2, "-o", folder, *words
+        words = *source("HP35"), "--seed", 0, "--backend", "cpu", "-o", folder, *words
         command, before = [sys.executable, "-m", "bace_gpu", "run", *map(str, words)], clocks()
         subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=True)
         return [end - start for start, end in zip(before, clocks(), strict=True)]
 
 
-def compare_main_job(environments, goal, replicates, rounds, *flags):
+def compare_main_job(environments, replicates, rounds, *flags):
     def in_turn(n):
         return [command_seconds(e, *flags, "--bootstrap", n) for e in environments.values()]
 
-    in_turn(2 if flags else 250)  # compile
+    in_turn(25)  # compile
     times = np.median([in_turn(replicates) for _ in range(rounds)], axis=0)
     figures = (
         f"{clock} {old:.3g} s released, {new:.3g} s now, {old / new:.3g} times faster"
         for clock, old, new in zip(("CPU", "wall"), *times, strict=True)
     )
-    name = " ".join([f"{replicates:,} HP35 replicates on two cores", *flags])
-    print(f"{name}: {'; '.join(figures)}; goal {goal}", flush=True)
+    name = " ".join([f"{replicates:,} HP35 replicates on all cores", *flags])
+    print(f"{name}: {'; '.join(figures)}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true", help="add --refine, and 10,000 replicates")
+    parser.add_argument("--long", action="store_true", help="add 10,000 replicates")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
     parser.add_argument("--rounds", type=int, default=3, help="of each size of batch")
     parser.add_argument("--child", nargs=5, help=argparse.SUPPRESS)
@@ -206,10 +206,10 @@ def main():
     if "gain" in arguments.only:
         estimate_gains(environments["now"], arguments.rounds)
     if "main" in arguments.only:
-        compare_main_job(environments, 1.6, 1000, 5)
+        compare_main_job(environments, 1000, arguments.rounds, "--refine")  # as in the README
+        compare_main_job(environments, 1000, arguments.rounds, "--states", "12")
     if arguments.long:
-        compare_main_job(environments, 3, 1000, 1, "--refine")
-        compare_main_job(environments, "none", 10_000, 1)
+        compare_main_job(environments, 10_000, 1, "--states", "12")
 
 
 if __name__ == "__main__":

@@ -69,9 +69,9 @@ def _regroup_with(
 ) -> Regrouped:
     """The `lumps` take turns. They want a branch for each of these `states`."""
     alike: dict[tuple[int, tuple[int, ...]], list[int]] = {}
-    for size in set(map(n_branches, ks)):
+    for size in set(map(_n_branches, ks)):
         for member, tree in enumerate(trees):
-            if levels := tuple(k for k in ks if n_branches(k) == size and tree.has_level(k)):
+            if levels := tuple(k for k in ks if _n_branches(k) == size and tree.has_level(k)):
                 alike.setdefault((min(size, tree.most), levels), []).append(member)
     groups = []
     for (size, levels), members in alike.items():
@@ -101,6 +101,14 @@ def _regroup_with(
                 found[k] |= lumpings
             advance(len(members))
     return found
+
+
+def _n_branches(k: int) -> int:
+    """A vote evens out its members' borders, so a few macrostates do with half the branches.
+
+    That takes a quarter of the time, which a GPU cannot spare the host.
+    """
+    return n_branches(k) // (2 if k <= 4 else 1)
 
 
 def _lump_on_core(

@@ -18,7 +18,7 @@ class Pattern(NamedTuple):
     targets: NDArray[np.int32]
 
     def matrix(self, values: NDArray[np.float64]) -> sparse.csr_array:
-        """Over `states`, from a value for each entry; zeros are dropped. `values` is used up."""
+        """Over `states`, from a value for each entry; zeros are dropped."""
         return without_zeros(values, self.targets, self.starts)
 
 
@@ -33,9 +33,9 @@ def pattern_of(counts: sparse.csr_array) -> Pattern:
 def without_zeros(
     values: NDArray[np.float64], targets: NDArray[np.integer], starts: NDArray[np.integer]
 ) -> sparse.csr_array:
-    """A square matrix that takes over `values`, and shares nothing else."""
+    """A square matrix that shares nothing with these. SciPy's `eliminate_zeros` is far slower."""
     index, size = np.int32 if len(values) < 2**31 else np.int64, len(starts) - 1
-    arrays = values, targets.astype(index), starts.astype(index)
-    matrix = sparse.csr_array(arrays, shape=(size, size))
-    matrix.eliminate_zeros()
-    return matrix
+    kept = np.flatnonzero(values != 0)
+    columns, ends = targets.take(kept), np.searchsorted(kept, starts)
+    arrays = values.take(kept), columns.astype(index, copy=False), ends.astype(index)
+    return sparse.csr_array(arrays, shape=(size, size))

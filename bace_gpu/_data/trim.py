@@ -37,7 +37,7 @@ def trim_matrix(counts: sparse.csr_array, trim: str) -> tuple[sparse.csr_array, 
 def trim_replicate(
     pattern: Pattern, values: NDArray[np.float64], trim: str
 ) -> tuple[sparse.csr_array, Kept]:
-    """The same for a value at each entry of a pattern, 0 included. `values` is used up."""
+    """The same for a value at each entry of a pattern, 0 included."""
     counts, kept = trim_matrix(pattern.matrix(values), trim)
     return counts, kept._replace(states=pattern.states[kept.states])
 

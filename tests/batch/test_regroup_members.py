@@ -32,7 +32,7 @@ def check(batch, backend, ks=(2, 3)):
     found = regroup_members(list(map(as_tree, trees)), batch, ks, Hardware(backend, 2))
     for member, (tree, counts) in enumerate(zip(trees, batch, strict=True)):
         for k in ks:
-            branches = tree.labels(min(max(64, 2 * k), tree.n_macrostates[0]))
+            branches = tree.labels(min(32 if k <= 4 else max(64, 2 * k), tree.n_macrostates[0]))
             indicator = branches[:, None] == np.arange(branches.max() + 1)
             expected = known.regroup(indicator.T @ counts.toarray() @ indicator, k)
             labels = renumber(found[k][member].astype(int))
@@ -46,7 +46,7 @@ def test_on_the_cores(name):
 
 def test_wide_levels_take_more_branches_and_groups_may_be_small(monkeypatch):
     monkeypatch.setattr("bace_gpu._batch.regroup_members._NUMBERS_AT_ONCE", 1)
-    check(BATCHES["counts"](), "cpu", ks=(35, 4))
+    check(BATCHES["counts"](), "cpu", ks=(35, 5, 4))
 
 
 @pytest.mark.parametrize("name", ["counts", "trajectories"])

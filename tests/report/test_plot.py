@@ -68,7 +68,13 @@ def arrows_of(ax):
     circles = [patch for patch in ax.patches if isinstance(patch, Circle)]
     arrows = [patch for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
     labels = [text.get_text() for text in ax.texts[len(circles) :]]
-    ends = [(circles.index(arrow.patchA), circles.index(arrow.patchB)) for arrow in arrows]
+
+    def touched(point):
+        gaps = np.array([np.hypot(*(point - circle.center)) - circle.radius for circle in circles])
+        assert 0 < gaps.min() < 0.04
+        return int(gaps.argmin())
+
+    ends = [tuple(map(touched, arrow._path_original.vertices[[0, -1]])) for arrow in arrows]
     return dict(zip(ends, labels, strict=True))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
+from matplotlib.path import Path
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
@@ -21,6 +22,7 @@ _CROWDED = 10  # macrostates; with more, there is no room for loops
 _LONGEST_LABEL = 8  # characters; longer ones collide where there are several links
 # Lengths are in units of one link.
 _RADII = 0.16, 0.25
+_MARGIN = 0.015  # between an arrow and a circle
 _BEND = 0.16
 _LAYOUT_STEPS = 300
 
@@ -46,10 +48,9 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
     radii = np.interp(np.sqrt(populations / populations.max(initial=0)), [0, 1], _RADII)
     size = 11 if len(shown) <= 4 else 9 if len(shown) <= 10 else 7.5
 
-    circles = []
     for macrostate, place, radius, share in zip(shown, places, radii, populations, strict=True):
         colour = macrostate_colour(macrostate)
-        circles.append(ax.add_patch(Circle(place, radius, color=colour, zorder=2)))
+        ax.add_patch(Circle(place, radius, color=colour, zorder=2))
         text, ink = f"{macrostate}\n{percent(share)}", text_colour_on(colour)
         x, y = place
         ax.text(x, y, text, size=size, color=ink, ha="center", va="center", linespacing=1)
@@ -64,11 +65,7 @@ def network(ax: Axes, model: MacroModel, unit: str = "") -> None:
     for (i, j), label in zip(arrows, labels, strict=True):
         width = 0.6 + size / 5 * np.sqrt(flux[i, j] / flux.max())
         arrow = FancyArrowPatch(
-            places[i],
-            places[j],
-            patchA=circles[i],
-            patchB=circles[j],
-            connectionstyle=f"arc3,rad={_BEND}",
+            path=_arc(places[[i, j]], radii[[i, j]]),
             arrowstyle="-|>",
             mutation_scale=size + 1.5 * width,
             linewidth=width,
@@ -114,6 +111,22 @@ def _layout(is_linked: NDArray[np.bool_]) -> Floats:
     best = places[np.argmin((weights * (apart - distances) ** 2).sum(axis=(1, 2)).round(6))]
     best = best @ np.linalg.svd(best, full_matrices=False)[2].T  # the long side lies flat
     return best * np.copysign(1, -best[0])
+
+
+def _arc(centres: Floats, radii: Floats) -> Path:
+    """From the edge of one circle to that of the other. Matplotlib's own clipping is slow."""
+    (start, end), (dx, dy) = centres, centres[1] - centres[0]
+    control = (start + end) / 2 + _BEND * np.array([dy, -dx])
+
+    def blend(s: Any, t: Any) -> Floats:
+        """A point of the Bézier curve if s = t, or else the control point of the part between."""
+        return (1 - s) * (1 - t) * start + (s + t - 2 * s * t) * control + s * t * end
+
+    steps = np.linspace(0, 1, 201)[:, None]
+    is_outside = np.linalg.norm(blend(steps, steps)[:, None] - centres, axis=2) > radii + _MARGIN
+    first, last = steps[np.argmax(is_outside[:, 0])], steps[-1 - np.argmax(is_outside[::-1, 1])]
+    points = [blend(first, first), blend(first, last), blend(last, last)]
+    return Path(points, [Path.MOVETO, Path.CURVE3, Path.CURVE3])
 
 
 def _label(ax: Axes, start: Floats, end: Floats, text: str, size: float) -> None:
