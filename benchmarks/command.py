@@ -65,13 +65,11 @@ def main():
         if arguments.cold:
             cache = {"NUMBA_CACHE_DIR": f"{folder}/cache"}
             run("HP35's counts, first ever run", small, rounds=1, beside=True, **cache)
-        run("HP35's counts (goal: 4 s)", small, rounds=7, beside=True)
+        run("HP35's counts", small, rounds=7, beside=True)
         run("HP35's trajectory", frames, "--lag", 50, beside=True)
         for name, path in ("CSN", csn), ("Trp-cage", trpcage):
             run(name, path)
-            run(
-                f"{name}, stopped at a factor of 10 (goal: 3 times)", path, "--max-bayes-factor", 10
-            )
+            run(f"{name}, stopped at a factor of 10", path, "--max-bayes-factor", 10)
         for name in "close", "far":
             run(
                 f"60 states numbered {name}, 100 replicates",

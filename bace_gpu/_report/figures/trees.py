@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import sparse
 
 from ..._data.lumping import Labels
 from ..._kinetics.replicated import PERCENTILES
@@ -58,9 +59,10 @@ def dendrogram(ax: Axes, tree: Tree, labels: Labels | None, leaves: int = LEAVES
     sizes = dict(zip(names, np.bincount(branch).tolist(), strict=True))
     macrostate = {}
     if labels is not None and labels.max() < shown:
-        weights = np.zeros((shown, labels.max() + 2))  # the last column is that of the label -1
-        np.add.at(weights, (branch, labels[tree.states]), tree.weights)
-        macrostate = dict(zip(names, weights[:, :-1].argmax(axis=1).tolist(), strict=True))
+        own = labels[tree.states]
+        # Sparse, as a tree that stopped early has thousands of branches and of macrostates.
+        weights = sparse.csr_array((tree.weights * (own >= 0), (branch, own.clip(0))))
+        macrostate = dict(zip(names, np.ravel(weights.argmax(axis=1)).tolist(), strict=True))
 
     mixed: set[int] = set()  # branches that span several macrostates
 
