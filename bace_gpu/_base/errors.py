@@ -44,7 +44,7 @@ class BackendError(RuntimeError):
 Heard = dict[str, bool]  # each message, and whether it tells of something that was left out
 _own_listener: ContextVar[Heard | None] = ContextVar("listener", default=None)
 _listeners: dict[int, Heard] = {}
-_subject: ContextVar[str] = ContextVar("subject", default="")
+_subject: ContextVar[str | None] = ContextVar("subject", default="")
 
 
 @contextmanager
@@ -78,13 +78,17 @@ def warn(message: str, is_omission: bool = False) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_subject.get() + message, stacklevel=level)
+    if (subject := _subject.get()) is not None:
+        warnings.warn(subject + message, stacklevel=level)
 
 
 @contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Start each warning that the user sees with what it is about."""
-    token = _subject.set(f"{subject}: ")
+def about(subject: str | None) -> Iterator[None]:
+    """Start each warning that the user sees with what it is about. With None, show none.
+
+    Unlike a filter of the `warnings` module, this leaves other threads alone.
+    """
+    token = _subject.set(None if subject is None else f"{subject}: ")
     try:
         yield
     finally:

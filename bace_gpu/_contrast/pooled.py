@@ -1,6 +1,5 @@
 """The one lumping of a contrast. It comes from the systems' counts, scaled alike and added."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -46,7 +45,7 @@ def shared_lumping(
     choices, replicates = [], []
     for system in systems:
         # The system's own analysis gives these warnings again.
-        with as_system(system.name, {}), warnings.catch_warnings(action="ignore"):
+        with as_system(system.name, {}), about(None):
             replicates.append(models_of(system.data, system.request, system.request.seed))
             if not request.wanted:
                 own = estimate_model(

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import bace_gpu as bg
 from bace_gpu._cli import main
+from bace_gpu._contrast import pooled
 
 from .. import models
 from ..analysis.test_load import TESTS, contents, plain
@@ -344,3 +346,17 @@ def test_the_halves_of_hp35_do_not_differ(data):
     assert_allclose(change.timescale_ratio_intervals[:, 0], [0.85, 1.37], atol=0.06)
     assert not change.significant.any()
     assert not change.timescale_significant
+
+
+def test_each_warning_comes_once_and_the_caller_s_filters_are_left_alone(monkeypatch):
+    """Filters belong to the process, so a change would also silence the caller's other threads."""
+    models_of, seen = pooled.models_of, []
+    monkeypatch.setattr(
+        pooled, "models_of", lambda *a: seen.append(list(warnings.filters)) or models_of(*a)
+    )
+    systems = {"a": 1e4 * flows([0.6, 0.4]), "b": 1e4 * flows([0.5, 0.5])}
+    with warnings.catch_warnings(record=True, action="always") as shown:
+        bg.contrast(systems, bootstrap=20, seed=0)
+        assert seen == [warnings.filters] * 2
+    about_windows = [str(one.message)[0] for one in shown if "resampling a" in str(one.message)]
+    assert about_windows == ["a", "b"]
