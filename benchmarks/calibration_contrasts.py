@@ -78,4 +78,5 @@ def contrasts(count):
         for name in CASES:
             if name.startswith("equal") == are_equal:
                 sets = range(count if are_equal else count // 2)
-                table.add([name], [outcome(name, number) for number in sets])
+                undefined = ["timescale ratio"] * (name == "one lacks a basin")
+                table.add([name], [outcome(name, number) for number in sets], undefined)

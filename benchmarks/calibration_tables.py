@@ -33,10 +33,11 @@ class Table:
         print(f"\n{title}\n\n| {' | '.join(names + headings)} |")
         print("|---" * (len(names) + len(goals)) + "|", flush=True)
 
-    def add(self, names, outcomes):
-        cells = []
-        for share, goal in zip(np.nanmean(outcomes, axis=0), self.goals.values(), strict=True):
-            missed = goal is not None and bool(share < goal[0] or share > goal[1])
+    def add(self, names, outcomes, undefined=()):
+        """A share that is NaN misses its goal, unless its column is named as `undefined`."""
+        cells, shares = [], np.nanmean(outcomes, axis=0)
+        for share, (name, goal) in zip(shares, self.goals.items(), strict=True):
+            missed = goal is not None and name not in undefined and not goal[0] <= share <= goal[1]
             Table.misses += missed
-            cells.append("" if np.isnan(share) else f"{share:.0%}" + r"\*" * missed)
+            cells.append(("" if np.isnan(share) else f"{share:.0%}") + r"\*" * missed)
         print(f"| {' | '.join([*names, *cells])} |", flush=True)
