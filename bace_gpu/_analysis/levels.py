@@ -45,10 +45,9 @@ def add_levels(
     levels = _with_microstates(point, levels)
     for level in levels:
         level.doubts[:0] = filter(None, [found.disconnection, *point.data.doubts])
-        if level.k in point.chosen and level.k in kinetics:
-            chance = about_a_barrier(kinetics[level.k].transitions, level.crispness)
-            level.doubts.extend(filter(None, [chance]))
-        level.doubts.extend(_doubts(point, level, votes, comparisons.get(level.k)))
+        level.doubts.extend(
+            _doubts(point, level, votes, kinetics.get(level.k), comparisons.get(level.k))
+        )
     is_plain_batch = found.batch is not None and found.batch.resampling is None
     if levels and is_plain_batch and (doubt := unlike_members(levels[0], found.trees, point.data)):
         levels[0].doubts.insert(0, doubt)
@@ -177,8 +176,14 @@ def _with_kinetics(level: Level, kinetics: Kinetics | None, bounds: Intervals | 
 
 
 def _doubts(
-    point: PointEstimate, level: Level, votes: Votes, comparison: Comparison | None
+    point: PointEstimate,
+    level: Level,
+    votes: Votes,
+    kinetics: Kinetics | None,
+    comparison: Comparison | None,
 ) -> Iterator[str]:
+    if kinetics is not None and level.k in point.chosen:
+        yield from filter(None, [about_a_barrier(kinetics.transitions, level.crispness)])
     if level.k in votes.doubts:
         yield votes.doubts[level.k]
     if level.intervals and point.lag_scan and point.lagged and level.k == point.wanted[0]:

@@ -11,7 +11,7 @@ from .._kinetics.differences import Difference
 from .._report.answer import main_doubts
 from .._report.summary import FORMAT_VERSION, Json, as_json, as_pairs, versions
 from .._report.text_files import csv_text, inert_text
-from .._report.wording import listed, number, percent, span
+from .._report.wording import listed, macrostates, number, percent, span
 from .findings import ContrastFindings
 
 _MOST_DOUBTS = 3
@@ -189,8 +189,7 @@ def _never_visited(findings: ContrastFindings, name: str) -> Iterator[str]:
 
 
 def _macrostates(is_named: np.ndarray) -> str:
-    numbers = np.flatnonzero(is_named).tolist()
-    return f"macrostate{'s' * (len(numbers) > 1)} {listed(numbers)}"
+    return macrostates(np.flatnonzero(is_named).tolist())
 
 
 def _lumping(findings: ContrastFindings) -> str:

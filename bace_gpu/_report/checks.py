@@ -9,7 +9,7 @@ from .._base.errors import plural
 from .._kinetics.intervals import ENOUGH_REPLICATES
 from .._kinetics.level import KEPT
 from .findings import SURE, Findings
-from .wording import listed, number, slow_processes, some
+from .wording import listed, macrostates, number, slow_processes, some
 
 SHAKY = 0.75  # a macrostate of lower stability is pointed out
 _ENOUGH_SURE = 0.8  # of the population
@@ -105,5 +105,5 @@ def _memberships(findings: Findings) -> Check:
     passed = not shaky and level.sure_share >= _ENOUGH_SURE
     doubt = "the replicates disagree on many microstates"
     if shaky:
-        doubt = f"the replicates disagree on macrostate{'s' * (len(shaky) > 1)} {listed(shaky)}"
+        doubt = f"the replicates disagree on {macrostates(shaky)}"
     return Check("Memberships", passed, text, doubt)

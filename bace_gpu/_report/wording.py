@@ -34,6 +34,11 @@ def listed(items: Sequence[object]) -> str:
     return f"{some(items[:-1])} and {items[-1]}" if 1 < len(items) <= 15 else some(items)
 
 
+def macrostates(numbers: Sequence[int]) -> str:
+    """Such as "macrostates 1 and 3"."""
+    return f"macrostate{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
 def percent(share: float) -> str:
     """Two digits, and more where those would round to everything."""
     value = 100 * share
